@@ -1,0 +1,75 @@
+"""Which format a file is in. Its content decides; the extension only settles a doubt."""
+
+import re
+from importlib import import_module
+from itertools import islice
+
+from grabp_dist._io.contents import Contents
+from grabp_dist._io.matrix_market import BANNER
+from grabp_dist._io.source import Source
+from grabp_dist._io.text import SPACES, lines
+
+MATRIX_MARKET, TABLE, NPY = "Matrix Market", "table", "NumPy .npy"
+
+_MODULES = {
+    MATRIX_MARKET: "matrix_market",
+    TABLE: "table",
+    NPY: "npy",
+    "NumPy .npz": "npz",
+    "MATLAB": "matlab",
+    "MATLAB 7.3": "matlab_hdf5",
+    "MPS": "mps",
+    "LP": "lp",
+}
+_SIGNATURES = {
+    rb"\x93NUMPY": NPY,
+    rb"PK(\x03\x04|\x05\x06)": "NumPy .npz",
+    rb".{124}(\x00\x01IM|\x01\x00MI)": "MATLAB",
+    rb".{124}(\x00\x02IM|\x02\x00MI)": "MATLAB 7.3",
+}
+_NOT_READ = {
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save it with numpy.save",
+    rb"\x89HDF": "HDF5 but not from MATLAB; save it as .npy, .npz or Zarr",
+    rb"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    rb"PAR1.*\x00": "Parquet; save it as CSV or .npy",
+    rb"\x28\xb5\x2f\xfd": "compressed with Zstandard; decompress it first",
+    rb"\x1f\x8b|\xfd7zXZ|BZh\d1AY": "compressed twice; decompress it first",
+    rb".{257}ustar": "a tar archive; unpack it first",
+    rb"(#[^\n]*\n)?# name: [^\n]*\n# type: ": "in Octave's text format; save it with -v7",
+    rb"version https://git-lfs": "a Git LFS pointer; fetch the file with `git lfs pull`",
+}
+_SUFFIXES = {".mtx": MATRIX_MARKET, ".mm": MATRIX_MARKET, ".mps": "MPS", ".qps": "MPS", ".lp": "LP"}
+_MPS_START = re.compile(r"^rows\s*([$*].*)?\n(\*.*\n)*[nlge]\s", re.IGNORECASE | re.MULTILINE)
+_LP_START = re.compile(r"(\\.*\n)*(min|max)(imi[sz]e|imum)?[\s:]", re.IGNORECASE)
+_LP_SECTION = re.compile(r"^(subject to|such that|s\.?t\.?|bounds|end)\b", re.I | re.MULTILINE)
+
+
+def detect(source: Source) -> str:
+    for signature, name in _SIGNATURES.items():
+        if re.match(signature, source.head, re.DOTALL):
+            return name
+    for signature, cause in _NOT_READ.items():
+        if re.match(signature, source.head, re.DOTALL):
+            raise source.error(f"is {cause}")
+    if source.suffix in (".npy", ".npz", ".mat") and b"\0" in source.head[:128]:
+        advice = "; if it is of version 4, save it with -v7" * (source.suffix == ".mat")
+        raise source.error(f"does not begin as a {source.suffix} file does{advice}")
+    start = [line.strip(SPACES)[:200] for _, line in islice(lines(source), 2000)]
+    if not start:
+        raise source.error("is empty")
+    text = "\n".join([*start, ""])
+    if any(map(BANNER.match, start)):
+        return MATRIX_MARKET
+    if _MPS_START.search(text):
+        return "MPS"
+    if _LP_START.match(text) and (_LP_SECTION.search(text) or re.search("[<>=:]", text)):
+        return "LP"
+    return _SUFFIXES.get(source.suffix, TABLE)
+
+
+def read_contents(source: Source, name: str) -> Contents:
+    try:
+        contents: Contents = import_module(f"grabp_dist._io.{_MODULES[name]}").read(source)
+    except MemoryError:
+        raise source.error("does not fit in memory; `grabp convert` makes a store of it") from None
+    return contents
