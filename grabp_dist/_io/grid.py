@@ -1,11 +1,11 @@
-"""Lines of numbers as arrays: by the compiled scanner where it can, else by the reader's own rule."""
+"""Lines of numbers as arrays: by the compiled scanner where it can, else line by line."""
 
 import os
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,13 +19,21 @@ SMALL_FILE_CHUNKS = 4
 _MOST_THREADS = 8
 
 
+class Punctuation(NamedTuple):
+    """What the scanner needs to know. A space stands for any run of spaces and tabs."""
+
+    delimiter: str = " "
+    # Empty while the file has yet to show which it uses.
+    decimal_mark: str = "."
+    has_names: bool = False
+
+
 class LineFormat(Protocol):
     @property
     def width(self) -> int:
         """Numbers on a line."""
 
-    def punctuation(self) -> tuple[str, str] | None:
-        """The delimiter and decimal mark ("" for neither mark), or None if lines hold more."""
+    def punctuation(self) -> Punctuation: ...
 
     def parse(self, line: str) -> list[float] | None:
         """The line's numbers, or None for a comment. Raises LineError."""
@@ -35,7 +43,7 @@ def grids(source: Source, first_line: int, form: LineFormat) -> Iterator[tuple[C
     """Each chunk from `first_line` on, with its numbers: a row for each line that has any."""
     pieces = chunks(source, first_line)
     start = list(islice(pieces, SMALL_FILE_CHUNKS + 1))
-    if len(start) <= SMALL_FILE_CHUNKS or form.punctuation() is None:
+    if len(start) <= SMALL_FILE_CHUNKS:
         for chunk in chain(start, pieces):
             yield chunk, _parse(source, chunk, form)
         return
@@ -50,8 +58,7 @@ def grids(source: Source, first_line: int, form: LineFormat) -> Iterator[tuple[C
     waiting: deque[tuple[Chunk, Future[Floats | None]]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for chunk in chain(start, pieces):
-            delimiter, mark = form.punctuation() or ("", "")
-            waiting.append((chunk, pool.submit(scan, chunk, form.width, delimiter, mark)))
+            waiting.append((chunk, pool.submit(scan, chunk, form.width, *form.punctuation())))
             if len(waiting) > threads + 1:
                 yield finish(*waiting.popleft())
         while waiting:

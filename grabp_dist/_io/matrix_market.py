@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grabp_dist._io.contents import Contents, counted
-from grabp_dist._io.grid import grids, line_of_row
+from grabp_dist._io.grid import Punctuation, grids, line_of_row
 from grabp_dist._io.limits import check_shape
 from grabp_dist._io.number import LineError, parse_number
 from grabp_dist._io.source import Source
@@ -51,8 +51,8 @@ class Header:
     def width(self) -> int:
         return self.indices + self.values
 
-    def punctuation(self) -> tuple[str, str]:
-        return " ", "."
+    def punctuation(self) -> Punctuation:
+        return Punctuation()
 
     def parse(self, line: str) -> list[float] | None:
         fields = words(line.partition("%")[0])

@@ -1,0 +1,105 @@
+"""What was understood of a file, for `grabp info`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from grabp_dist._io import formats
+from grabp_dist._io.contents import is_sparse
+from grabp_dist._io.load import is_store, read_problem, right_side
+from grabp_dist._io.objective import check_objective_bound, no_objective
+from grabp_dist._io.source import PathLike, Source
+
+
+@dataclass(frozen=True)
+class Description:
+    """Plain values, ready for `dataclasses.asdict` and JSON.
+
+    Attributes:
+        storage: "dense" or "sparse".
+        entries: the stored entries, which is all m x n of a dense matrix; None if not known.
+        rows: how many rows are of each kind: "upper", "lower", "range", "equal" and "free". None
+            without a right-hand side, and for a store, whose data is not read.
+        bounds: the same for the variables.
+    """
+
+    format: str
+    compression: str | None
+    shape: tuple[int, int]
+    storage: str
+    dtype: str
+    entries: int | None
+    has_rhs: bool
+    rows: dict[str, int] | None
+    bounds: dict[str, int]
+    has_row_names: bool
+    has_column_names: bool
+    notes: tuple[str, ...]
+
+
+def describe(
+    path: PathLike, rhs: Any = None, objective_bound: float | str | None = None
+) -> Description:
+    """Read the file as `load` does, except that b may be missing and nothing is a warning."""
+    check_objective_bound(objective_bound)
+    if is_store(path):
+        if objective_bound is not None:
+            raise no_objective(path)
+        return _describe_store(path, rhs)
+    source = Source(path)
+    name = formats.detect(source)
+    found = read_problem(source, name, rhs, objective_bound)
+    m, n = found.A.shape
+    missing = ["There is no right-hand side; give b with --rhs."] * (found.b is None)
+    return Description(
+        format=name,
+        compression=source.compression,
+        shape=(m, n),
+        storage="sparse" if is_sparse(found.A) else "dense",
+        dtype=str(found.A.dtype),
+        entries=int(found.A.nnz) if is_sparse(found.A) else m * n,
+        has_rhs=found.b is not None,
+        rows=None if found.b is None else _kinds(m, found.lower, found.b),
+        bounds=_kinds(n, *found.bounds or (None, None)),
+        has_row_names=found.row_names is not None,
+        has_column_names=found.column_names is not None,
+        notes=(*found.warnings, *found.notes, *missing),
+    )
+
+
+def _describe_store(path: PathLike, rhs: Any) -> Description:
+    from grabp_dist._io.store import load_zarr
+
+    found = load_zarr(path, None if rhs is None else right_side(rhs, None), None)
+    m, n = found.A.shape
+    sparse = is_sparse(getattr(found.A, "_meta", None))
+    return Description(
+        format="Zarr",
+        compression=None,
+        shape=(m, n),
+        storage="sparse" if sparse else "dense",
+        dtype=str(found.A.dtype),
+        entries=None if sparse else m * n,
+        has_rhs=True,
+        rows=None,
+        bounds=_kinds(n, *found.bounds or (None, None)),
+        has_row_names=found.row_names is not None,
+        has_column_names=found.column_names is not None,
+        notes=found.notes,
+    )
+
+
+def _kinds(count: int, lower: Any, upper: Any) -> dict[str, int]:
+    lower = np.broadcast_to(-math.inf if lower is None else lower, count)
+    upper = np.broadcast_to(math.inf if upper is None else upper, count)
+    has_lower, has_upper = lower != -math.inf, upper != math.inf
+    masks = {
+        "upper": has_upper & ~has_lower,
+        "lower": has_lower & ~has_upper,
+        "range": has_lower & has_upper & (lower != upper),
+        "equal": has_lower & has_upper & (lower == upper),
+        "free": ~has_lower & ~has_upper,
+    }
+    return {kind: int(np.count_nonzero(mask)) for kind, mask in masks.items()}

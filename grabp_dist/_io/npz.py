@@ -1,0 +1,83 @@
+"""NumPy's .npz archives: named arrays, or one matrix saved by scipy.sparse.save_npz."""
+
+import lzma
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from grabp_dist._errors import InputError
+from grabp_dist._io import npy
+from grabp_dist._io.compressed_sparse import checked_sparse
+from grabp_dist._io.contents import Contents, as_matrix, check_real
+from grabp_dist._io.limits import check_expansion, check_shape
+from grabp_dist._io.progress import report
+from grabp_dist._io.source import CHUNK, Source
+from grabp_dist._io.variables import from_variables
+from grabp_dist._types import Matrix
+
+
+def read(source: Source) -> Contents:
+    with source.seekable() as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                arrays = _arrays(source, archive)
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, ValueError) as error:
+            raise source.error(f"is a damaged or incomplete archive ({error})") from error
+    if "format" in arrays and "data" in arrays:
+        return Contents(as_matrix(source, _sparse(source, arrays)))
+    return from_variables(source, arrays)
+
+
+def _arrays(source: Source, archive: zipfile.ZipFile) -> dict[str, Any]:
+    members = archive.infolist()
+    if any(m.filename.startswith(("xl/", "META-INF/manifest")) for m in members):
+        raise source.error("is a spreadsheet; save it as CSV")
+    if not all(member.filename.endswith(".npy") for member in members):
+        raise source.error("is a zip archive but no .npz file; unpack it first")
+    # Only for these two does zipfile expand no more than it is asked for.
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise source.error("is not compressed as NumPy does it; unpack it first")
+    total = sum(member.file_size for member in members)
+    check_expansion(source, source.size, total)
+    arrays = {}
+    done = 0
+    for member in members:
+        name = member.filename.removesuffix(".npy")
+        place = f"{source}: {name if name.isidentifier() else repr(name)}"
+        with archive.open(member) as file:
+
+            def read_bytes(count: int, file: Any = file, done: int = done) -> bytes:
+                if total > CHUNK:
+                    report(f"Reading {source.path.name}", done + file.tell(), total)
+                return bytes(file.read(count))
+
+            header = npy.read_header(place, file.read(2**16))
+            file.seek(0)
+            arrays[name] = npy.read_array(place, header, read_bytes)
+        done += member.file_size
+    return arrays
+
+
+def _sparse(source: Source, arrays: dict[str, Any]) -> Matrix:
+    from scipy.sparse import coo_array, dia_array
+
+    try:
+        layout = arrays["format"].astype(str).item()
+        shape, data = tuple(map(int, arrays["shape"])), arrays["data"]
+        if layout in ("csr", "csc", "bsr"):
+            return checked_sparse(source, layout, shape, data, arrays["indices"], arrays["indptr"])
+        check_real(source, data.dtype)
+        check_shape(source, shape, data.size)
+        data = data.astype(np.float32 if data.dtype == np.float32 else np.float64, copy=False)
+        if layout == "dia":
+            return dia_array((data, arrays["offsets"]), shape=shape)
+        places = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
+        return coo_array((data, tuple(places)), shape=shape)
+    except InputError:
+        raise
+    except (ValueError, TypeError, LookupError, OverflowError) as error:
+        raise source.error(f"the sparse matrix is damaged: {error}") from error

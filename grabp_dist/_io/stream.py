@@ -1,0 +1,235 @@
+"""A problem's rows a piece at a time, for files that do not fit in memory."""
+
+import os
+import sys
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from itertools import chain
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from grabp_dist._errors import InputError
+from grabp_dist._io import formats, matrix_market, npy
+from grabp_dist._io.contents import Contents, as_matrix, as_vector, is_sparse
+from grabp_dist._io.load import is_store, load, needs_right_side, right_side, warn
+from grabp_dist._io.objective import check_objective_bound, no_objective
+from grabp_dist._io.source import CHUNK, PathLike, Source, read_up_to
+from grabp_dist._io.spill import Spiller
+from grabp_dist._io.table import Table, take_last_column
+from grabp_dist._rows import Rows
+from grabp_dist._types import Floats, Matrix
+
+# A number in a piece is given this much of the memory limit, as sorting makes several copies.
+_BYTES_PER_NUMBER = 256
+_MOST_NUMBERS = 2**22
+
+
+def stream_rows(
+    path: PathLike,
+    *,
+    rhs: Any = None,
+    objective_bound: float | str | None = None,
+    memory: int,
+    scratch: Path | None = None,
+) -> "RowStream":
+    """Read what `load` reads from a file, in pieces that are each well under `memory` bytes.
+
+    Matrix Market, tables and .npy are streamed, and so is a right-hand side in one of them. Other
+    formats are loaded whole. Temporary files go in `scratch`.
+    """
+    check_objective_bound(objective_bound)
+    return RowStream(Source(path), rhs, objective_bound, memory, scratch)
+
+
+class RowStream:
+    """A context manager. `bounds`, the names and `notes` are complete once `pieces` is drained."""
+
+    def __init__(
+        self,
+        source: Source,
+        rhs: Any,
+        objective_bound: float | str | None,
+        memory: int,
+        scratch: Path | None,
+    ) -> None:
+        self.bounds: tuple[Floats, Floats] | None = None
+        self.row_names: Sequence[str] | None = None
+        self.column_names: Sequence[str] | None = None
+        self.notes: tuple[str, ...] = ()
+        name = formats.detect(source)
+        if not _can_stream(source, name):
+            problem = load(str(source), rhs=rhs, objective_bound=objective_bound)
+            self.bounds, self.notes = problem.bounds, problem.notes
+            self.row_names, self.column_names = problem.row_names, problem.column_names
+            self.columns: int = problem.A.shape[1]
+            self.pieces = _slices(Rows(problem.A, problem.b, problem.lower), _capacity(memory))
+            return
+        if objective_bound is not None:
+            raise no_objective(source)
+        matrix = _MatrixStream(source, name, memory, scratch)
+        if rhs is None and (name != formats.TABLE or matrix.columns < 2):
+            raise needs_right_side(source)
+        self.columns = matrix.columns - (rhs is None)
+        sides = None if rhs is None else _vector_pieces(rhs, memory, scratch)
+        self.pieces = self._rows(matrix, sides, rhs if _is_path(rhs) else "rhs")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.pieces.close()
+
+    def _rows(
+        self, matrix: "_MatrixStream", sides: Generator[Floats, None, None] | None, place: object
+    ) -> Generator[Rows, None, None]:
+        with closing(matrix.blocks) as blocks:
+            if sides is None:
+                for block in blocks:
+                    yield Rows(np.ascontiguousarray(block[:, :-1]), block[:, -1].copy())
+                take_last_column(matrix.contents)
+            else:
+                with closing(sides):
+                    yield from _paired(blocks, sides, place)
+        contents = matrix.contents
+        self.row_names, self.column_names = contents.row_names, contents.column_names
+        self.notes = (*contents.warnings, *contents.notes)
+        warn(matrix.source, contents.warnings)
+
+
+class _MatrixStream:
+    """A file's matrix as `blocks` of rows. `contents` gains all but the numbers as they go by."""
+
+    def __init__(self, source: Source, name: str, memory: int, scratch: Path | None) -> None:
+        self.source = source
+        self.spiller = Spiller(_capacity(memory), scratch)
+        self.contents = Contents(None)
+        if name == formats.TABLE:
+            table = Table(source)
+            self.columns = table.width
+            self.blocks = self._table(table, room_for_names=memory // 8)
+        elif name == formats.NPY:
+            array = npy.read_header(source, source.head)
+            # An empty stand-in meets the same checks as the whole array would.
+            as_matrix(source, np.empty((0,) * len(array.shape), array.dtype))
+            m, self.columns = (*array.shape, 1, 1)[:2]
+            self.blocks = self._npy(array, (m, self.columns))
+        else:
+            header = matrix_market.read_header(source)
+            self.columns = header.shape[1]
+            self.blocks = self._matrix_market(header)
+
+    def _table(self, table: Table, room_for_names: int) -> Generator[Matrix, None, None]:
+        names: list[str] = []
+        for block, block_names in table.blocks():
+            room_for_names -= sum(map(sys.getsizeof, block_names)) + 8 * len(block_names)
+            names += block_names
+            if room_for_names < 0:
+                names.clear()
+            yield from (rows.A for rows in _slices(Rows(block, block[:, 0]), self.spiller.capacity))
+        self.contents = table.contents(np.empty((0, table.width)))
+        self.contents.row_names = names or None
+        if room_for_names < 0:
+            self.contents.notes.append("Dropped the rows' names, which would not fit in memory.")
+
+    def _npy(self, header: npy.Header, shape: tuple[int, int]) -> Generator[Matrix, None, None]:
+        for block in self._npy_blocks(header, shape):
+            yield as_matrix(self.source, block)
+
+    def _npy_blocks(self, header: npy.Header, shape: tuple[int, int]) -> Iterator[Matrix]:
+        source, (m, n) = self.source, shape
+        if not source.compression:
+            header.check_length(source, source.size - header.offset)
+        if header.by_columns and not source.compression:
+            with source.path.open("rb") as file:
+                yield from self.spiller.rows_of_columns(file, header.offset, shape, header.dtype)
+        elif header.by_columns or not n:
+            yield from self.spiller.dense_rows(self._npy_data(header, CHUNK), shape, header.dtype)
+        else:
+            step = max(1, min(m, self.spiller.capacity // n)) * n * header.dtype.itemsize
+            for data in self._npy_data(header, step):
+                yield np.frombuffer(data, header.dtype).reshape(-1, n)
+
+    def _npy_data(self, header: npy.Header, step: int) -> Iterator[bytearray]:
+        with self.source.reading() as read:
+            read(header.offset)
+            for start in range(0, header.nbytes, step):
+                wanted = min(step, header.nbytes - start)
+                if len(data := read_up_to(read, wanted)) < wanted:
+                    header.check_length(self.source, start + len(data))
+                yield data
+            header.check_length(self.source, header.nbytes + len(read(1)))
+
+    def _matrix_market(self, header: matrix_market.Header) -> Generator[Matrix, None, None]:
+        source, spiller = self.source, self.spiller
+        if header.indices or header.mirror:
+            count = header.count * (2 if header.mirror else 1)
+            entries = matrix_market.entries(source, header)
+            for piece in spiller.sparse_rows(entries, count, header.shape):
+                yield piece if header.indices else piece.toarray()
+            self.contents.notes += matrix_market.repeat_notes(spiller.repeats)
+        else:
+            values = matrix_market.array_values(source, header)
+            yield from spiller.dense_rows(values, header.shape, np.dtype(np.float64))
+
+
+def _capacity(memory: int) -> int:
+    return max(2, min(memory // _BYTES_PER_NUMBER, _MOST_NUMBERS))
+
+
+def _can_stream(source: Source, name: str) -> bool:
+    if name == formats.MATRIX_MARKET:
+        return not matrix_market.read_header(source).is_suitesparse_lp
+    return name in (formats.TABLE, formats.NPY)
+
+
+def _is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _vector_pieces(rhs: Any, memory: int, scratch: Path | None) -> Generator[Floats, None, None]:
+    if _is_path(rhs) and not is_store(rhs):
+        source = Source(rhs)
+        if _can_stream(source, name := formats.detect(source)):
+            matrix = _MatrixStream(source, name, memory // 2, scratch)
+            if matrix.columns == 1:
+                with closing(matrix.blocks) as blocks:
+                    yield from (as_vector(source, block) for block in blocks)
+                return
+    yield right_side(rhs, None)
+
+
+def _paired(blocks: Iterable[Matrix], sides: Iterator[Floats], place: object) -> Iterator[Rows]:
+    """Give each block its stretch of the right-hand side."""
+    blocks = iter(blocks)
+    # Starting with the right-hand side shows its faults before a long wait for the matrix.
+    spare = next(sides, np.empty(0))
+    done = 0
+    for block in blocks:
+        m = block.shape[0]
+        while len(spare) < m and (more := next(sides, None)) is not None:
+            spare = np.concatenate([spare, more])
+        if len(spare) < m:
+            needed = done + sum(rest.shape[0] for rest in chain([block], blocks))
+            break
+        yield Rows(block, spare[:m].copy())
+        spare, done = spare[m:], done + m
+    else:
+        needed = done
+    if (found := done + len(spare) + sum(map(len, sides))) != needed:
+        raise InputError(f"{place}: has {found:,} numbers, but {needed:,} are needed")
+
+
+def _slices(rows: Rows, capacity: int) -> Generator[Rows, None, None]:
+    m, n = rows.A.shape
+    start = 0
+    while start < m:
+        if is_sparse(rows.A):
+            ends = rows.A.indptr[start : start + capacity + 1]
+            step = int(np.searchsorted(ends - ends[0], capacity, side="right")) - 1
+        else:
+            step = capacity // max(n, 1)
+        part = slice(start, start + max(step, 1))
+        yield Rows(rows.A[part], rows.upper[part], None if rows.lower is None else rows.lower[part])
+        start = part.stop
