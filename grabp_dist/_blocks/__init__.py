@@ -1,0 +1,1 @@
+"""Chunks of rows, the kernels that read them, and the questions that they answer."""

@@ -1,0 +1,155 @@
+"""Questions that bring rows back for a working set."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.questions import Measure, Question, Residual, picked_rows
+from grabp_dist._blocks.trail import Position
+from grabp_dist._rows import Rows, take_rows
+from grabp_dist._types import Floats, Indices
+
+
+class Loan(NamedTuple):
+    """Rows that are copied only if they are still wanted when they leave their process."""
+
+    lender: Chunk | Rows
+    picks: Indices
+
+    def rows(self) -> Rows:
+        if isinstance(self.lender, Chunk):
+            return picked_rows(self.lender, self.picks)
+        whole = len(self.picks) == len(self.lender.upper)
+        return self.lender if whole else take_rows(self.lender, self.picks)
+
+    def narrowed(self, picks: Indices) -> "Loan":
+        loan = Loan(self.lender, picks)
+        if isinstance(self.lender, Chunk):
+            cheap = self.lender.kept
+        else:
+            cheap = 2 * len(picks) > len(self.lender.upper)
+        return loan if cheap else Loan(loan.rows(), np.arange(len(picks)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Loan, (self.rows(), np.arange(len(self.picks)))
+
+
+class Candidates(NamedTuple):
+    """Rows in storage order, with the three keys by which they compete."""
+
+    loans: list[Loan]
+    distances: Floats  # past the boundary
+    lots: Floats  # random for a violated row, else -inf
+    stretches: Indices
+
+    def best(self, quota: int) -> "Candidates":
+        keep = _champions(self.distances, self.stretches)
+        keep[_top(self.distances, quota)] = True
+        keep[_top(self.lots, quota)] = True
+        ends = np.cumsum([len(loan.picks) for loan in self.loans])
+        loans = [
+            loan.narrowed(loan.picks[kept])
+            for loan, kept in zip(self.loans, np.split(keep, ends[:-1]), strict=False)
+            if kept.any()
+        ]
+        return Candidates(loans, self.distances[keep], self.lots[keep], self.stretches[keep])
+
+
+@dataclass
+class Scan(Question[tuple[Residual, Candidates]]):
+    """The residual, and up to `quota` rows of each of three kinds.
+
+    The rows nearest to or furthest past their boundary serve well-mixed data. The worst of each
+    stretch of rows serves data whose neighbours are near copies. Violated rows drawn by lot
+    serve copies in any order, as in Clarkson's algorithm.
+    """
+
+    measure: Measure
+    quota: int
+    total_rows: int
+    seed: tuple[int, ...]
+
+    @property
+    def x(self) -> Floats:
+        return self.measure.x
+
+    def answer(self, chunk: Chunk, position: Position) -> tuple[Residual, Candidates]:
+        distances = np.empty(chunk.size)
+        residual = self.measure.answer(chunk, position, distances)
+        length = -(-self.total_rows // self.quota)
+        # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
+        offer = min(self.quota, max(chunk.size // 32, 4 * chunk.size // length, 64))
+
+        violated = np.flatnonzero(distances > 0)
+        lots = np.random.default_rng([*self.seed, chunk.index]).random(len(violated))
+        drawn = _top(lots, offer)
+        keep = np.zeros(chunk.size, bool)
+        keep[violated[drawn]] = True
+        if len(violated) >= offer:
+            keep[violated[_top(distances[violated], offer)]] = True
+        else:
+            keep[_top(distances, offer)] = True
+        head = min(-chunk.start % length, chunk.size)
+        tail = chunk.size - (chunk.size - head) % length
+        keep[np.arange(head, tail, length) + distances[head:tail].reshape(-1, length).argmax(1)] = 1
+        for start, stop in ((0, head), (tail, chunk.size)):
+            if start < stop:
+                keep[start + distances[start:stop].argmax()] = True
+
+        picks = np.flatnonzero(keep)
+        picks = picks[distances[picks] > -np.inf]  # zero rows and rows with no side
+        picked_lots = np.full(len(picks), -np.inf)
+        picked_lots[np.searchsorted(picks, violated[drawn])] = lots[drawn]
+        loans = [Loan(chunk, picks).narrowed(picks)]
+        stretches = (chunk.start + picks) // length
+        return residual, Candidates(loans, distances[picks], picked_lots, stretches)
+
+    def combine(
+        self, left: tuple[Residual, Candidates], right: tuple[Residual, Candidates]
+    ) -> tuple[Residual, Candidates]:
+        keys = (np.concatenate(pair) for pair in zip(left[1][1:], right[1][1:], strict=True))
+        both = Candidates(left[1].loans + right[1].loans, *keys)
+        crowded = len(both.distances) > 4 * self.quota
+        return left[0].merged(right[0]), both.best(self.quota) if crowded else both
+
+
+def _top(keys: Floats, count: int) -> Indices:
+    """Where the `count` largest keys above -inf are."""
+    top = np.argpartition(keys, -count)[-count:] if len(keys) > count else np.arange(len(keys))
+    return np.asarray(top[keys[top] > -np.inf])
+
+
+def _champions(distances: Floats, stretches: Indices) -> Any:
+    """Marks the first row of greatest distance in each stretch."""
+    starts = np.diff(stretches, prepend=-1) > 0
+    group = np.cumsum(starts) - 1
+    champions = np.zeros(len(distances), bool)
+    if len(distances):
+        tied = np.flatnonzero(
+            distances == np.maximum.reduceat(distances, np.flatnonzero(starts))[group]
+        )
+        champions[tied[np.diff(group[tied], prepend=-1) > 0]] = True
+    return champions
+
+
+@dataclass
+class Sample(Question[list[Rows]]):
+    """A random `fraction` of each chunk's rows, one from each stretch. They are unchecked."""
+
+    fraction: float
+    seed: tuple[int, ...]
+    whole_from: int  # chunks that start here or later are taken whole: they hold the bounds
+
+    def answer(self, chunk: Chunk, position: Position) -> list[Rows]:
+        if not isinstance(chunk.rows.A, np.ndarray):
+            chunk.check_pointers()
+        fraction = 1 if chunk.start >= self.whole_from else min(1, self.fraction)
+        count = int(np.ceil(fraction * chunk.size))
+        edges = np.arange(count + 1) * chunk.size // count
+        rng = np.random.default_rng([*self.seed, chunk.index])
+        return [picked_rows(chunk, rng.integers(edges[:-1], edges[1:]))]
+
+    def combine(self, left: list[Rows], right: list[Rows]) -> list[Rows]:
+        return left + right

@@ -1,0 +1,150 @@
+"""One loaded chunk: its rows, checked, and what sweeps have learned about them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grabp_dist._blocks import kernels
+from grabp_dist._blocks.partition import WHOLE, Labels, Partition
+from grabp_dist._blocks.trail import Position
+from grabp_dist._errors import InputError
+from grabp_dist._rows import Rows
+from grabp_dist._types import Floats, Indices
+
+NOTHING = np.zeros(0)
+STATE_BYTES_PER_ROW = 21  # norm, expiry, slot and label
+_PREFETCH_BYTES = 4096
+
+
+class Swept(NamedTuple):
+    read: int
+    largest: float
+    relative: float
+    worst: int
+
+
+class Chunk:
+    def __init__(self, rows: Rows, index: int, start: int) -> None:
+        self.rows, self.index, self.start = rows, index, start
+        self.size, self.columns = rows.A.shape
+        self.kept = False  # whether it outlives the question that loaded it
+        self.norms = np.empty(self.size)
+        self._fresh = True
+        self._expiry = np.empty(self.size)
+        self._slots = np.empty(self.size, np.uint8)
+        self._due = np.empty(kernels.TILE, np.int64)
+        self._labelled: tuple[Partition, Labels] | None = None
+        self._upper = self._checked_side(rows.upper, "b", -np.inf)
+        self._lower = self._checked_side(
+            NOTHING if rows.lower is None else rows.lower, "lower", np.inf
+        )
+        A = rows.A
+        if isinstance(A, np.ndarray) and A.dtype == bool:
+            A = A.view(np.uint8)
+        self._dense = isinstance(A, np.ndarray)
+        parts = (A,) if self._dense else (A.data, A.indices, A.indptr)
+        self.nbytes = sum(part.nbytes for part in (*parts, self._upper, self._lower))
+        self.nbytes += 0 if rows.numbers is None else rows.numbers.nbytes
+        self._A = _frozen(A) if self._dense else tuple(_frozen(np.ravel(part)) for part in parts)
+        self._ahead = 1 + _PREFETCH_BYTES * self.size // max(1, self.nbytes)
+        self._scratch = np.zeros(self.columns, A.dtype if self._dense else np.float64)
+
+    def numbers(self, picks: Any) -> Indices:
+        """The user's numbers for these rows of the chunk."""
+        known = self.rows.numbers
+        return np.asarray(self.start + picks if known is None else known[picks], np.int64)
+
+    def labels(self, partition: Partition) -> Labels:
+        if self._labelled is None or self._labelled[0] != partition:
+            labels = partition.labels(self.index, self.start, self.start + self.size)
+            self._labelled = partition, labels
+        return self._labelled[1]
+
+    def sides(self) -> Any:
+        """How many inequalities each row stands for: 0, 1 or 2."""
+        count = np.isfinite(self._upper).view(np.uint8)
+        return count + np.isfinite(self._lower) if self._lower.size else count
+
+    def sweep(
+        self,
+        x: Floats,
+        position: Position,
+        tol: float,
+        sums: Floats,
+        partition: Partition = WHOLE,
+        *,
+        only: int = -1,
+        unit: bool = False,
+        power: float = 2.0,
+        log_powers: Floats = NOTHING,
+        distances: Floats = NOTHING,
+    ) -> Swept:
+        """See `kernels.sweep`."""
+        if only >= 0:
+            self.check()
+        labels = self.labels(partition).of_row
+        read, largest, relative, worst = kernels.sweep(
+            self._A, self._upper, self._lower, self.norms, self._expiry, self._slots,
+            self._fresh, self._scratch, self._due, self._ahead, x, *position, tol,
+            labels, only, unit, power, sums, log_powers, distances,
+        )  # fmt: skip
+        if read < 0:
+            raise self._bad_row(worst)
+        self._fresh = False
+        return Swept(read, largest, relative, worst)
+
+    def check(self) -> None:
+        """Check the rows and compute their norms, if no sweep has yet."""
+        if self._fresh:
+            # An odometer of -inf leaves every row due.
+            nowhere = Position(np.zeros(1), 0, -np.inf, 0.0)
+            self.sweep(np.zeros(self.columns), nowhere, np.inf, np.zeros((1, 1)))
+
+    def check_pointers(self) -> None:
+        """Enough of a check on a CSR chunk for SciPy to copy rows from it safely."""
+        data, indices, indptr = self._A
+        entries = min(len(data), len(indices))
+        if indptr[0] < 0 or indptr[-1] > entries or (indptr[1:] < indptr[:-1]).any():
+            self.check()
+
+    def gram(self, labels: Labels, first: int, vectors: Floats, out: Floats) -> int:
+        """See `kernels.gram`."""
+        self.check()
+        return kernels.gram(
+            self._A, self.sides(), labels.of_row, first - labels.first, self._scratch, vectors, out
+        )
+
+    def _checked_side(self, side: Floats, name: str, impossible: float) -> Floats:
+        side = _frozen(np.ascontiguousarray(side, np.float64))
+        good = side > impossible if impossible < 0 else side < impossible
+        if not good.all():
+            row = int(good.argmin())
+            raise InputError(
+                f"{name} is {side[row]} in row {self.numbers(row)}; "
+                f"a side must be a number, or {-impossible} for none"
+            )
+        return side
+
+    def _bad_row(self, row: int) -> InputError:
+        place = f"row {self.numbers(row)}"
+        if self._dense:
+            values, columns = self._A[row], np.arange(self.columns)
+        else:
+            data, indices, indptr = self._A
+            start, stop = indptr[row : row + 2]
+            values, columns = data[start:stop], indices[start:stop]
+            outside = (columns < 0) | (columns >= self.columns)
+            if outside.any() or start < 0 or not len(values) == len(columns) == stop - start:
+                return InputError(f"A is a broken CSR matrix: {place} has an index out of range")
+        for k in np.flatnonzero(~np.isfinite(values))[:1]:
+            return InputError(
+                f"A has {values[k]} in {place}, column {columns[k]}; coefficients must be finite"
+            )
+        return InputError(f"the norm of {place} of A overflows float64; scale the row down")
+
+
+def _frozen(array: Any) -> Any:
+    """A read-only view: the caller's data is safe, and Numba compiles for one type, not two."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,139 @@
+"""Passes over one chunk. An empty array stands for an argument that is not wanted."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from grabp_dist._blocks.jit import kernel
+from grabp_dist._blocks.row_ops import add_row, dot, dot_and_norm, exact_residual
+from grabp_dist._types import Floats
+
+TILE = 1024
+
+
+@kernel
+def sweep(
+    A: Any,
+    upper: Floats,
+    lower: Floats,
+    norms: Floats,
+    expiry: Floats,
+    slots: Any,
+    fresh: bool,
+    scratch: Any,
+    due: Any,
+    ahead: int,
+    x: Floats,
+    horizons: Floats,
+    slot: int,
+    odometer: float,
+    noise: float,
+    tol: float,
+    labels: Any,
+    only: int,
+    unit: bool,
+    power: float,
+    sums: Floats,
+    log_powers: Floats,
+    distances: Floats,
+) -> tuple[int, float, float, int]:
+    """Residuals, their norms and their directions, in one pass over the rows that are due.
+
+    With r the positive part of the residual, divided by the row's norm if `unit`, a row of
+    label i adds r^2 to sums[i, 0], r a to sums[i, 1:] and r^power to exp(log_powers[i]).
+    If `only` is a label, other rows are passed over and the sums go to sums[0]. `distances`
+    gets each row's signed distance past its boundary (an upper bound, if it is skipped).
+    A `fresh` chunk has its norms computed on the way.
+
+    Returns the number of rows read, the largest r, the largest violation on the scale of the
+    "rows" rule, and the row that has it; or -1 first and the row last, if a row is not finite.
+    """
+    read, largest, relative, worst = 0, 0.0, 0.0, -1
+    for start in range(0, upper.size, TILE):
+        count = _list_due(start, expiry, slots, fresh, horizons, labels, only, due, distances)
+        read += count
+        for k in range(count):
+            i = np.uint64(due[k])
+            upcoming = due[min(k + ahead, count - 1)]
+            if fresh:
+                value, norm = dot_and_norm(A, due[k], upcoming, x, scratch)
+                if not norm < math.inf:
+                    return -1, 0.0, 0.0, due[k]
+                norms[i] = norm
+            else:
+                value, norm = dot(A, due[k], upcoming, x, scratch), norms[i]
+            over = value - upper[i]
+            under = lower[i] - value if lower.size else -math.inf
+            excess = max(over, under) if math.isfinite(value) else math.inf
+            distance = excess / norm if norm > 0.0 else -math.inf
+            expiry[i] = odometer - distance if excess <= 0.0 else -math.inf
+            slots[i] = slot
+            if distances.size:
+                distances[i] = distance
+            if excess <= -noise * norm:
+                continue
+
+            side, sign = (upper[i], 1.0) if over >= under else (lower[i], -1.0)
+            scale, judged = min(1.0, norm) + abs(side), excess
+            if excess <= tol * scale < excess + noise * norm:
+                # Rounding could hide a violation, so the row must hold in exact arithmetic too.
+                judged = max(excess, sign * exact_residual(A, due[k], x, side))
+            if judged > relative * scale or excess == math.inf:
+                relative, worst = judged / scale if excess < math.inf else excess, due[k]
+            if excess <= 0.0:
+                continue
+
+            factor = 1.0 / norm if unit and norm > 0.0 else 1.0
+            largest = max(largest, excess * factor)
+            over, under = max(over, 0.0) * factor, max(under, 0.0) * factor
+            if over > 0.0 and under > 0.0:  # crossed sides: the smaller violation counts as well
+                other = lower[i] if sign > 0.0 else upper[i]
+                relative = max(relative, min(over, under) / factor / (min(1.0, norm) + abs(other)))
+            block = labels[i] if labels.size and only < 0 else 0
+            sums[block, 0] += over * over + under * under
+            if sums.shape[1] > 1:
+                add_row(A, due[k], (over - under) * factor, sums[block, 1:])
+            if log_powers.size:
+                term = np.logaddexp(power * np.log(over), power * np.log(under))
+                log_powers[block] = np.logaddexp(log_powers[block], term)
+    return read, largest, relative, worst
+
+
+@kernel
+def _list_due(
+    start: int,
+    expiry: Floats,
+    slots: Any,
+    fresh: bool,
+    horizons: Floats,
+    labels: Any,
+    only: int,
+    due: Any,
+    distances: Floats,
+) -> int:
+    """List the rows of a tile that must be read. No branch depends on the data."""
+    count = np.uint64(0)
+    for i in range(np.uint64(start), np.uint64(min(start + TILE, expiry.size))):
+        wanted = fresh or not expiry[i] > horizons[slots[i]]
+        if only >= 0 and labels.size:
+            wanted &= labels[i] == only
+        if distances.size and not fresh:
+            distances[i] = horizons[slots[i]] - expiry[i]
+        due[count] = i
+        count += np.uint64(wanted)
+    return int(np.int64(count))
+
+
+@kernel
+def gram(
+    A: Any, sides: Any, labels: Any, first: int, scratch: Any, vectors: Floats, out: Floats
+) -> int:
+    """out[k] += B'B vectors[k], where B holds each row of label first + k once for each side."""
+    read = 0
+    for i in range(sides.size):
+        k = (labels[i] if labels.size else 0) - first
+        if 0 <= k < len(vectors) and sides[i]:
+            add_row(A, i, sides[i] * dot(A, i, min(i + 2, sides.size - 1), vectors[k], scratch), out[k])
+            read += 1
+    return read

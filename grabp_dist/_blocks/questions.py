@@ -1,0 +1,210 @@
+"""What a driver can ask about the rows.
+
+Each chunk answers alone. Engines combine the answers along one fixed tree, so the result does
+not depend on which thread or worker held which chunk.
+"""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from grabp_dist._blocks.chunk import NOTHING, Chunk
+from grabp_dist._blocks.partition import WHOLE, Partition
+from grabp_dist._blocks.trail import Position
+from grabp_dist._rows import Rows, stack_rows, take_rows
+from grabp_dist._types import Floats, Indices
+
+Answer = TypeVar("Answer")
+
+
+class Question(Generic[Answer]):
+    """If it has an attribute `x`, chunks are told that point's position on the trail."""
+
+    def answer(self, chunk: Chunk, position: Position) -> Answer:
+        raise NotImplementedError
+
+    def combine(self, left: Answer, right: Answer) -> Answer:
+        """`left` comes from earlier chunks than `right`. Either may be overwritten."""
+        raise NotImplementedError
+
+
+class ByBlock(NamedTuple):
+    """Values for the blocks first, first + 1, ..."""
+
+    first: int
+    values: Floats
+
+    def merged(self, later: "ByBlock", add: np.ufunc = np.add) -> "ByBlock":
+        if self.first == later.first and len(self.values) == len(later.values):
+            add(self.values, later.values, out=self.values)
+            return self
+        offset = later.first - self.first
+        shared = len(self.values) - offset
+        values = np.concatenate([self.values, later.values[shared:]])
+        values[offset : offset + shared] = add(self.values[offset:], later.values[:shared])
+        return ByBlock(self.first, values)
+
+
+class Survey(NamedTuple):
+    """Facts that do not depend on x."""
+
+    inequalities: int
+    side_norm: float  # |b|_2, over the finite sides
+    frobenius: ByBlock  # |A_I|_F^2
+    absurd: Rows | None  # a row that no x can meet: 0 <= -1, or 2 <= a.x <= 1
+
+    def merged(self, later: "Survey") -> "Survey":
+        return Survey(
+            self.inequalities + later.inequalities,
+            math.hypot(self.side_norm, later.side_norm),
+            self.frobenius.merged(later.frobenius),
+            self.absurd or later.absurd,
+        )
+
+
+class Residual(NamedTuple):
+    """The violations at a point; see `kernels.sweep`."""
+
+    read: int
+    largest: float
+    relative: float
+    worst_row: int
+    sums: ByBlock
+    log_powers: ByBlock | None = None
+    survey: Survey | None = None
+
+    def merged(self, later: "Residual") -> "Residual":
+        worse = later if later.relative > self.relative else self
+        powers, survey = self.log_powers, self.survey
+        return Residual(
+            self.read + later.read,
+            max(self.largest, later.largest),
+            worse.relative,
+            worse.worst_row,
+            self.sums.merged(later.sums),
+            powers and later.log_powers and powers.merged(later.log_powers, np.logaddexp),
+            survey and later.survey and survey.merged(later.survey),
+        )
+
+
+@dataclass
+class Measure(Question[Residual]):
+    """Block residual norms at x, and on request the directions A_I'(A_I x - b_I)_+."""
+
+    x: Floats
+    tol: float
+    partition: Partition = WHOLE
+    directions: bool = False
+    survey: bool = False
+    unit: bool = False  # as if every row had been divided by its norm
+    power: float = 2.0
+    only: int | None = None  # of this block alone
+
+    def answer(self, chunk: Chunk, position: Position, distances: Floats = NOTHING) -> Residual:
+        first, blocks, _ = chunk.labels(self.partition)
+        only = -1
+        if self.only is not None:
+            first, blocks, only = self.only, 1, self.only - first
+        sums = np.zeros((blocks, 1 + chunk.columns if self.directions else 1))
+        log_powers = NOTHING if self.power == 2 else np.full(blocks, -np.inf)
+        read, largest, relative, worst = chunk.sweep(
+            self.x, position, self.tol, sums, self.partition,
+            only=only, unit=self.unit, power=self.power, log_powers=log_powers, distances=distances,
+        )  # fmt: skip
+        numbers = chunk.rows.numbers
+        return Residual(
+            read,
+            largest,
+            relative,
+            chunk.start + worst if numbers is None else int(numbers[worst]),
+            ByBlock(first, sums),
+            None if self.power == 2 else ByBlock(first, log_powers),
+            self._survey(chunk) if self.survey else None,
+        )
+
+    def combine(self, left: Residual, right: Residual) -> Residual:
+        return left.merged(right)
+
+    @np.errstate(over="ignore")
+    def _survey(self, chunk: Chunk) -> Survey:
+        first, blocks, labels = chunk.labels(self.partition)
+        upper, lower, norms, sides = chunk.rows.upper, chunk.rows.lower, chunk.norms, chunk.sides()
+        weights = sides * ((norms > 0) * 1.0 if self.unit else np.minimum(norms * norms, 1e308))
+        frobenius = np.bincount(labels, weights, blocks) if labels.size else weights.sum()[None]
+        side_norm = _finite_norm(upper)
+        absurd = (norms == 0) & (upper < 0)
+        if lower is not None:
+            side_norm = math.hypot(side_norm, _finite_norm(lower))
+            absurd |= (norms == 0) & (lower > 0)
+            absurd |= lower - upper > self.tol * (np.abs(lower) + np.abs(upper))
+        return Survey(
+            int(sides.sum()),
+            side_norm,
+            ByBlock(first, np.asarray(frobenius, np.float64)),
+            picked_rows(chunk, np.flatnonzero(absurd)[:1]) if absurd.any() else None,
+        )
+
+
+def _finite_norm(side: Floats) -> float:
+    squares = float(np.einsum("i,i", side, side))
+    if 1e-280 < squares < 1e280:
+        return math.sqrt(squares)
+    finite = np.abs(side[np.isfinite(side)])
+    largest = float(finite.max(initial=0))
+    return largest and largest * math.sqrt(np.square(finite / largest).sum())
+
+
+def picked_rows(chunk: Chunk, picks: Indices) -> Rows:
+    """A copy of some rows, which know the user's numbers for them."""
+    return take_rows(chunk.rows, picks, chunk.numbers(picks))
+
+
+@dataclass
+class Gram(Question[tuple[int, Floats]]):
+    """The rows read, and A_I'A_I vectors[k] for each block I = first + k."""
+
+    partition: Partition
+    first: int
+    vectors: Floats
+
+    def answer(self, chunk: Chunk, position: Position) -> tuple[int, Floats]:
+        out = np.zeros_like(self.vectors)
+        return chunk.gram(chunk.labels(self.partition), self.first, self.vectors, out), out
+
+    def combine(self, left: tuple[int, Floats], right: tuple[int, Floats]) -> tuple[int, Floats]:
+        return left[0] + right[0], left[1] + right[1]
+
+
+@dataclass
+class Fetch(Question[Rows]):
+    """The rows that have these numbers, in the order in which they are stored."""
+
+    numbers: Indices
+
+    def answer(self, chunk: Chunk, position: Position) -> Rows:
+        chunk.check()
+        wanted = np.isin(chunk.numbers(np.arange(chunk.size)), self.numbers)
+        return picked_rows(chunk, np.flatnonzero(wanted))
+
+    def combine(self, left: Rows, right: Rows) -> Rows:
+        return stack_rows([left, right])
+
+
+class Digest(Question[bytes]):
+    """A hash of every coefficient, side and row number."""
+
+    def answer(self, chunk: Chunk, position: Position) -> bytes:
+        rows, digest = chunk.rows, hashlib.sha256()
+        A = rows.A
+        parts = [A] if isinstance(A, np.ndarray) else [A.data, A.indices, A.indptr]
+        for part in (*parts, rows.upper, rows.lower, rows.numbers):
+            if part is not None:
+                digest.update(f"{part.dtype}{part.shape}".encode())
+                digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        return digest.digest()
+
+    def combine(self, left: bytes, right: bytes) -> bytes:
+        return hashlib.sha256(left + right).digest()

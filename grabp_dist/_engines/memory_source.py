@@ -1,0 +1,76 @@
+"""Rows that are already in memory, cut into chunks without a copy."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from grabp_dist._engine import Layout
+from grabp_dist._rows import Rows, RowSource
+from grabp_dist._types import Floats, Matrix
+
+_ENTRIES_IN_ONE_CHUNK = 2**20
+
+
+class MemorySource:
+    """The cuts depend on the matrix alone, never on the number of threads, as sums must not."""
+
+    digest = None
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows, A = rows, rows.A
+        self.shape = m, _ = A.shape
+        dense = isinstance(A, np.ndarray)
+        work = A.size if dense else 2 * len(A.data) + 8 * m
+        # Both the number of chunks and their size grow as the root of the work.
+        count = 2 ** math.ceil(math.log2(max(1, work / _ENTRIES_IN_ONE_CHUNK)) / 2)
+        self.edges = np.unique(np.arange(count + 1) * m // count)
+        nbytes = A.nbytes if dense else A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+        self.chunk_bytes = (nbytes + 16 * m) * int(np.diff(self.edges).max(initial=0)) // max(1, m)
+
+    def loader(self, chunk: int) -> Callable[[], Rows]:
+        return partial(self._view, int(self.edges[chunk]), int(self.edges[chunk + 1]))
+
+    def _view(self, start: int, stop: int) -> Rows:
+        rows, part = self._rows, slice(start, stop)
+        return Rows(
+            rows.A[part] if isinstance(rows.A, np.ndarray) else _csr_view(rows.A, start, stop),
+            np.asarray(rows.upper[part], np.float64),
+            None if rows.lower is None else np.asarray(rows.lower[part], np.float64),
+            None if rows.numbers is None else np.asarray(rows.numbers[part]),
+        )
+
+
+def _csr_view(A: Matrix, start: int, stop: int) -> Matrix:
+    # SciPy copies the entries, both when it slices and when it is handed slices.
+    view = type(A)((stop - start, A.shape[1]), dtype=A.dtype)
+    first, last = A.indptr[start], A.indptr[stop]
+    view.data, view.indices = A.data[first:last], A.indices[first:last]
+    view.indptr = A.indptr[start : stop + 1] - first
+    return view
+
+
+def bounds_as_rows(bounds: tuple[Floats, Floats] | None, first_number: int) -> Rows | None:
+    if bounds is None:
+        return None
+    from scipy.sparse import csr_array
+
+    low, high = bounds
+    bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+    if not len(bounded):
+        return None
+    index = np.int32 if len(low) < 2**31 else np.int64
+    entries = np.ones(len(bounded)), bounded.astype(index), np.arange(len(bounded) + 1, dtype=index)
+    identity = csr_array(entries, shape=(len(bounded), len(low)))
+    return Rows(identity, high[bounded], low[bounded], first_number + bounded)
+
+
+def layout_of(source: RowSource, bounds: Rows | None) -> Layout:
+    (m, n), edges = source.shape, np.asarray(source.edges, np.int64)
+    if m == 0:
+        edges = edges[:1]
+    if bounds is not None:
+        edges = np.append(edges, m + len(bounds.upper))
+    in_memory = isinstance(source, MemorySource)
+    return Layout(int(m), int(n), edges, int(source.chunk_bytes), in_memory, source.digest)

@@ -1,0 +1,134 @@
+"""The chunks that one process answers for: loading, keeping and sweeping them on threads."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grabp_dist._blocks.chunk import STATE_BYTES_PER_ROW, Chunk
+from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._blocks.trail import Position, Trail
+from grabp_dist._engines.tree import Tree
+from grabp_dist._rows import Rows
+
+_WORTH_THREADS = 2e-4  # seconds; waking a thread costs more than shorter work would gain
+_NOWHERE = Position(np.zeros(0), 0, 0.0, 0.0)
+
+
+class Supply(NamedTuple):
+    """How to get one chunk."""
+
+    load: Callable[[], Rows]
+    start: int
+    resident: bool  # the rows are in this process anyway, so keeping them costs nothing
+
+
+class Shard:
+    """Chunks stay in memory, first come, while `has_room` agrees; the others are loaded anew for
+    each question. Every pass reads them all, so evicting one for another could gain nothing.
+    """
+
+    def __init__(
+        self,
+        columns: int,
+        threads: int,
+        readers: int,
+        has_room: Callable[[int], bool],
+        poll: Callable[[], None],
+    ) -> None:
+        """`readers` chunks may be in flight at once, of which `threads` are being swept.
+
+        `has_room` gets the bytes that would be kept in all. `poll` may raise between chunks.
+        """
+        self.supplies: dict[int, Supply] = {}
+        self._kept: dict[int, Chunk] = {}
+        self._kept_bytes = 0
+        self._trail = Trail(columns)
+        self._threads, self._readers = threads, readers
+        self._has_room, self._poll = has_room, poll
+        self._pool = ThreadPoolExecutor(max(threads, readers), "grabp")
+        self._cores = threading.Semaphore(threads)
+        self._lock = threading.Lock()
+        self._seconds: dict[type, float] = {}
+
+    def answer(
+        self, question: Question[Answer], leaves: Sequence[tuple[int, int]], total: int
+    ) -> Tree[Answer]:
+        """Put the question to each (leaf, chunk) of a tree that has `total` leaves."""
+        x = getattr(question, "x", None)
+        position = _NOWHERE if x is None else self._trail.visit(x)
+        tree = Tree(total, question.combine)
+        streaming = len(self._kept) < len(self.supplies) and any(
+            index not in self._kept and not self.supplies[index].resident for _, index in leaves
+        )
+        workers = min(len(leaves), self._readers if streaming else self._threads)
+        if not streaming and self._seconds.get(type(question), 1) < _WORTH_THREADS:
+            workers = 1
+
+        def work(queue: Iterable[tuple[int, int]]) -> float:
+            started = time.perf_counter()
+            for leaf, index in queue:
+                chunk = self._kept.get(index) or self._load(index)
+                if streaming:
+                    self._poll()
+                    with self._cores:
+                        tree.add((0, leaf), question.answer(chunk, position))
+                else:
+                    tree.add((0, leaf), question.answer(chunk, position))
+                del chunk  # before the next is loaded
+            return time.perf_counter() - started
+
+        seconds = work(leaves) if workers <= 1 else self._share(work, leaves, workers)
+        self._seconds[type(question)] = seconds
+        return tree
+
+    def drop(self, index: int) -> None:
+        supply, chunk = self.supplies.pop(index, None), self._kept.pop(index, None)
+        if supply and chunk and not supply.resident:
+            self._kept_bytes -= _footprint(chunk)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._kept.clear()
+        self.supplies.clear()
+
+    def _share(self, work: Callable[[Any], float], leaves: Sequence[Any], workers: int) -> float:
+        """Run `work` on several threads, this one included. Returns the time of the slowest."""
+        queue = iter(leaves)
+
+        def drain() -> float:
+            try:
+                return work(queue)
+            finally:
+                _exhaust(queue)  # after an error, the other threads stop too
+
+        helpers = [self._pool.submit(drain) for _ in range(workers - 1)]
+        try:
+            seconds = drain()
+        finally:
+            helpers = [helper for helper in helpers if not helper.cancel()]
+            wait(helpers)
+        return max([seconds, *(helper.result() for helper in helpers)])
+
+    def _load(self, index: int) -> Chunk:
+        supply = self.supplies[index]
+        chunk = Chunk(supply.load(), index, supply.start)
+        with self._lock:
+            cost = 0 if supply.resident else _footprint(chunk)
+            if supply.resident or self._has_room(self._kept_bytes + cost):
+                chunk.kept = True
+                self._kept[index] = chunk
+                self._kept_bytes += cost
+        return chunk
+
+
+def _footprint(chunk: Chunk) -> int:
+    return int(chunk.nbytes + STATE_BYTES_PER_ROW * chunk.size)
+
+
+def _exhaust(queue: Iterator[Any]) -> None:
+    for _ in queue:
+        pass

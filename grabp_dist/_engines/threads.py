@@ -1,0 +1,63 @@
+"""The engine that needs no cluster and opens no port."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, closing
+
+from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._engine import Engine
+from grabp_dist._engines.memory_source import MemorySource, layout_of
+from grabp_dist._engines.shard import Shard, Supply
+from grabp_dist._rows import Rows, RowSource
+
+_READ_AHEAD = 1
+
+
+def default_threads() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def plan_streaming(threads: int, chunk_bytes: int, memory: int) -> tuple[int, int]:
+    """How many chunks may be in flight, and the bytes that this leaves for keeping chunks."""
+    in_flight = 2 * max(1, chunk_bytes)  # loading may hold a second copy for a while
+    readers = max(1, min(threads + _READ_AHEAD, memory // in_flight))
+    return readers, memory - readers * in_flight
+
+
+class ThreadEngine:
+    def __init__(
+        self,
+        source: RowSource,
+        bounds: Rows | None,
+        threads: int,
+        memory: int,
+        poll: Callable[[], None],
+    ) -> None:
+        self.layout = layout = layout_of(source, bounds)
+        self._threads, self._poll = threads, poll
+        readers, room = plan_streaming(threads, layout.chunk_bytes, memory)
+        self._shard = Shard(layout.columns, threads, readers, lambda kept: kept <= room, poll)
+        for index, start in enumerate(layout.edges[:-1].tolist()):
+            if bounds is not None and start == layout.rows:
+                supply = Supply(lambda: bounds, start, resident=True)
+            else:
+                supply = Supply(source.loader(index), start, layout.in_memory)
+            self._shard.supplies[index] = supply
+        self._every_leaf = list(enumerate(range(layout.chunks)))
+
+    def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
+        leaves = self._every_leaf if chunks is None else list(enumerate(chunks))
+        return self._shard.answer(question, leaves, len(leaves)).root()
+
+    def local(self, rows: Rows) -> AbstractContextManager[Engine]:
+        return local_engine(rows, self._threads, self._poll)
+
+    def close(self) -> None:
+        self._shard.close()
+
+
+def local_engine(
+    rows: Rows, threads: int, poll: Callable[[], None]
+) -> AbstractContextManager[Engine]:
+    return closing(ThreadEngine(MemorySource(rows), None, threads, 0, poll))

@@ -1,0 +1,41 @@
+"""Combining answers in an order that does not depend on who gave them, or when."""
+
+import threading
+from collections.abc import Callable
+from typing import Generic
+
+from grabp_dist._blocks.questions import Answer
+
+Node = tuple[int, int]  # level and index: it covers leaves index << level up to the next such
+
+
+class Tree(Generic[Answer]):
+    """A binary tree over `leaves` answers, which merges two siblings as soon as it has both.
+
+    Floating-point sums depend on their order, and this fixes it. A worker that holds a run of
+    chunks is left with O(log leaves) nodes to send.
+    """
+
+    def __init__(self, leaves: int, combine: Callable[[Answer, Answer], Answer]) -> None:
+        self.nodes: dict[Node, Answer] = {}
+        self._leaves = leaves
+        self._combine = combine
+        self._lock = threading.Lock()
+
+    def add(self, node: Node, answer: Answer) -> None:
+        level, index = node
+        while 1 << level < self._leaves:
+            if (index ^ 1) << level < self._leaves:
+                with self._lock:
+                    if (level, index ^ 1) not in self.nodes:
+                        self.nodes[level, index] = answer
+                        return
+                    sibling = self.nodes.pop((level, index ^ 1))
+                pair = (sibling, answer) if index & 1 else (answer, sibling)
+                answer = self._combine(*pair)
+            level, index = level + 1, index >> 1
+        self.nodes[level, index] = answer
+
+    def root(self) -> Answer:
+        (answer,) = self.nodes.values()
+        return answer

@@ -1,0 +1,18 @@
+"""The short names of the methods."""
+
+from grabp_dist._arguments import one_of
+from grabp_dist._methods.grabp import GRABP
+from grabp_dist._methods.run import Method
+from grabp_dist._methods.working_set import WorkingSet
+
+METHODS: dict[str, Method] = {
+    "auto": WorkingSet(),
+    "grabp-a": GRABP("adaptive"),
+    "grabp-c": GRABP("constant"),
+}
+
+
+def method_from(method: object) -> Method:
+    if isinstance(method, Method):
+        return method
+    return METHODS[one_of("method, unless a method object,", method, METHODS)]

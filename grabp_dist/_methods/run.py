@@ -1,0 +1,266 @@
+"""What every method needs around its mathematics: limits, history, verdicts and saved state."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from grabp_dist._blocks.questions import Answer, Digest, Question, Residual, Survey
+from grabp_dist._certificate import Certificate, certificate_of, flaw
+from grabp_dist._engine import Engine
+from grabp_dist._errors import InputError
+from grabp_dist._methods.stopping import Rule
+from grabp_dist._result import HISTORY_FIELDS, Progress, Result, Status
+from grabp_dist._rows import Rows, take_rows
+from grabp_dist._types import Floats, Indices
+
+_MOST_HISTORY = 4096
+_SECONDS_BETWEEN_REPORTS = 0.1
+_SECONDS_BETWEEN_SAVES = 1.0
+_LONGEST_SHARE_SAVING = 0.05
+
+Outcome = TypeVar("Outcome", covariant=True)
+
+
+@dataclass
+class State:
+    """Everything that a checkpoint keeps."""
+
+    x: Floats
+    rule: Rule
+    seed: int
+    best_x: Floats
+    best_error: float = math.inf
+    best_violation: float = math.nan
+    iteration: int = 0
+    calibrated: bool = False
+    # The error and the iteration at the last real improvement, by which a stall is judged.
+    milestone: tuple[float, int] = (math.inf, 0)
+    passes: float = 0.0
+    seconds: float = 0.0
+    history: list[tuple[int, float, float, float]] = field(default_factory=list)
+    history_stride: int = 1
+    problem: str = ""  # a digest of the rows
+
+
+class Listener(Protocol):
+    """The user's process, as a driver sees it."""
+
+    def interrupted(self) -> bool: ...
+
+    def tell(self, news: Progress | State) -> None:
+        """Returns once the news has been dealt with."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_iter: int | None = None
+    seconds: float = math.inf
+    report_all: bool = False
+    report_some: bool = False
+    save: bool = False
+
+
+class Finished(Exception):
+    """Ends a run from any depth."""
+
+    def __init__(self, status: Status, message: str, certificate: Certificate | None = None):
+        self.status, self.message, self.certificate = status, message, certificate
+
+
+class Method:
+    """The base of the public method classes."""
+
+    _in_memory_only = False
+
+    def _drive(self, run: "Run") -> None:
+        """Iterate until something raises `Finished`."""
+        raise NotImplementedError
+
+    def _keep(self, **checked: object) -> None:
+        """Store checked values, as plain Python numbers, in the frozen fields."""
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+class Watch:
+    """The clock and the interrupt flag, which engines poll too."""
+
+    def __init__(self, listener: Listener, seconds: float, spent: float) -> None:
+        self.listener = listener
+        self.started = time.perf_counter() - spent
+        self.deadline = self.started + seconds
+
+    def poll(self) -> None:
+        if self.listener.interrupted():
+            raise Finished(Status.INTERRUPTED, "Interrupted. Pass x as x0 to go on from it.")
+        if time.perf_counter() >= self.deadline:
+            advice = "Raise time_limit, or pass x as x0 to go on from it."
+            raise Finished(Status.TIME_LIMIT, f"Out of time, with no verdict. {advice}")
+
+
+class Job(Protocol[Outcome]):
+    """Work for a driver. On a cluster it is sent to the scheduler."""
+
+    @property
+    def seconds(self) -> float: ...
+
+    def __call__(self, engine: Engine, watch: Watch) -> Outcome: ...
+
+
+@dataclass(frozen=True)
+class Solve:
+    method: Method
+    x0: Floats
+    state: State
+    limits: Limits
+    memory: int  # what the driver may use for rows of its own
+
+    @property
+    def seconds(self) -> float:
+        return self.limits.seconds
+
+    def __call__(self, engine: Engine, watch: Watch) -> Result:
+        run = Run(self, engine, watch)
+        try:
+            with np.errstate(all="ignore"):  # overflow is looked for where it matters
+                run.identify()
+                if not engine.layout.chunks:
+                    run.state.best_violation = 0.0
+                    raise Finished(Status.FEASIBLE, "There are no constraints.")
+                self.method._drive(run)
+        except Finished as end:
+            return run.result(end)
+        raise AssertionError("a method returned without an outcome")
+
+
+class Run:
+    def __init__(self, job: Solve, engine: Engine, watch: Watch) -> None:
+        self.engine, self.layout, self.state = engine, engine.layout, job.state
+        self.limits, self.memory, self.watch, self.poll = job.limits, job.memory, watch, watch.poll
+        self.x0, self.stage = job.x0, "grabp"
+        self._seconds_before = self.state.seconds
+        self._resumed_at = self.state.iteration
+        self._next_report = self._next_save = 0.0
+        self._last: tuple[int, float, float, float] | None = None
+        self._identified = False
+
+    def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
+        return self.engine.ask(question, chunks)
+
+    def count(self, rows_read: int) -> None:
+        self.state.passes += rows_read / self.layout.all_rows
+
+    def identify(self) -> None:
+        """Tie the saved state to this problem, and refuse that of another."""
+        if not self.limits.save:
+            return
+        layout = self.layout
+        # A store knows the digest of its rows, which leaves only the chunk of the bounds.
+        unknown = range(int((layout.edges[:-1] < layout.rows).sum()) if layout.digest else 0,
+                        layout.chunks)  # fmt: skip
+        digest = (layout.digest or "") + (self.ask(Digest(), unknown).hex() if unknown else "")
+        digest += f":{layout.rows}x{layout.columns}"
+        if self.state.problem not in ("", digest):
+            raise InputError(
+                "the checkpoint belongs to another problem, or to other chunks of this one; "
+                "delete it or choose another path"
+            )
+        self.state.problem, self._identified = digest, True
+
+    def observe(self, x: Floats, residual: Residual, iteration: int, final: bool = True) -> None:
+        """Take note of an iterate that was measured on all rows, and end the run if it is time.
+
+        An iterate that is not `final` does not end the run by being feasible.
+        """
+        state = self.state
+        if not state.calibrated:
+            state.rule, state.calibrated = state.rule.calibrated(residual), True
+        error = state.rule.error(residual)
+        feasible = final and error <= state.rule.tol
+        state.x, state.iteration = x, iteration
+        if error < state.best_error or feasible or math.isnan(state.best_violation):
+            state.best_x, state.best_error, state.best_violation = x, error, residual.largest
+        self._record(x, residual.largest)
+
+        if feasible:
+            rule = state.rule
+            raise Finished(Status.FEASIBLE, f"x meets the {rule.name!r} rule at tol={rule.tol:g}.")
+        if residual.survey is not None:
+            self._refuse_absurd(residual.survey)
+        if self.limits.max_iter is not None and iteration >= self.limits.max_iter:
+            advice = "Raise max_iter, or pass x as x0 to go on from it."
+            raise Finished(Status.ITERATION_LIMIT, f"Out of iterations, with no verdict. {advice}")
+        self.poll()
+
+    def proof(self, numbers: Indices, weights: Floats) -> Finished:
+        """The end of the run, given weights that have passed `flaw` on the user's rows."""
+        certificate = certificate_of(numbers, weights, self.layout.rows)
+        parts = [(len(set(certificate.rows)), "row"), (len(certificate.bound_columns), "bound")]
+        counts = " and ".join(f"{n:,} {noun}{'s' * (n > 1)}" for n, noun in parts if n)
+        message = f"No x exists: the certificate names a conflict in {counts}. Relax or drop one."
+        return Finished(Status.INFEASIBLE, message, certificate)
+
+    def result(self, end: Finished) -> Result:
+        state = self.state
+        state.seconds = self._elapsed()
+        history = state.history[:]
+        if self._last is not None and history[-1][0] != self._last[0]:
+            history.append(self._last)
+        if self._identified:
+            self.watch.listener.tell(state)
+        x, violation = state.best_x, state.best_violation
+        if end.status is Status.ITERATION_LIMIT:
+            x, violation = state.x, history[-1][3]
+        return Result(
+            x=x,
+            status=end.status,
+            message=end.message,
+            stage=self.stage,
+            iterations=state.iteration,
+            passes=state.passes,
+            seconds=state.seconds,
+            max_violation=violation,
+            history=np.array(history, HISTORY_FIELDS),
+            certificate=end.certificate,
+            seed=state.seed,
+        )
+
+    def _elapsed(self) -> float:
+        return self._seconds_before + time.perf_counter() - self.watch.started
+
+    def _record(self, x: Floats, violation: float) -> None:
+        state, limits = self.state, self.limits
+        state.seconds = now = self._elapsed()
+        self._last = entry = (state.iteration, state.passes, now, violation)
+        repeated = bool(state.history) and state.history[-1][0] == state.iteration
+        if not state.history or (state.iteration % state.history_stride == 0 and not repeated):
+            state.history.append(entry)
+            if len(state.history) > _MOST_HISTORY:
+                state.history_stride *= 2
+                del state.history[1::2]
+        if limits.save and now >= self._next_save:
+            self.watch.listener.tell(replace(state, history=state.history[:]))
+            cost = self._elapsed() - now
+            self._next_save = now + max(_SECONDS_BETWEEN_SAVES, cost / _LONGEST_SHARE_SAVING)
+        due = limits.report_all or (limits.report_some and now >= self._next_report)
+        if due and state.iteration > self._resumed_at:
+            self._next_report = now + _SECONDS_BETWEEN_REPORTS
+            self.watch.listener.tell(Progress(*entry, x.copy()))
+
+    def _refuse_absurd(self, survey: Survey) -> None:
+        row = survey.absurd
+        if row is None:
+            return
+        for signs in ([1.0], [-1.0], [1.0, -1.0]):
+            rows: Rows = take_rows(row, np.zeros(len(signs), np.int64))
+            if flaw(rows, np.array(signs), min(self.state.rule.tol, 1e-8), 0.0) is None:
+                self.stage = "scan"
+                raise self.proof(rows.known_numbers, np.array(signs))
+
+
+def stalled(reason: str) -> Finished:
+    return Finished(Status.STALLED, f"No verdict: {reason}")

@@ -1,0 +1,2 @@
+class WorkingSet: pass
+class Nearest: pass
