@@ -4,12 +4,27 @@ import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from numbers import Integral, Real
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from grabp_dist._arguments import whole_number
 from grabp_dist._errors import InputError
+from grabp_dist._io.atomic import atomic_write
+from grabp_dist._io.save import collect
+from grabp_dist._io.store_folder import LocalFolder, Location, Options, open_folder
+from grabp_dist._io.store_pieces import (
+    checked_seed,
+    core_count,
+    default_chunk_rows,
+    run_ahead,
+    thread_count,
+)
+from grabp_dist._io.store_write import ChunkWriter, Draft, Written
+from grabp_dist._memory import memory_budget
+from grabp_dist._problem import Problem
 from grabp_dist._rows import Rows
 from grabp_dist._sources.arrays import as_matrix, is_sparse
 from grabp_dist._types import Floats, Matrix
@@ -29,8 +44,7 @@ def paper_problem(
     density: float | None = None,
 ) -> tuple[Matrix, Floats]:
     """A Gaussian (m, n) matrix, "dense" or "sparse", and a b for which Ax <= b is feasible."""
-    system = _RandomSystem.checked(kind, m, n, seed, dtype, density)
-    rows = system.rows(0, m, threads=os.cpu_count() or 1)
+    rows = _RandomSystem.checked(kind, m, n, seed, dtype, density).whole()
     return rows.A, rows.upper
 
 
@@ -41,16 +55,59 @@ def paper_rhs(A: Any, seed: int | None) -> Floats:
     return _side(matrix, point, _stream(seed, _SLACK_STREAM))
 
 
-def checked_seed(seed: Any) -> int:
-    if seed is None:
-        return int(np.random.default_rng().integers(1 << 63))
-    return checked_count(seed, "seed", least=0)
+def generate(
+    target: Location,
+    kind: str,
+    m: int,
+    n: int,
+    *,
+    seed: int | None = None,
+    dtype: Any = np.float64,
+    density: float | None = None,
+    chunk_rows: int | None = None,
+    overwrite: bool = False,
+    storage_options: Options = None,
+) -> None:
+    """Write `paper_problem`'s system to a store, a chunk at a time; or whole to an .npz file."""
+    system = _RandomSystem.checked(kind, m, n, seed, dtype, density)
+    if chunk_rows is not None:
+        chunk_rows = whole_number("chunk_rows", chunk_rows, 1)
+    folder = open_folder(target, storage_options)
+    if folder.url.endswith(".npz") and isinstance(folder, LocalFolder):
+        if chunk_rows is not None:
+            raise InputError(f"{folder.url}: chunk_rows applies only to a store")
+        _write_npz(system, folder.url, overwrite)
+        return
+
+    m, n, sparse = system.m, system.n, system.density is not None
+    height = min(m, chunk_rows or system.default_chunk_rows())
+    with Draft(folder, overwrite).open() as draft:
+        writer = ChunkWriter(draft.folder, draft.token, sparse, n, system.dtype.name, height)
+
+        def write(start: int) -> Written:
+            return writer(start // height, [system.rows(start, min(start + height, m))])
+
+        jobs = (partial(write, start) for start in range(0, m, height))
+        threads = thread_count(memory_budget(None), height * system.row_bytes)
+        written = collect(run_ahead(jobs, threads), m)
+        note = f"A random {kind} system, generated with seed {system.seed}."
+        draft.publish(writer.finish(written, Problem(None, None, notes=(note,))))
 
 
-def checked_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
+def _write_npz(system: "_RandomSystem", path: str, overwrite: bool) -> None:
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{path} exists; replace it with --overwrite (overwrite=True in Python)")
+    if system.m * system.row_bytes > memory_budget(None):
+        raise InputError(f"{path}: the system is too large for memory; write a .zarr store instead")
+    with atomic_write(path) as file:
+        rows = system.whole()
+        arrays = {"A": rows.A}
+        if system.density:  # the keys of scipy.sparse.save_npz
+            arrays = {
+                part: getattr(rows.A, part) for part in ("data", "indices", "indptr", "shape")
+            }
+            arrays |= {"format": b"csr", "_is_array": True}
+        np.savez(file, b=rows.upper, **arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +123,7 @@ class _RandomSystem:
     def checked(
         cls, kind: str, m: int, n: int, seed: int | None, dtype: Any, density: float | None
     ) -> "_RandomSystem":
-        m, n, seed = checked_count(m, "m"), checked_count(n, "n"), checked_seed(seed)
+        m, n, seed = whole_number("m", m, 1), whole_number("n", n, 1), checked_seed(seed)
         if kind not in ("dense", "sparse"):
             raise InputError(f"kind must be 'dense' or 'sparse', not {kind!r}")
         if not any(np.dtype(allowed) == dtype for allowed in (np.float32, np.float64)):
@@ -82,6 +139,18 @@ class _RandomSystem:
     @property
     def tile_rows(self) -> int:
         return max(1, int(_TILE_ENTRIES / max(1, self.n * (self.density or 1))))
+
+    @property
+    def row_bytes(self) -> float:
+        entries = self.n * (self.density or 1)
+        return entries * (self.dtype.itemsize + (4 if self.density else 0)) + 8
+
+    def default_chunk_rows(self) -> int:
+        """Whole tiles, so that none is generated twice."""
+        return max(1, default_chunk_rows(self.row_bytes) // self.tile_rows) * self.tile_rows
+
+    def whole(self) -> Rows:
+        return self.rows(0, self.m, threads=core_count())
 
     def rows(self, start: int, stop: int, threads: int = 1) -> Rows:
         height = self.tile_rows

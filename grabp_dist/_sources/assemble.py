@@ -33,7 +33,9 @@ class Band:
         for block, width in zip(blocks, self.widths, strict=True):
             _check_shape(block, (self.height, width), "A", self.start)
         if len(blocks) == 1:
-            return blocks[0]
+            [block] = blocks
+            strided = not is_sparse(block) and not block.flags.forc
+            return np.ascontiguousarray(block) if strided else block
         if not blocks:
             return np.empty((self.height, 0), kernel_dtype(self.dtype, "A"))
         if not any(map(is_sparse, blocks)):

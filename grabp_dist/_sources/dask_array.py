@@ -5,7 +5,7 @@ import operator
 import sys
 import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from threading import Lock
@@ -14,7 +14,15 @@ from typing import Any, TypeAlias
 import dask.array as da
 import dask.threaded
 import numpy as np
-from dask._task_spec import DataNode, List, Task, TaskRef, convert_legacy_graph, execute_graph
+from dask._task_spec import (
+    DataNode,
+    List,
+    Task,
+    TaskRef,
+    Tuple,
+    convert_legacy_graph,
+    execute_graph,
+)
 from dask.array.optimization import GETTERS
 from dask.base import get_scheduler
 from dask.core import toposort
@@ -95,22 +103,30 @@ class DaskSource:
         self._graph = _cull(graph, self._keys)
 
         self._futures = _futures_in(arrays) if _outside(self._graph) else {}
-        self._client = client or next((f.client for f in self._futures.values()), None)
+        self._client: Any = client or next((f.client for f in self._futures.values()), None)
         self._lock = Lock()
         self._settled = False
         self.has_futures = bool(_outside(self._graph) or _shuffled(self._graph))
 
-    @cached_property
+    @property
+    def sparse(self) -> bool:
+        return self._sample[0]
+
+    @property
     def chunk_bytes(self) -> int:
-        """Measured on a sample, since `meta` may claim that sparse chunks are dense."""
+        return math.ceil(self._height * (self._sample[1] + self._side_bytes))
+
+    @cached_property
+    def _sample(self) -> tuple[bool, float]:
+        """Whether A is sparse, and its bytes a row: measured, since `meta` may claim dense."""
         if not self._keys:
-            return 0
+            return False, 0
         [(sparse, row_bytes)] = self._measure([0])
         if sparse:
-            sample = np.linspace(0, len(self._keys) - 1, _SPARSE_SAMPLES).astype(int)
-            others = self._measure(set(sample.tolist()) - {0})
+            spread = np.linspace(0, len(self._keys) - 1, _SPARSE_SAMPLES).astype(int)
+            others = self._measure(set(spread.tolist()) - {0})
             row_bytes = max([row_bytes, *(size for _, size in others)])
-        return math.ceil(self._height * (row_bytes + self._side_bytes))
+        return sparse, row_bytes
 
     def loader(self, chunk: int) -> Recipe:
         graph = _cull(self._settled_graph(), [self._keys[chunk]])
@@ -121,6 +137,16 @@ class DaskSource:
         """Each chunk's `Rows`, all in one graph."""
         graph = HighLevelGraph({self._name: self._settled_graph()}, {self._name: set()})
         return [Delayed(key, graph, layer=self._name) for key in self._keys]
+
+    def submit_regrouped(self, function: Callable[..., Any], height: int) -> Any:
+        """Futures of function(i, [(rows, slice), ...]) for each run i of `height` rows."""
+        tasks = {}
+        for i, start in enumerate(range(0, self.shape[0], height)):
+            overlaps = _overlaps(self.edges, start, min(start + height, self.shape[0]))
+            parts = List(*(Tuple(TaskRef(self._keys[j]), part) for j, part in overlaps))
+            key = (f"regroup-{self._name}", i)
+            tasks[key] = Task(key, function, i, parts)
+        return self._client.get(self._settled_graph() | tasks, list(tasks), sync=False)
 
     def _cut(self, vector: Any, name: str, graph: Graph) -> list[Any]:
         """For each chunk, the pieces of `vector` that lie beside it."""
@@ -136,10 +162,9 @@ class DaskSource:
         cuts = []
         for start, stop in spans:
             pieces = []
-            for j in range(starts.searchsorted(start, "right") - 1, starts.searchsorted(stop)):
+            for j, part in _overlaps(starts, start, stop):
                 offset, length = int(starts[j]), vector.chunks[0][j]
                 key = (f"{name}-{self._name}", start, j)
-                part = slice(max(start - offset, 0), stop - offset)
                 block = TaskRef((vector.name, j))
                 graph[key] = Task(key, _vector_part, block, part, name, offset, length)
                 pieces.append(TaskRef(key))
@@ -224,6 +249,13 @@ def from_bands(
     chunks = (tuple(np.diff(edges).tolist()), *((size,) for size in shape[1:]))
     meta = np.empty((0,) * len(shape), dtype) if meta is None else meta
     return da.Array(graph, name, chunks, meta=meta)
+
+
+def _overlaps(edges: Any, start: int, stop: int) -> Iterator[tuple[int, slice]]:
+    """The blocks that hold rows start:stop, each with the part of it that does."""
+    for j in range(edges.searchsorted(start, "right") - 1, edges.searchsorted(stop)):
+        offset = int(edges[j])
+        yield j, slice(max(start - offset, 0), stop - offset)
 
 
 def _vector_part(block: Any, part: slice, name: str, start: int, length: int) -> Any:

@@ -120,7 +120,7 @@ def _vector(value: Any, name: str, length: int, counted: str) -> Any:
     if is_zarr_array(value):
         from grabp_dist._sources.zarr_array import lazy_zarr
 
-        value = lazy_zarr(value) if value.ndim else np.asarray(value)
+        value = lazy_zarr(value)
     return value[:, 0] if value.ndim == 2 else value
 
 

@@ -5,6 +5,7 @@ import uuid
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import zarr
 from zarr.storage import LocalStore, StorePath, WrapperStore
 
@@ -27,6 +28,8 @@ def lazy_zarr(array: Any) -> Any:
         zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path))), place
     )
 
+    if not array.ndim:
+        return np.asarray(reader(...))
     row_bytes = math.prod(array.shape[1:]) * array.dtype.itemsize
     height = max(1, array.chunks[0])
     # Zarr's automatic chunks are tall and narrow, so that a band of them can be too large.
@@ -56,7 +59,7 @@ class _BandReader:
     array: Any
     place: str
 
-    def __call__(self, rows: slice) -> Any:
+    def __call__(self, rows: Any) -> Any:
         try:
             return self.array[rows]
         except _MissingChunk as error:
@@ -68,7 +71,5 @@ class _BandReader:
         except MemoryError:
             raise
         except Exception as error:  # each codec has error types of its own
-            raise InputError(
-                f"{self.place}: cannot read the chunks of rows {rows.start} to {rows.stop - 1}: "
-                f"{error}"
-            ) from error
+            what = "it" if rows is ... else f"the chunks of rows {rows.start} to {rows.stop - 1}"
+            raise InputError(f"{self.place}: cannot read {what}: {error}") from error

@@ -1,0 +1,122 @@
+"""Rewrite any problem file as a store, in bounded memory."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from grabp_dist._arguments import whole_number
+from grabp_dist._errors import InputError
+from grabp_dist._io.load import is_store, load
+from grabp_dist._io.save import Feed, problem_feed, write_feed
+from grabp_dist._io.store_folder import LocalFolder, Location, Options, open_folder
+from grabp_dist._io.store_pieces import checked_seed, default_chunk_rows
+from grabp_dist._io.store_shuffle import Spool
+from grabp_dist._io.store_write import Draft
+from grabp_dist._io.stream import stream_rows
+from grabp_dist._memory import memory_budget
+from grabp_dist._problem import Problem
+from grabp_dist._sources.arrays import is_sparse
+from grabp_dist._sources.normalise import as_bounds
+
+
+def convert(
+    source: Location,
+    target: Location,
+    *,
+    rhs: Any = None,
+    objective_bound: float | str | None = None,
+    shuffle: bool = False,
+    seed: int | None = None,
+    chunk_rows: int | None = None,
+    blocks: int | None = None,
+    overwrite: bool = False,
+    memory_limit: int | str | None = None,
+    storage_options: Options = None,
+) -> None:
+    """Write the problem that `load(source, rhs=..., objective_bound=...)` gives to `target`.
+
+    With `shuffle`, the rows take a uniformly random order, so that the chunks are the paper's
+    random partition. `blocks` asks for chunks of ceil(m / blocks) rows.
+    """
+    if chunk_rows is not None and blocks is not None:
+        raise InputError("give chunk_rows or blocks, not both")
+    if seed is not None and not shuffle:
+        raise InputError("a seed applies only to a shuffle")
+    chunk_rows = None if chunk_rows is None else whole_number("chunk_rows", chunk_rows, 1)
+    blocks = None if blocks is None else whole_number("blocks", blocks, 1)
+    seed = checked_seed(seed) if shuffle else None
+    memory = memory_budget(memory_limit)
+    draft = Draft(open_folder(target, storage_options), overwrite)
+
+    with (
+        draft.open(),
+        _scratch(draft) as scratch,
+        _feed(source, rhs, objective_bound, storage_options, memory // 2, scratch) as feed,
+    ):
+        first = list(islice(pieces := iter(feed.pieces), 1))
+        feed = replace(feed, pieces=chain(first, pieces))
+        # The first rows of a sparse file say nothing of how dense the later ones are.
+        size_unclear = blocks or (not chunk_rows and first and is_sparse(first[0].A))
+        if shuffle or (feed.rows is None and size_unclear):
+            spool = Spool(scratch, memory, seed)
+            spool.fill(feed.pieces, feed.rows)
+            height = feed.chunk_rows or default_chunk_rows(spool.row_bytes, spool.rows)
+            feed = Feed(spool.drain(), feed.rest, spool.rows, height)
+        if shuffle:
+            rest = feed.rest()
+            noted = replace(rest, notes=(*rest.notes, f"Shuffled the rows with seed {seed}."))
+            feed = replace(feed, rest=lambda: noted)
+        if blocks and feed.rows:
+            chunk_rows = math.ceil(feed.rows / blocks)
+        write_feed(draft, feed, chunk_rows, memory // 2)
+
+
+@contextmanager
+def _scratch(draft: Draft) -> Iterator[Path]:
+    # The target's disk has room for the problem, while the system's temporary one may be memory.
+    local = isinstance(draft.root, LocalFolder)
+    parent = os.path.dirname(draft.root.url) if local else None
+    writable = parent if parent and os.access(parent, os.W_OK) else None
+    with TemporaryDirectory(prefix="grabp-scratch-", dir=writable) as directory:
+        yield Path(directory)
+
+
+@contextmanager
+def _feed(
+    path: Location,
+    rhs: Any,
+    objective_bound: float | str | None,
+    storage_options: Options,
+    memory: int,
+    scratch: Path,
+) -> Iterator[Feed]:
+    if is_store(path):
+        stored = load(
+            path, rhs=rhs, objective_bound=objective_bound, storage_options=storage_options
+        )
+        with problem_feed(stored, memory) as feed:
+            yield feed
+        return
+    with stream_rows(
+        path, rhs=rhs, objective_bound=objective_bound, memory=memory, scratch=scratch
+    ) as stream:
+
+        def rest() -> Problem:
+            return Problem(
+                np.empty((0, stream.columns)),
+                None,
+                bounds=as_bounds(stream.bounds, stream.columns),
+                row_names=stream.row_names,
+                column_names=stream.column_names,
+                notes=tuple(stream.notes),
+            )
+
+        yield Feed(stream.pieces, rest)
