@@ -16,7 +16,7 @@ from grabp_dist._types import Floats
 
 # Python reads this many chunks in about the time that it takes to load the scanner.
 SMALL_FILE_CHUNKS = 4
-_MOST_THREADS = 8
+_READ_AHEAD_CHUNKS = 8
 
 
 class Punctuation(NamedTuple):
@@ -54,12 +54,12 @@ def grids(source: Source, first_line: int, form: LineFormat) -> Iterator[tuple[C
         grid = scanned.result()
         return chunk, _parse(source, chunk, form) if grid is None else grid
 
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    threads = min(os.cpu_count() or 1, _READ_AHEAD_CHUNKS)
     waiting: deque[tuple[Chunk, Future[Floats | None]]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for chunk in chain(start, pieces):
             waiting.append((chunk, pool.submit(scan, chunk, form.width, *form.punctuation())))
-            if len(waiting) > threads + 1:
+            if len(waiting) > _READ_AHEAD_CHUNKS:
                 yield finish(*waiting.popleft())
         while waiting:
             yield finish(*waiting.popleft())

@@ -8,8 +8,12 @@ FREE_DIMENSION = 100_000_000
 LONGEST_LINE = 64 * 2**20
 
 
+def largest_expansion(packed: int) -> int:
+    return max(FREE_EXPANSION, LARGEST_RATIO * packed)
+
+
 def check_expansion(place: object, packed: int, expanded: int) -> None:
-    if expanded > max(FREE_EXPANSION, LARGEST_RATIO * packed):
+    if expanded > largest_expansion(packed):
         raise InputError(
             f"{place}: expands past the limit for compressed data ({FREE_EXPANSION // 2**20} MiB"
             f" and {LARGEST_RATIO} times its size); if you trust it, save it uncompressed"

@@ -21,9 +21,9 @@ from grabp_dist._io.variables import from_variables
 
 _HEADER_BYTES = 128
 _ELEMENT_TYPES = {
-    **{1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"},
-    **{16: "u1", 17: "u2", 18: "u4"},  # Unicode
-}
+    1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
+    16: "u1", 17: "u2", 18: "u4",  # Unicode
+}  # fmt: skip
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT, _CHAR, _SPARSE, _SINGLE = 2, 4, 5, 7
 _NUMERIC = range(6, 16)

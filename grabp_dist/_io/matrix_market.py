@@ -11,7 +11,7 @@ from grabp_dist._io.contents import Contents, counted
 from grabp_dist._io.grid import Punctuation, grids, line_of_row
 from grabp_dist._io.limits import check_shape
 from grabp_dist._io.number import LineError, parse_number
-from grabp_dist._io.source import Source
+from grabp_dist._io.source import CHUNK, Source
 from grabp_dist._io.text import Chunk, lines, quoted, words
 from grabp_dist._types import Floats, Mask, Matrix
 
@@ -19,7 +19,8 @@ BANNER = re.compile(r"\W*%\s*matrix_?market", re.IGNORECASE)
 
 _VALUES_IN_FIELD = {
     **dict.fromkeys(("real", "double", "integer", "unsigned-integer"), 1),
-    **{"pattern": 0, "complex": 2},
+    "pattern": 0,
+    "complex": 2,
 }
 # The factor that gives an entry's mirror image. Only real entries get that far.
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -48,6 +49,10 @@ class Header:
         return _MIRRORS[self.symmetry]
 
     @property
+    def most_entries(self) -> int:
+        return self.count * (2 if self.mirror else 1)
+
+    @property
     def width(self) -> int:
         return self.indices + self.values
 
@@ -68,18 +73,33 @@ def read(source: Source) -> Contents:
     if not header.indices and not header.mirror:
         values = np.concatenate([np.empty(0), *array_values(source, header)])
         return Contents(values.reshape(header.shape, order="F"))
-    A, repeats = assemble(entries(source, header), header.shape)
+    A, repeats = assemble(entries(source, header), header.most_entries, header.shape)
     return Contents(A if header.indices else A.toarray(), notes=repeat_notes(repeats))
 
 
-def assemble(batches: Iterable[Entries], shape: tuple[int, int]) -> tuple[Matrix, int]:
-    """A CSR array, and how many entries were added to an earlier one in the same place."""
+def assemble(batches: Iterable[Entries], most: int, shape: tuple[int, int]) -> tuple[Matrix, int]:
+    """A CSR array of at `most` so many entries, and the count of those added to an earlier one."""
     from scipy.sparse import csr_array
 
-    nothing = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
-    rows, columns, values = map(np.concatenate, zip(nothing, *batches, strict=True))
-    A = csr_array((values, (rows, columns)), shape=shape)
-    return A, len(values) - A.nnz
+    index = index_type(most, *shape)
+    whole = Entries(np.empty(most, index), np.empty(most, index), np.empty(most))
+    count = 0
+    for batch in batches:
+        for target, part in zip(whole, batch, strict=True):
+            target[count : count + len(part)] = part
+        count += len(batch.values)
+    rows, columns, values = (part[:count] for part in whole)
+    if (rows[1:] >= rows[:-1]).all():
+        pointers = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=index)).astype(index)
+        A = csr_array((values, columns, pointers), shape=shape)
+        A.sum_duplicates()
+    else:
+        A = csr_array((values, (rows, columns)), shape=shape)
+    return A, count - A.nnz
+
+
+def index_type(*sizes: int) -> type[np.signedinteger[Any]]:
+    return np.int32 if max(sizes) < 2**31 - 1 else np.int64
 
 
 def repeat_notes(repeats: int) -> list[str]:
@@ -102,6 +122,10 @@ def read_header(source: Source) -> Header:
             else:
                 header = _header(banner, fields, number, is_lp)
                 check_shape(source.place(number), header.shape, header.count)
+                if header.count > max(CHUNK, source.largest_content // (2 * header.width) + 1):
+                    raise LineError(
+                        f"{header.count:,} entries declared, but the file is too small for so many"
+                    )
                 return header
         except LineError as error:
             raise source.error(error, number) from None
@@ -164,7 +188,7 @@ class _Batch:
 
     def indices(self, axis: int) -> Any:
         """Counted from 0."""
-        dtype = np.int32 if max(self.header.shape) < 2**31 else np.int64
+        dtype = index_type(*self.header.shape)
         if axis >= self.header.indices:
             return np.zeros(len(self.grid), dtype)
         stated, size = self.grid[:, axis].copy(), self.header.shape[axis]

@@ -13,9 +13,12 @@ from numba.extending import intrinsic
 from grabp_dist._io.text import Chunk
 from grabp_dist._types import Floats
 
+# Positions are unsigned, which spares Numba a test for negative indices.
 _U = np.uint64
+_ONE = _U(1)
 _TAB, _NEWLINE, _SPACE, _QUOTE, _HASH, _PERCENT, _PLUS, _MINUS, _ZERO = map(ord, '\t\n "#%+-0')
-_D, _E, _F, _I, _N = map(ord, "defin")
+_D, _E = map(ord, "de")
+_INF = tuple(b"inf")
 _LOWER_CASE = 0x20
 _NO_BYTE = 256
 _MOST_DIGITS = 19  # that always fit in 64 bits
@@ -52,6 +55,10 @@ def _powers_of_ten() -> Any:
 _POWERS = _powers_of_ten()
 
 
+# Without the runtime, passing an array costs no reference counting.
+_inlined = numba.njit(forceinline=True, _nrt=False)
+
+
 @intrinsic
 def _high_product(context: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -70,7 +77,7 @@ def _leading_zeros(context: Any, a: Any) -> Any:
     return numba.uint64(numba.uint64), generate
 
 
-@numba.njit(inline="always")
+@_inlined
 def _nearest_float(digits: Any, is_cut: bool, top: Any, rest: Any, exponent: Any) -> Any:
     """The bits of the float64 nearest to `digits` times a power of ten (Eisel and Lemire's way).
 
@@ -83,18 +90,97 @@ def _nearest_float(digits: Any, is_cut: bool, top: Any, rest: Any, exponent: Any
     low = digits * top + carried
     high = _high_product(digits, top) + _U(low < carried)
     spare = _U(10) + (high >> _U(63))
-    half = _U(1) << (spare - _U(1))
-    remainder = high & (half + half - _U(1))
+    half = _ONE << (spare - _ONE)
+    remainder = high & (half + half - _ONE)
     if is_cut:
         if half - _U(18) <= remainder <= half:
             return _U(_UNDECIDED)
     elif remainder + (low >> _U(63)) == half and low + _U(2) <= _U(2):
-        return _U(_UNDECIDED)
+        if rest:
+            return _U(_UNDECIDED)
+        if low == 0 and not (high >> spare) & _ONE:  # The product is exact, and ties go to even.
+            remainder = _U(0)
     field = exponent + _U(53) + spare - shift
-    if field - _U(1) >= _U(2045):
+    if field - _ONE >= _U(2045):
         return _U(_UNDECIDED)
     # The mantissa's leading 1 adds to the exponent field, and so does a carry out of rounding.
-    return ((field - _U(1)) << _U(52)) + (high >> spare) + _U(remainder >= half)
+    return ((field - _ONE) << _U(52)) + (high >> spare) + _U(remainder >= half)
+
+
+@_inlined
+def _digits(text: Any, at: Any, value: Any) -> Any:
+    """The end of a run of digits, and `value` with them appended."""
+    while _U(text[at]) - _U(_ZERO) < _U(10):
+        value = value * _U(10) + _U(text[at]) - _U(_ZERO)
+        at += _ONE
+    return at, value
+
+
+@_inlined
+def _leading_digits(text: Any, start: Any, end: Any, mark: int) -> Any:
+    """As many digits of a long number as fit, and the count of those cut off."""
+    digits, cut = _U(0), 0
+    for at in range(start, end):
+        if text[at] == mark:
+            continue
+        if digits < _U(10 ** (_MOST_DIGITS - 1)):
+            digits = digits * _U(10) + _U(text[at]) - _U(_ZERO)
+        else:
+            cut += 1
+    return digits, cut
+
+
+@_inlined
+def _magnitude(text: Any, start: Any, mark: int, powers: Any) -> Any:
+    """The end of a number without a sign, and its bits."""
+    at, digits = _digits(text, start, _U(0))
+    length, power, cut = np.int64(at - start), 0, 0
+    if text[at] == mark:
+        fraction = at + _ONE
+        at, digits = _digits(text, fraction, digits)
+        power = -np.int64(at - fraction)
+        length -= power
+    if length == 0:
+        for letter in _INF:
+            if text[start] | _LOWER_CASE != letter:
+                return at, _U(_UNDECIDED)
+            start += _ONE
+        return start, _U(_INFINITY)
+    if length > _MOST_DIGITS:
+        digits, cut = _leading_digits(text, start, at, mark)
+        power += cut
+    if _D <= text[at] | _LOWER_CASE <= _E:
+        sign = text[at + _ONE]
+        first = at + _ONE + _U(sign == _MINUS) + _U(sign == _PLUS)
+        at, exponent = _digits(text, first, _U(0))
+        if not _ONE <= at - first <= _U(4):
+            return at, _U(_UNDECIDED)
+        power += -np.int64(exponent) if sign == _MINUS else np.int64(exponent)
+    if digits == 0 or (power == 0 and digits < _U(2**53)):
+        return at, np.float64(np.int64(digits)).view(np.uint64)
+    if not _LEAST_POWER <= power <= _GREATEST_POWER:
+        return at, _U(_UNDECIDED)
+    row = _U(power - _LEAST_POWER)
+    return at, _nearest_float(digits, cut > 0, powers[row, 0], powers[row, 1], powers[row, 2])
+
+
+@_inlined
+def _past_spaces(text: Any, at: Any, delimiter: int) -> Any:
+    while text[at] == _SPACE or (text[at] == _TAB and delimiter != _TAB):
+        at += _ONE
+    return at
+
+
+@_inlined
+def _past_name(text: Any, at: Any, delimiter: int) -> Any:
+    if text[at] != _QUOTE:
+        while text[at] != delimiter and text[at] >= _SPACE:
+            at += _ONE
+        return at
+    at += _ONE
+    while text[at] != _QUOTE and text[at] != _NEWLINE:
+        at += _ONE
+    return at + _U(text[at] == _QUOTE)
 
 
 @numba.njit(nogil=True, cache=True)
@@ -102,110 +188,31 @@ def _scan(
     text: Any, width: int, delimiter: int, mark: int, has_names: bool, powers: Any, bits: Any
 ) -> int:
     """How many numbers were put in `bits`, or -1. The text's last line feed stops every loop."""
-    one = _U(1)
-    tab = _SPACE if delimiter == _TAB else _TAB
     at = _U(0)
     count = 0
     while at < _U(len(text)):
-        while text[at] == _SPACE or text[at] == tab:
-            at += one
-        if text[at] == _NEWLINE:
-            at += one
-            continue
-        if count + width > len(bits):
-            return -1
-        if has_names:
-            if text[at] == _HASH or text[at] == _PERCENT:
+        at = _past_spaces(text, at, delimiter)
+        if text[at] != _NEWLINE:
+            if count + width > len(bits) or text[at] == _HASH or text[at] == _PERCENT:
                 return -1
-            if text[at] == _QUOTE:
-                at += one
-                while text[at] != _QUOTE and text[at] != _NEWLINE:
-                    at += one
-                at += _U(text[at] == _QUOTE)
-            else:
-                while text[at] != delimiter and text[at] >= _SPACE:
-                    at += one
-            if text[at] != delimiter:
-                return -1
-            at += one
-
-        for _ in range(width):
-            while text[at] == _SPACE or text[at] == tab:
-                at += one
-            sign = _U(text[at] == _MINUS)
-            at += sign | _U(text[at] == _PLUS)
-
-            start = at
-            digits = _U(0)
-            while (digit := _U(text[at]) - _U(_ZERO)) < _U(10):
-                digits = digits * _U(10) + digit
-                at += one
-            length = np.int64(at - start)
-            power = 0
-            if text[at] == mark:
-                at += one
-                fraction = at
-                while (digit := _U(text[at]) - _U(_ZERO)) < _U(10):
-                    digits = digits * _U(10) + digit
-                    at += one
-                power = -np.int64(at - fraction)
-                length -= power
-
-            is_cut = False
-            if length > _MOST_DIGITS:
-                digits = _U(0)
-                for position in range(start, at):
-                    if text[position] == mark:
-                        continue
-                    if digits < _U(10 ** (_MOST_DIGITS - 1)):
-                        digits = digits * _U(10) + _U(text[position]) - _U(_ZERO)
-                    else:
-                        power += 1
-                        is_cut = True
-
-            letter = text[at] | _LOWER_CASE
-            if length and (letter == _E or letter == _D):
-                at += one
-                direction = -1 if text[at] == _MINUS else 1
-                at += _U(text[at] == _MINUS or text[at] == _PLUS)
-                start = at
-                exponent = 0
-                while (digit := _U(text[at]) - _U(_ZERO)) < _U(10):
-                    exponent = exponent * 10 + np.int64(digit)
-                    at += one
-                if not one <= at - start <= _U(4):
+            if has_names:
+                at = _past_name(text, at, delimiter)
+                if text[at] != delimiter:
                     return -1
-                power += direction * exponent
-
-            if not length:
-                if at != start or letter != _I or text[at + one] | _LOWER_CASE != _N:
-                    return -1
-                if text[at + _U(2)] | _LOWER_CASE != _F:
-                    return -1
-                at += _U(3)
-                value = _U(_INFINITY)
-            elif digits == 0 or (power == 0 and digits < _U(2**53)):
-                value = np.float64(np.int64(digits)).view(np.uint64)
-            elif _LEAST_POWER <= power <= _GREATEST_POWER:
-                row = _U(power - _LEAST_POWER)
-                value = _nearest_float(
-                    digits, is_cut, powers[row, 0], powers[row, 1], powers[row, 2]
-                )
+                at = _past_spaces(text, at + _ONE, delimiter)
+            for _ in range(width):
+                sign = _U(text[at] == _MINUS)
+                end, value = _magnitude(text, at + sign + _U(text[at] == _PLUS), mark, powers)
                 if value == _U(_UNDECIDED):
                     return -1
-            else:
+                bits[_U(count)] = value | (sign << _U(63))
+                count += 1
+                at = _past_spaces(text, end, delimiter)
+                if text[at] == delimiter:
+                    at = _past_spaces(text, at + _ONE, delimiter)
+                elif text[at] != _NEWLINE and (delimiter != _SPACE or at == end):
+                    return -1
+            if text[at] != _NEWLINE:
                 return -1
-            bits[_U(count)] = value | (sign << _U(63))
-            count += 1
-
-            end = at
-            while text[at] == _SPACE or text[at] == tab:
-                at += one
-            if text[at] == delimiter:
-                at += one
-            elif text[at] != _NEWLINE and (delimiter != _SPACE or at == end):
-                return -1
-        if text[at] != _NEWLINE:
-            return -1
-        at += one
+        at += _ONE
     return count

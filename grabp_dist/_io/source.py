@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from grabp_dist._errors import InputError
-from grabp_dist._io.limits import LARGEST_RATIO, check_expansion
+from grabp_dist._io.limits import LARGEST_RATIO, check_expansion, largest_expansion
 from grabp_dist._io.progress import report
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -68,6 +68,11 @@ class Source:
 
     def __str__(self) -> str:
         return self._name
+
+    @property
+    def largest_content(self) -> int:
+        """The most bytes that reading can give."""
+        return largest_expansion(self.size) if self.compression else self.size
 
     def place(self, line: int | None = None) -> str:
         return self._name if line is None else f"{self._name}, line {line}"

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from grabp_dist._errors import InputError
-from grabp_dist._io.matrix_market import Entries, assemble
+from grabp_dist._io.matrix_market import Entries, assemble, index_type
 from grabp_dist._io.progress import report
 from grabp_dist._types import Matrix
 
@@ -63,13 +63,13 @@ class Spiller:
         """Deal the entries into files by their rows, and again, until a file's worth fits."""
         m, n = shape
         if m <= 1 or count + m <= self.capacity:
-            piece, repeats = assemble(batches, shape)
+            piece, repeats = assemble(batches, count, shape)
             self.repeats += repeats
             yield piece
             return
         # Twice as many as even rows would need, so that few have to be dealt again.
         step = -(-m // min(_FAN_OUT, 2 * (count + m) // self.capacity))
-        index = np.int32 if max(shape) < 2**31 else np.int64
+        index = index_type(*shape)
         record = np.dtype([("row", index), ("column", index), ("value", np.float64)])
         with ExitStack() as stack:
             files = [stack.enter_context(self._file()) for _ in range(0, m, step)]

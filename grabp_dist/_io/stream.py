@@ -164,9 +164,8 @@ class _MatrixStream:
     def _matrix_market(self, header: matrix_market.Header) -> Generator[Matrix, None, None]:
         source, spiller = self.source, self.spiller
         if header.indices or header.mirror:
-            count = header.count * (2 if header.mirror else 1)
             entries = matrix_market.entries(source, header)
-            for piece in spiller.sparse_rows(entries, count, header.shape):
+            for piece in spiller.sparse_rows(entries, header.most_entries, header.shape):
                 yield piece if header.indices else piece.toarray()
             self.contents.notes += matrix_market.repeat_notes(spiller.repeats)
         else:

@@ -114,13 +114,17 @@ class Table:
     def _names(self, chunk: Chunk) -> list[str]:
         delimiter = self.layout.delimiter
         names = []
-        for _, line in chunk.lines():
+        for number, line in chunk.lines():
             # Most lines need not be cut into all their cells.
             name = line.partition(delimiter)[0].strip(SPACES)
             if name.isalnum() and not self.layout.margin:
                 names.append(name)
-            elif cells := self._cells(line):
-                names.append(cells[self.layout.margin])
+                continue
+            try:
+                cells = self._cells(line) or []
+            except LineError as error:
+                raise self.source.error(error, number) from None
+            names += cells[self.layout.margin :][:1]
         return names
 
     def _mark_in_sample(self) -> str:

@@ -71,7 +71,7 @@ def find_layout(source: Source) -> Layout:
         delimiter = (
             declared[1]
             if declared
-            else max(_DELIMITERS, key=lambda d: sum(_fits(t, d) for t in texts.values()))
+            else max(_DELIMITERS, key=lambda d: sum(_fit(t, d) for t in texts.values()))
         )
         rows = {n: cells for n, text in texts.items() if any(cells := split(text, delimiter))}
         remarks = {n: split(text.lstrip("#% "), delimiter) for n, text in comments.items()}
@@ -137,14 +137,15 @@ def _first_lines(source: Source) -> tuple[dict[int, str], dict[int, str]]:
     return texts, comments
 
 
-def _fits(line: str, delimiter: str) -> bool:
-    """Whether the delimiter cuts the line into numbers, but for a name in front."""
+def _fit(line: str, delimiter: str) -> float:
+    """1 if the delimiter cuts the line into numbers, but for a name in front; else far less."""
     if delimiter != " " and delimiter not in line:
-        return False
+        return 0
     cells = [cell for cell in split(line, delimiter)[:_SAMPLE_CELLS] if cell]
     if len(cells) > 1 and _is_text(cells[0]):
         del cells[0]
-    return bool(cells) and all(is_number(cell) or is_missing(cell) for cell in cells)
+    share = sum(is_number(cell) or is_missing(cell) for cell in cells) / max(len(cells), 1)
+    return 1 if share == 1 else share / 4
 
 
 def _is_empty(cell: str) -> bool:
