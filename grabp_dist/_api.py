@@ -112,7 +112,7 @@ def solve(
         listener = UserListener(callback, show, file.write if file else None)
         stack.enter_context(listener.catching_signals())
         limits = Limits(max_iter, seconds, callback is not None, bool(progress), file is not None)
-        result = venue.run(Solve(driver, x, state, limits, venue.driver_memory), listener, started)
+        result = venue.run(Solve(driver, x, state, limits, venue.memory_limit), listener, started)
     return dataclasses.replace(result, seconds=earlier + time.perf_counter() - started)
 
 

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from grabp_dist._errors import InputError
 
+DRIVER_SHARE = 0.25  # of a solve's budget, for the working set; the rest is for chunks
+
 
 def memory_budget(limit: int | float | str | None) -> int:
     """Bytes for `limit` (a number, or text such as "2GB"); by default half of what is free."""

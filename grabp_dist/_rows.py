@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from grabp_dist._types import Floats, Indices, Matrix
+from grabp_dist._types import Floats, Indices, Mask, Matrix
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Rows:
 
     @property
     def lower_or_infinite(self) -> Floats:
-        return np.full(len(self.upper), -np.inf) if self.lower is None else self.lower
+        return np.broadcast_to(-np.inf, len(self.upper)) if self.lower is None else self.lower
 
     @property
     def known_numbers(self) -> Indices:
@@ -54,29 +54,57 @@ def take_rows(rows: Rows, picks: Indices, numbers: Indices | None = None) -> Row
     """A copy of some rows, under their present numbers unless others are given."""
     if numbers is None and rows.numbers is not None:
         numbers = rows.numbers[picks]
-    A = rows.A
-    # `take` is much the quicker, but first copies the whole of an array in any other layout.
-    plain = isinstance(A, np.ndarray) and A.flags.c_contiguous
     lower = None if rows.lower is None else rows.lower[picks]
-    return Rows(A.take(picks, 0) if plain else A[picks], rows.upper[picks], lower, numbers)
+    return Rows(rows.A[picks], rows.upper[picks], lower, numbers)
 
 
-def stack_rows(parts: Sequence[Rows]) -> Rows:
-    """Numbered rows end to end, in float64; dense if most of them are."""
+@dataclass(frozen=True)
+class Picked:
+    """Some rows of a larger set, which are not copied until they must be."""
+
+    source: Rows
+    picks: Indices
+    numbers: Indices
+    source_is_kept: bool  # in memory anyway, so that holding on to it is free
+
+    def subset(self, wanted: Mask) -> "Picked":
+        kept = self.source_is_kept
+        return Picked(self.source, self.picks[wanted], self.numbers[wanted], kept).lightened()
+
+    def lightened(self) -> "Picked":
+        if self.source_is_kept or 2 * len(self.picks) > len(self.source.upper):
+            return self
+        return Picked(*self._copied())
+
+    def _copied(self) -> tuple[Rows, Indices, Indices, bool]:
+        return take_rows(self.source, self.picks), np.arange(len(self.picks)), self.numbers, False
+
+    def __reduce__(self) -> tuple[type["Picked"], tuple[Rows, Indices, Indices, bool]]:
+        return Picked, self._copied()
+
+
+def gather(parts: Sequence[Picked]) -> Rows:
+    """A float64 copy of the picked rows, end to end; dense if most of them are."""
     from scipy import sparse
 
-    sizes = [len(part.upper) for part in parts]
-    dense = [isinstance(part.A, np.ndarray) for part in parts]
-    if all(dense) or 2 * np.dot(sizes, dense) > sum(sizes):
-        blocks = [part.A.toarray() if sparse.issparse(part.A) else part.A for part in parts]
-        A = np.concatenate(blocks, out=np.empty((sum(sizes), parts[0].A.shape[1])))
+    sizes = [len(part.picks) for part in parts]
+    dense = [isinstance(part.source.A, np.ndarray) for part in parts]
+    if dense[0] or 2 * np.dot(sizes, dense) > sum(sizes):
+        A = np.empty((sum(sizes), parts[0].source.A.shape[1]))
+        for part, out in zip(parts, np.split(A, np.cumsum(sizes)[:-1]), strict=True):
+            source = part.source.A
+            if not isinstance(source, np.ndarray):
+                out[:] = source[part.picks].toarray()
+            elif source.flags.c_contiguous and source.dtype == out.dtype:
+                source.take(part.picks, 0, out, "clip")  # in this mode it needs no buffer
+            else:
+                out[:] = source[part.picks]
     else:
-        A = sparse.vstack([sparse.csr_array(part.A, dtype=float) for part in parts], "csr")
+        blocks = [sparse.csr_array(part.source.A[part.picks]).astype(float) for part in parts]
+        A = sparse.vstack(blocks, "csr")
         A.sum_duplicates()
-    one_sided = all(part.lower is None for part in parts)
-    return Rows(
-        A,
-        np.concatenate([part.upper for part in parts]),
-        None if one_sided else np.concatenate([part.lower_or_infinite for part in parts]),
-        np.concatenate([part.known_numbers for part in parts]),
-    )
+    upper = np.concatenate([part.source.upper[part.picks] for part in parts])
+    lower = None
+    if any(part.source.lower is not None for part in parts):
+        lower = np.concatenate([part.source.lower_or_infinite[part.picks] for part in parts])
+    return Rows(A, upper, lower, np.concatenate([part.numbers for part in parts]))

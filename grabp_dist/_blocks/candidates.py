@@ -1,45 +1,21 @@
 """Questions that bring rows back for a working set."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from grabp_dist._blocks.chunk import Chunk
-from grabp_dist._blocks.questions import Measure, Question, Residual, picked_rows
+from grabp_dist._blocks.questions import Listing, Measure, Question, Residual
 from grabp_dist._blocks.trail import Position
-from grabp_dist._rows import Rows, take_rows
-from grabp_dist._types import Floats, Indices
-
-
-class Loan(NamedTuple):
-    """Rows that are copied only if they are still wanted when they leave their process."""
-
-    lender: Chunk | Rows
-    picks: Indices
-
-    def rows(self) -> Rows:
-        if isinstance(self.lender, Chunk):
-            return picked_rows(self.lender, self.picks)
-        whole = len(self.picks) == len(self.lender.upper)
-        return self.lender if whole else take_rows(self.lender, self.picks)
-
-    def narrowed(self, picks: Indices) -> "Loan":
-        loan = Loan(self.lender, picks)
-        if isinstance(self.lender, Chunk):
-            cheap = self.lender.kept
-        else:
-            cheap = 2 * len(picks) > len(self.lender.upper)
-        return loan if cheap else Loan(loan.rows(), np.arange(len(picks)))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Loan, (self.rows(), np.arange(len(self.picks)))
+from grabp_dist._rows import Picked
+from grabp_dist._types import Floats, Indices, Mask
 
 
 class Candidates(NamedTuple):
     """Rows in storage order, with the three keys by which they compete."""
 
-    loans: list[Loan]
+    parts: list[Picked]
     distances: Floats  # past the boundary
     lots: Floats  # random for a violated row, else -inf
     stretches: Indices
@@ -48,13 +24,13 @@ class Candidates(NamedTuple):
         keep = _champions(self.distances, self.stretches)
         keep[_top(self.distances, quota)] = True
         keep[_top(self.lots, quota)] = True
-        ends = np.cumsum([len(loan.picks) for loan in self.loans])
-        loans = [
-            loan.narrowed(loan.picks[kept])
-            for loan, kept in zip(self.loans, np.split(keep, ends[:-1]), strict=False)
+        ends = np.cumsum([len(part.picks) for part in self.parts])
+        parts = [
+            part.subset(kept)
+            for part, kept in zip(self.parts, np.split(keep, ends[:-1]), strict=False)
             if kept.any()
         ]
-        return Candidates(loans, self.distances[keep], self.lots[keep], self.stretches[keep])
+        return Candidates(parts, self.distances[keep], self.lots[keep], self.stretches[keep])
 
 
 @dataclass
@@ -102,15 +78,15 @@ class Scan(Question[tuple[Residual, Candidates]]):
         picks = picks[distances[picks] > -np.inf]  # zero rows and rows with no side
         picked_lots = np.full(len(picks), -np.inf)
         picked_lots[np.searchsorted(picks, violated[drawn])] = lots[drawn]
-        loans = [Loan(chunk, picks).narrowed(picks)]
+        parts = [chunk.lend(picks)]
         stretches = (chunk.start + picks) // length
-        return residual, Candidates(loans, distances[picks], picked_lots, stretches)
+        return residual, Candidates(parts, distances[picks], picked_lots, stretches)
 
     def combine(
         self, left: tuple[Residual, Candidates], right: tuple[Residual, Candidates]
     ) -> tuple[Residual, Candidates]:
         keys = (np.concatenate(pair) for pair in zip(left[1][1:], right[1][1:], strict=True))
-        both = Candidates(left[1].loans + right[1].loans, *keys)
+        both = Candidates(left[1].parts + right[1].parts, *keys)
         crowded = len(both.distances) > 4 * self.quota
         return left[0].merged(right[0]), both.best(self.quota) if crowded else both
 
@@ -121,7 +97,7 @@ def _top(keys: Floats, count: int) -> Indices:
     return np.asarray(top[keys[top] > -np.inf])
 
 
-def _champions(distances: Floats, stretches: Indices) -> Any:
+def _champions(distances: Floats, stretches: Indices) -> Mask:
     """Marks the first row of greatest distance in each stretch."""
     starts = np.diff(stretches, prepend=-1) > 0
     group = np.cumsum(starts) - 1
@@ -135,21 +111,18 @@ def _champions(distances: Floats, stretches: Indices) -> Any:
 
 
 @dataclass
-class Sample(Question[list[Rows]]):
+class Sample(Listing[Picked]):
     """A random `fraction` of each chunk's rows, one from each stretch. They are unchecked."""
 
     fraction: float
     seed: tuple[int, ...]
     whole_from: int  # chunks that start here or later are taken whole: they hold the bounds
 
-    def answer(self, chunk: Chunk, position: Position) -> list[Rows]:
+    def answer(self, chunk: Chunk, position: Position) -> list[Picked]:
         if not isinstance(chunk.rows.A, np.ndarray):
             chunk.check_pointers()
         fraction = 1 if chunk.start >= self.whole_from else min(1, self.fraction)
         count = int(np.ceil(fraction * chunk.size))
         edges = np.arange(count + 1) * chunk.size // count
         rng = np.random.default_rng([*self.seed, chunk.index])
-        return [picked_rows(chunk, rng.integers(edges[:-1], edges[1:]))]
-
-    def combine(self, left: list[Rows], right: list[Rows]) -> list[Rows]:
-        return left + right
+        return [chunk.lend(rng.integers(edges[:-1], edges[1:]))]

@@ -1,6 +1,6 @@
 """One loaded chunk: its rows, checked, and what sweeps have learned about them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -8,19 +8,12 @@ from grabp_dist._blocks import kernels
 from grabp_dist._blocks.partition import WHOLE, Labels, Partition
 from grabp_dist._blocks.trail import Position
 from grabp_dist._errors import InputError
-from grabp_dist._rows import Rows
+from grabp_dist._rows import Picked, Rows
 from grabp_dist._types import Floats, Indices
 
 NOTHING = np.zeros(0)
 STATE_BYTES_PER_ROW = 21  # norm, expiry, slot and label
 _PREFETCH_BYTES = 4096
-
-
-class Swept(NamedTuple):
-    read: int
-    largest: float
-    relative: float
-    worst: int
 
 
 class Chunk:
@@ -54,6 +47,9 @@ class Chunk:
         known = self.rows.numbers
         return np.asarray(self.start + picks if known is None else known[picks], np.int64)
 
+    def lend(self, picks: Indices) -> Picked:
+        return Picked(self.rows, picks, self.numbers(picks), self.kept).lightened()
+
     def labels(self, partition: Partition) -> Labels:
         if self._labelled is None or self._labelled[0] != partition:
             labels = partition.labels(self.index, self.start, self.start + self.size)
@@ -78,20 +74,20 @@ class Chunk:
         power: float = 2.0,
         log_powers: Floats = NOTHING,
         distances: Floats = NOTHING,
-    ) -> Swept:
+    ) -> tuple[int, float, float, float, int]:
         """See `kernels.sweep`."""
         if only >= 0:
             self.check()
         labels = self.labels(partition).of_row
-        read, largest, relative, worst = kernels.sweep(
+        found = kernels.sweep(
             self._A, self._upper, self._lower, self.norms, self._expiry, self._slots,
             self._fresh, self._scratch, self._due, self._ahead, x, *position, tol,
             labels, only, unit, power, sums, log_powers, distances,
         )  # fmt: skip
-        if read < 0:
-            raise self._bad_row(worst)
+        if found[0] < 0:
+            raise self._bad_row(found[-1])
         self._fresh = False
-        return Swept(read, largest, relative, worst)
+        return found
 
     def check(self) -> None:
         """Check the rows and compute their norms, if no sweep has yet."""

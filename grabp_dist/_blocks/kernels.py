@@ -37,7 +37,7 @@ def sweep(
     sums: Floats,
     log_powers: Floats,
     distances: Floats,
-) -> tuple[int, float, float, int]:
+) -> tuple[int, float, float, float, int]:
     """Residuals, their norms and their directions, in one pass over the rows that are due.
 
     With r the positive part of the residual, divided by the row's norm if `unit`, a row of
@@ -46,10 +46,11 @@ def sweep(
     gets each row's signed distance past its boundary (an upper bound, if it is skipped).
     A `fresh` chunk has its norms computed on the way.
 
-    Returns the number of rows read, the largest r, the largest violation on the scale of the
-    "rows" rule, and the row that has it; or -1 first and the row last, if a row is not finite.
+    Returns the number of rows read, the largest violation, the sum of their squares, the largest
+    on the scale of the "rows" rule, and the row that has it. If a row is not finite, it returns
+    -1 first and that row last.
     """
-    read, largest, relative, worst = 0, 0.0, 0.0, -1
+    read, largest, squares, relative, worst = 0, 0.0, 0.0, 0.0, -1
     for start in range(0, upper.size, TILE):
         count = _list_due(start, expiry, slots, fresh, horizons, labels, only, due, distances)
         read += count
@@ -59,7 +60,7 @@ def sweep(
             if fresh:
                 value, norm = dot_and_norm(A, due[k], upcoming, x, scratch)
                 if not norm < math.inf:
-                    return -1, 0.0, 0.0, due[k]
+                    return -1, 0.0, 0.0, 0.0, due[k]
                 norms[i] = norm
             else:
                 value, norm = dot(A, due[k], upcoming, x, scratch), norms[i]
@@ -84,12 +85,16 @@ def sweep(
             if excess <= 0.0:
                 continue
 
-            factor = 1.0 / norm if unit and norm > 0.0 else 1.0
-            largest = max(largest, excess * factor)
-            over, under = max(over, 0.0) * factor, max(under, 0.0) * factor
+            over, under = max(over, 0.0), max(under, 0.0)
+            largest = max(largest, excess)
+            squares += over * over + under * under
             if over > 0.0 and under > 0.0:  # crossed sides: the smaller violation counts as well
                 other = lower[i] if sign > 0.0 else upper[i]
-                relative = max(relative, min(over, under) / factor / (min(1.0, norm) + abs(other)))
+                relative = max(relative, min(over, under) / (min(1.0, norm) + abs(other)))
+            factor = 1.0
+            if unit:
+                factor = 1.0 / norm if norm > 0.0 else 0.0
+                over, under = over * factor, under * factor
             block = labels[i] if labels.size and only < 0 else 0
             sums[block, 0] += over * over + under * under
             if sums.shape[1] > 1:
@@ -97,7 +102,7 @@ def sweep(
             if log_powers.size:
                 term = np.logaddexp(power * np.log(over), power * np.log(under))
                 log_powers[block] = np.logaddexp(log_powers[block], term)
-    return read, largest, relative, worst
+    return read, largest, squares, relative, worst
 
 
 @kernel
@@ -134,6 +139,8 @@ def gram(
     for i in range(sides.size):
         k = (labels[i] if labels.size else 0) - first
         if 0 <= k < len(vectors) and sides[i]:
-            add_row(A, i, sides[i] * dot(A, i, min(i + 2, sides.size - 1), vectors[k], scratch), out[k])
+            add_row(
+                A, i, sides[i] * dot(A, i, min(i + 2, sides.size - 1), vectors[k], scratch), out[k]
+            )
             read += 1
     return read

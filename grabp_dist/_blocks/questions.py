@@ -13,8 +13,9 @@ import numpy as np
 
 from grabp_dist._blocks.chunk import NOTHING, Chunk
 from grabp_dist._blocks.partition import WHOLE, Partition
+from grabp_dist._blocks.scaling import column_squares, reciprocal
 from grabp_dist._blocks.trail import Position
-from grabp_dist._rows import Rows, stack_rows, take_rows
+from grabp_dist._rows import Picked, Rows, gather
 from grabp_dist._types import Floats, Indices
 
 Answer = TypeVar("Answer")
@@ -29,6 +30,11 @@ class Question(Generic[Answer]):
     def combine(self, left: Answer, right: Answer) -> Answer:
         """`left` comes from earlier chunks than `right`. Either may be overwritten."""
         raise NotImplementedError
+
+
+class Listing(Question[list[Answer]]):
+    def combine(self, left: list[Answer], right: list[Answer]) -> list[Answer]:
+        return left + right
 
 
 class ByBlock(NamedTuple):
@@ -70,6 +76,7 @@ class Residual(NamedTuple):
 
     read: int
     largest: float
+    squares: float
     relative: float
     worst_row: int
     sums: ByBlock
@@ -82,6 +89,7 @@ class Residual(NamedTuple):
         return Residual(
             self.read + later.read,
             max(self.largest, later.largest),
+            self.squares + later.squares,
             worse.relative,
             worse.worst_row,
             self.sums.merged(later.sums),
@@ -110,7 +118,7 @@ class Measure(Question[Residual]):
             first, blocks, only = self.only, 1, self.only - first
         sums = np.zeros((blocks, 1 + chunk.columns if self.directions else 1))
         log_powers = NOTHING if self.power == 2 else np.full(blocks, -np.inf)
-        read, largest, relative, worst = chunk.sweep(
+        read, largest, squares, relative, worst = chunk.sweep(
             self.x, position, self.tol, sums, self.partition,
             only=only, unit=self.unit, power=self.power, log_powers=log_powers, distances=distances,
         )  # fmt: skip
@@ -118,6 +126,7 @@ class Measure(Question[Residual]):
         return Residual(
             read,
             largest,
+            squares,
             relative,
             chunk.start + worst if numbers is None else int(numbers[worst]),
             ByBlock(first, sums),
@@ -144,7 +153,7 @@ class Measure(Question[Residual]):
             int(sides.sum()),
             side_norm,
             ByBlock(first, np.asarray(frobenius, np.float64)),
-            picked_rows(chunk, np.flatnonzero(absurd)[:1]) if absurd.any() else None,
+            gather([chunk.lend(np.flatnonzero(absurd)[:1])]) if absurd.any() else None,
         )
 
 
@@ -155,11 +164,6 @@ def _finite_norm(side: Floats) -> float:
     finite = np.abs(side[np.isfinite(side)])
     largest = float(finite.max(initial=0))
     return largest and largest * math.sqrt(np.square(finite / largest).sum())
-
-
-def picked_rows(chunk: Chunk, picks: Indices) -> Rows:
-    """A copy of some rows, which know the user's numbers for them."""
-    return take_rows(chunk.rows, picks, chunk.numbers(picks))
 
 
 @dataclass
@@ -179,18 +183,32 @@ class Gram(Question[tuple[int, Floats]]):
 
 
 @dataclass
-class Fetch(Question[Rows]):
+class Fetch(Listing[Picked]):
     """The rows that have these numbers, in the order in which they are stored."""
 
     numbers: Indices
 
-    def answer(self, chunk: Chunk, position: Position) -> Rows:
+    def answer(self, chunk: Chunk, position: Position) -> list[Picked]:
         chunk.check()
         wanted = np.isin(chunk.numbers(np.arange(chunk.size)), self.numbers)
-        return picked_rows(chunk, np.flatnonzero(wanted))
+        return [chunk.lend(np.flatnonzero(wanted))]
 
-    def combine(self, left: Rows, right: Rows) -> Rows:
-        return stack_rows([left, right])
+
+class RowNorms(Listing[Floats]):
+    def answer(self, chunk: Chunk, position: Position) -> list[Floats]:
+        chunk.check()
+        return [chunk.norms]
+
+
+class ColumnSquares(Question[Floats]):
+    """The squared norm of each column, as if every row had been divided by its own norm."""
+
+    def answer(self, chunk: Chunk, position: Position) -> Floats:
+        chunk.check()
+        return column_squares(chunk.rows.A, reciprocal(chunk.norms))
+
+    def combine(self, left: Floats, right: Floats) -> Floats:
+        return left + right
 
 
 class Digest(Question[bytes]):

@@ -8,20 +8,17 @@ from typing import Any
 from grabp_dist._arguments import whole_number
 from grabp_dist._engines.memory_source import MemorySource, bounds_as_rows
 from grabp_dist._engines.threads import ThreadEngine, default_threads
-from grabp_dist._memory import memory_budget
+from grabp_dist._memory import DRIVER_SHARE, memory_budget
 from grabp_dist._methods.run import Job, Listener, Outcome, Watch
 from grabp_dist._problem import Problem
 from grabp_dist._rows import Rows
 from grabp_dist._sources import row_source
 
-_DRIVER_SHARE = 0.25
-
 
 class Venue:
     def __init__(self, problem: Problem, client: Any, threads: Any, memory_limit: Any) -> None:
         self._threads = None if threads is None else whole_number("threads", threads, 1)
-        self._memory = memory_budget(memory_limit)
-        self.driver_memory = int(_DRIVER_SHARE * self._memory)
+        self.memory_limit = None if memory_limit is None else memory_budget(memory_limit)
         chunked = row_source(problem, client)
         self._source = chunked or MemorySource(
             Rows(problem.A, problem.b, problem.lower, problem.row_numbers)
@@ -44,6 +41,9 @@ class Venue:
                 self._client, job, self._source, self._bounds, self._threads, listener, started
             )
         watch = Watch(listener, job.seconds, time.perf_counter() - started)
-        threads, memory = self._threads or default_threads(), self._memory - self.driver_memory
-        with closing(ThreadEngine(self._source, self._bounds, threads, memory, watch.poll)) as engine:
+        threads = self._threads or default_threads()
+        memory = int((1 - DRIVER_SHARE) * memory_budget(self.memory_limit))
+        with closing(
+            ThreadEngine(self._source, self._bounds, threads, memory, watch.poll)
+        ) as engine:
             return job(engine, watch)

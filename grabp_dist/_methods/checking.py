@@ -13,7 +13,7 @@ from grabp_dist._errors import InputError
 from grabp_dist._methods.run import Watch
 from grabp_dist._methods.stopping import Rule
 from grabp_dist._result import Report
-from grabp_dist._rows import take_rows
+from grabp_dist._rows import gather, take_rows
 from grabp_dist._types import Floats, Indices
 
 
@@ -77,7 +77,8 @@ class CheckCertificate:
         if not layout.chunks:
             return missing
         homes = np.minimum(layout.edges.searchsorted(self.numbers, "right"), layout.chunks) - 1
-        rows = engine.ask(Fetch(self.numbers), None if self.shuffled else np.unique(homes).tolist())
+        chunks = None if self.shuffled else np.unique(homes).tolist()
+        rows = gather(engine.ask(Fetch(self.numbers), chunks))
         if not np.isin(self.numbers, rows.known_numbers).all():
             return missing
         order = np.argsort(rows.known_numbers)

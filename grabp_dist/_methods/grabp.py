@@ -148,7 +148,9 @@ def _weights(method: GRABP, residual: Residual, greedy: np.ndarray) -> Floats:
         logs = residual.log_powers.values[greedy]
         return np.asarray(np.exp(logs - logs.max()))
     squares = residual.sums.values[:, 0][greedy]
-    return np.asarray(squares if method.mu is None else (squares / squares.max()) ** (method.mu / 2))
+    return np.asarray(
+        squares if method.mu is None else (squares / squares.max()) ** (method.mu / 2)
+    )
 
 
 def _direction(

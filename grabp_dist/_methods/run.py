@@ -117,7 +117,7 @@ class Solve:
     x0: Floats
     state: State
     limits: Limits
-    memory: int  # what the driver may use for rows of its own
+    memory_limit: int | None
 
     @property
     def seconds(self) -> float:
@@ -140,7 +140,8 @@ class Solve:
 class Run:
     def __init__(self, job: Solve, engine: Engine, watch: Watch) -> None:
         self.engine, self.layout, self.state = engine, engine.layout, job.state
-        self.limits, self.memory, self.watch, self.poll = job.limits, job.memory, watch, watch.poll
+        self.limits, self.watch, self.poll = job.limits, watch, watch.poll
+        self.memory_limit = job.memory_limit
         self.x0, self.stage = job.x0, "grabp"
         self._seconds_before = self.state.seconds
         self._resumed_at = self.state.iteration
@@ -171,16 +172,13 @@ class Run:
             )
         self.state.problem, self._identified = digest, True
 
-    def observe(self, x: Floats, residual: Residual, iteration: int, final: bool = True) -> None:
-        """Take note of an iterate that was measured on all rows, and end the run if it is time.
-
-        An iterate that is not `final` does not end the run by being feasible.
-        """
+    def observe(self, x: Floats, residual: Residual, iteration: int) -> None:
+        """Take note of an iterate that was measured on all rows, and end the run if it is time."""
         state = self.state
         if not state.calibrated:
             state.rule, state.calibrated = state.rule.calibrated(residual), True
         error = state.rule.error(residual)
-        feasible = final and error <= state.rule.tol
+        feasible = error <= state.rule.tol
         state.x, state.iteration = x, iteration
         if error < state.best_error or feasible or math.isnan(state.best_violation):
             state.best_x, state.best_error, state.best_violation = x, error, residual.largest

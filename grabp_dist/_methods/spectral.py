@@ -51,7 +51,10 @@ def _lanczos(run: Run, partition: Partition, first: int, frobenius: Floats, know
             continue
         for block in np.flatnonzero(unsettled):
             (value,), ritz = eigh_tridiagonal(
-                alphas[block, : step + 1], betas[block, :step], select="i", select_range=(step, step)
+                alphas[block, : step + 1],
+                betas[block, :step],
+                select="i",
+                select_range=(step, step),
             )
             known = max(known, value)
             unsettled[block] = beta[block] * abs(ritz[-1, 0]) > _RESIDUAL * value

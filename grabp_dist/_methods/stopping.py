@@ -33,7 +33,7 @@ class Rule:
             return residual.relative
         if self.name == "gap":
             return residual.largest / self.reference
-        norm = math.sqrt(residual.sums.values[:, 0].sum())
+        norm = math.sqrt(residual.squares)
         if residual.largest < _SQUARES_UNDERFLOW or not norm < math.inf:
             norm = residual.largest * math.sqrt(self.inequalities)
         return norm / self.reference

@@ -1,0 +1,85 @@
+"""The systems that benchmarks and tests share. Each function returns (A, b)."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def separation(features, labels):
+    """Rows -y_i (x_i, 1) w <= -1, which ask for a hyperplane between two classes."""
+    signs = np.where(labels == labels[0], 1.0, -1.0)
+    return -signs[:, None] * np.column_stack([features, np.ones(len(signs))]), -np.ones(len(signs))
+
+
+def wdbc():
+    table = np.loadtxt(DATA / "classification/wdbc.data", str, delimiter=",", skiprows=1)
+    return separation(table[:, 2:].astype(float), table[:, 1])
+
+
+def mushrooms():
+    lines = [line.split() for line in (DATA / "classification/agaricus.txt.train").open()]
+    features = np.zeros((len(lines), 127))
+    for row, (_, *entries) in zip(features, lines, strict=True):
+        row[[int(entry.split(":")[0]) for entry in entries]] = 1
+    return separation(features, np.array([line[0] for line in lines]))
+
+
+def credit_cards():
+    table = np.loadtxt(DATA / "classification/UCI_Credit_Card.csv", delimiter=",", skiprows=1)
+    return separation(table[:, 1:-1], table[:, -1])
+
+
+def low_pass_filter(ripple, frequencies=100_000, taps=64):
+    """|sum_k x_k cos(k w) - d(w)| <= ripple; d is 1 up to 0.4 pi and 0 from 0.45 pi."""
+    passing = round(frequencies * 0.4 / 0.95)
+    w = np.pi * np.append(np.linspace(0, 0.4, passing), np.linspace(0.45, 1, frequencies - passing))
+    response, wanted = np.cos(np.outer(w, np.arange(taps))), np.arange(frequencies) < passing
+    return np.vstack([response, -response]), np.append(ripple + wanted, ripple - wanted)
+
+
+def badly_scaled(m=200_000, n=100, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n))
+    b = A @ rng.standard_normal(n) + rng.uniform(0.1, 1, m)
+    rows, columns = 10 ** rng.uniform(-3, 3, m), 10 ** rng.uniform(-3, 3, n)
+    return rows[:, None] * A * columns, rows * b
+
+
+def thin(m=200_000, n=100, seed=0):
+    rng = np.random.default_rng(seed)
+    rotation = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    A = rng.standard_normal((m, n)) * np.logspace(0, -4, n) @ rotation
+    return A, A @ rng.standard_normal(n) + rng.uniform(0, 1e-5, m)
+
+
+def barely_infeasible(m=200_000, n=100, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n))
+    return A, A @ rng.standard_normal(n) + rng.uniform(-0.01, 1, m)
+
+
+def wide_sparse(m=5_000_000, n=200_000, entries=10, seed=0):
+    rng = np.random.default_rng(seed)
+    columns = rng.integers(0, n, m * entries, np.int32)
+    starts = np.arange(m + 1, dtype=np.int32) * entries
+    A = sparse.csr_array((rng.standard_normal(m * entries), columns, starts), shape=(m, n))
+    A.sum_duplicates()
+    return A, A @ rng.standard_normal(n) + rng.uniform(0.1, 1, m)
+
+
+# name: (how to build it, the true verdict)
+PUBLIC = {
+    "wdbc": (wdbc, "feasible"),
+    "mushrooms": (mushrooms, "feasible"),
+    "credit cards": (credit_cards, "infeasible"),
+}
+LARGE_HARD = {
+    "filter, ripple 2e-3": (lambda: low_pass_filter(2e-3), "feasible"),
+    "filter, ripple 5e-4": (lambda: low_pass_filter(5e-4), "infeasible"),
+    "scaled": (badly_scaled, "feasible"),
+    "thin": (thin, "feasible"),
+    "barely infeasible": (barely_infeasible, "infeasible"),
+}

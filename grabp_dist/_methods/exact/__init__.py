@@ -1,0 +1,1 @@
+"""Solvers that settle a working set: each gives a point, a proof, or nothing."""

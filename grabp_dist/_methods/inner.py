@@ -1,0 +1,171 @@
+"""Solving the working set: GRABP-a while it is quick, and from then on exactly."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from grabp_dist._blocks.questions import Measure, RowNorms
+from grabp_dist._blocks.scaling import reciprocal, scaled
+from grabp_dist._engine import Engine
+from grabp_dist._methods.grabp import GRABP, iterates
+from grabp_dist._methods.run import Run, stalled
+from grabp_dist._methods.stopping import Rule
+from grabp_dist._methods.subsystem import Equilibrated, Proof, Subsystem
+from grabp_dist._rows import Rows
+from grabp_dist._types import Floats, Indices
+
+# With a working set one block does best, as the paper's figures suggest.
+_INNER_METHOD = GRABP("adaptive", relaxation=1.95)
+_MOST_GRABP_ROUNDS = 4
+_CENTRING_STEPS = 4
+_CENTRING_SHARE = 0.1
+_ALWAYS_DENSE = 200  # columns
+_DENSE_IF_TALL = 1500
+_DENSE_AS_LAST_RESORT = 4000
+
+
+class Finisher(Protocol):
+    name: str
+
+    @property
+    def needed(self) -> Indices:
+        """The rows that must stay in the working set."""
+
+    def solve(self, system: Equilibrated) -> Floats | Proof | None: ...
+
+
+class InnerSolver:
+    def __init__(self, run: Run, nearest: bool) -> None:
+        self._run, self._nearest = run, nearest
+        self._rounds = 0
+        self._finishers: list[Finisher] | None = None
+        self._columns: Floats | None = None
+
+    @property
+    def needed(self) -> Indices:
+        return self._finishers[0].needed if self._finishers else np.zeros(0, np.int64)
+
+    def solve(self, rows: Rows, x: Floats) -> tuple[Subsystem, Floats]:
+        """A point for these rows, starting from x. A proof ends the run."""
+        run, state = self._run, self._run.state
+        self._rounds += 1
+        with run.engine.local(rows) as engine:
+            start = engine.ask(Measure(x, state.rule.tol))
+            subsystem = Subsystem(
+                rows,
+                np.concatenate(engine.ask(RowNorms())),
+                run.layout.rows,
+                whole=len(rows.upper) == run.layout.all_rows,
+                rule=state.rule if state.calibrated else Rule("rows", state.rule.tol),
+            )
+            if not state.calibrated and start.relative <= state.rule.tol:
+                return subsystem, x  # a feasible start must come back unchanged
+            if self._finishers is None:
+                self._columns = None if self._nearest else subsystem.column_scale()
+                if not self._nearest and self._rounds <= _MOST_GRABP_ROUNDS:
+                    run.stage = "grabp"
+                    x, solved = self._grabp(subsystem, engine, x)
+                    if solved:
+                        return subsystem, x
+        return subsystem, self._finish(Equilibrated(subsystem, self._columns), x)
+
+    def escalate(self) -> bool:
+        """Give up on the present stage. Returns whether there is another."""
+        if self._finishers is None:
+            self._rounds = _MOST_GRABP_ROUNDS
+            return True
+        del self._finishers[:1]
+        return bool(self._finishers)
+
+    def _grabp(self, subsystem: Subsystem, engine: Engine, x: Floats) -> tuple[Floats, bool]:
+        rows, columns, norms = subsystem.rows, self._columns, subsystem.norms
+        enough = min(allowed[norms > 0].min(initial=np.inf) for allowed in subsystem.allowance) / 2
+        if columns is None:
+            return self._iterate(engine, rows, x, enough, centre=not subsystem.whole)
+        rows = replace(rows, A=scaled(rows.A, columns=columns))
+        with self._run.engine.local(rows) as engine:
+            z, solved = self._iterate(engine, rows, x / columns, enough, not subsystem.whole)
+        return z * columns, solved
+
+    def _iterate(
+        self, engine: Engine, rows: Rows, z: Floats, enough: float, centre: bool
+    ) -> tuple[Floats, bool]:
+        # The exact finish costs about n passes over the working set, so patience grows with n.
+        patience = min(100, 12 + len(z) // 20)
+        milestone, reached = np.inf, 0
+        question = Measure(z, 0.0, unit=True)
+        sequence = iterates(_INNER_METHOD, engine, question, lambda: 0.0, lambda read: None)
+        for k, (z, residual) in enumerate(sequence):
+            self._run.poll()
+            if residual.largest <= enough:
+                norms = np.concatenate(engine.ask(RowNorms()))
+                return _centred(rows, norms, z) if centre and self._rounds == 1 else z, True
+            if residual.sums.values[0, 0] < milestone / 10:
+                milestone, reached = residual.sums.values[0, 0], k
+            elif k - reached > patience:
+                break
+        return z, False
+
+    def _finish(self, system: Equilibrated, x: Floats) -> Floats:
+        run = self._run
+        if self._finishers is None:
+            self._finishers = self._choose_finishers(system, x)
+        while self._finishers:
+            finisher = self._finishers[0]
+            run.stage = finisher.name
+            found = finisher.solve(system)
+            if isinstance(found, Proof):
+                raise run.proof(*found)
+            # HiGHS may find a proof for `project`, but its points are not the nearest.
+            if found is not None and not (self._nearest and finisher.name == "highs"):
+                return found * system.columns
+            del self._finishers[0]
+        raise stalled(
+            "the working set is too close to the edge of feasibility, or too badly conditioned, "
+            "for a point or a proof to be found in float64. Try a larger tol."
+        )
+
+    def _choose_finishers(self, system: Equilibrated, x: Floats) -> list[Finisher]:
+        from grabp_dist._methods.exact.highs import Highs
+        from grabp_dist._methods.exact.least_distance import LeastDistance
+        from grabp_dist._methods.exact.newton import Newton
+
+        poll, W, subsystem = self._run.poll, system.W, system.subsystem
+        anchor, (size, n) = self._run.x0 / system.columns, W.shape
+        margin = 0.0
+        if not (self._nearest or subsystem.whole):
+            excess = np.maximum(*subsystem.excess(self._run.x0)) * system.rows
+            margin = float(excess[np.isfinite(excess)].max(initial=0))
+        dense: list[Finisher] = [LeastDistance(anchor, margin, poll)]
+        sparse: list[Finisher] = [Highs(margin, poll)]
+        if self._nearest:
+            sparse.insert(0, Newton(anchor, poll))
+        filled = np.count_nonzero(W) if isinstance(W, np.ndarray) else W.nnz
+        if n <= _ALWAYS_DENSE or filled > size * n / 5 or (n <= _DENSE_IF_TALL and size > 8 * n):
+            return dense + sparse
+        return sparse + dense if n <= _DENSE_AS_LAST_RESORT else sparse
+
+
+def _centred(rows: Rows, norms: Floats, z: Floats) -> Floats:
+    """Step away from the nearest boundaries, for the rows outside the sample lie among them."""
+    A, inverse = rows.A, reciprocal(norms)
+    values = A @ z
+    for _ in range(_CENTRING_STEPS + 1):
+        over, under = values - rows.upper, rows.lower_or_infinite - values
+        distances = np.where(norms > 0, np.maximum(over, under) * inverse, -np.inf)
+        if _ and distances.max() > 0:
+            break
+        centred = z
+        count = int(_CENTRING_SHARE * np.isfinite(distances).sum())
+        if _ == _CENTRING_STEPS or not count:
+            break
+        near = np.argpartition(-distances, count)[: count + 1]
+        pull = (distances[near] - distances[near].min()) * np.where(over >= under, 1, -1)[near]
+        direction = A[near].T @ (pull * inverse[near])
+        rates = A @ direction
+        step = direction @ direction / np.square(rates[near] * inverse[near]).sum()
+        if not np.isfinite(step):
+            break
+        z, values = z - step * direction, values - step * rates
+    return centred
