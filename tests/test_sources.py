@@ -282,6 +282,17 @@ def test_shared_blocks_of_A_are_not_gathered(reuse):
     assert CALLS == {0: 1}
 
 
+def test_a_side_that_is_cheap_to_read_again_is_not_gathered():
+    def read(block_id=None):
+        CALLS[block_id] += 1
+        return np.ones(50)
+
+    side = da.map_blocks(read, chunks=((50,) * 100,), meta=np.empty(0))
+    CALLS.clear()
+    assert source_of(da.ones((5000, 6), chunks=(10, 6)), side).loader(7)().upper.sum() == 10
+    assert CALLS == {(1,): 1}
+
+
 def test_a_random_array_is_the_same_each_time_it_is_recomputed():
     matrix = da.random.default_rng(0).standard_normal((60, 6), chunks=(20, 3))
     assert_holds(source_of(matrix, B), matrix.compute(), B)

@@ -1,8 +1,9 @@
 """Write a problem to a Zarr store."""
 
 import math
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -29,6 +30,8 @@ from grabp_dist._rows import Rows
 from grabp_dist._sources import row_source
 from grabp_dist._sources.arrays import is_lazy, is_sparse, kernel_dtype
 from grabp_dist._sources.normalise import as_problem
+
+_HALT_SECONDS = 30
 
 
 def save(
@@ -169,7 +172,12 @@ def _write_on_cluster(draft: Draft, problem: Problem, chunk_rows: int | None, cl
     try:
         written = collect((future.result() for future in futures), m)
     except BaseException:
-        client.cancel(futures)
+        with suppress(Exception):  # the cluster itself may be what failed
+            client.cancel(futures)
+            # Cancelling stops no running task, whose files would outlast the clean-up.
+            deadline = time.monotonic() + _HALT_SECONDS
+            while not all(client.run(writer.halt).values()) and time.monotonic() < deadline:
+                time.sleep(0.05)
         raise
     draft.publish(writer.finish(written, problem))
 

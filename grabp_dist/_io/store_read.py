@@ -71,8 +71,9 @@ class Chunk:
         size = math.prod(array.chunk_shape) * array.stored_dtype.itemsize
         if not size:
             return np.empty((height, *array.shape[1:]), array.dtype)
-        values = self._verified(size).view(array.stored_dtype).reshape(array.chunk_shape)
-        return values[:height].astype(array.dtype, copy=False)
+        # Not `view`: SciPy copies an array whose base has many more elements than it has.
+        values = np.frombuffer(self._verified(size).data, array.stored_dtype)
+        return values.reshape(array.chunk_shape)[:height].astype(array.dtype, copy=False)
 
     def _verified(self, size: int | None = None) -> Any:
         key = self.store.prefix + self.array.key(self.index)

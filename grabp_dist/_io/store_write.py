@@ -38,6 +38,9 @@ from grabp_dist._types import Matrix
 _DRAFT = "draft-"
 _FILE_SUFFIXES = (".csv", ".gz", ".h5", ".lp", ".mat", ".mps", ".mtx", ".npy", ".npz", ".zip")
 
+_under_way: set[tuple[str, int]] = set()
+_halted: set[str] = set()
+
 
 @dataclass(frozen=True)
 class Written:
@@ -60,7 +63,19 @@ class ChunkWriter:
     chunk_rows: int
 
     def __call__(self, chunk: int, pieces: Sequence[Rows]) -> Written:
-        if (read_head(self.folder) or {}).get("unfinished") != self.token:
+        _under_way.add((self.token, chunk))
+        try:
+            return self._write(chunk, pieces)
+        finally:
+            _under_way.discard((self.token, chunk))
+
+    def halt(self) -> bool:
+        """Let this process start no more chunks, and say whether it has stopped writing."""
+        _halted.add(self.token)
+        return all(token != self.token for token, _ in _under_way.copy())
+
+    def _write(self, chunk: int, pieces: Sequence[Rows]) -> Written:
+        if self.token in _halted or (read_head(self.folder) or {}).get("unfinished") != self.token:
             raise InputError(
                 f"{self.folder.url}: a worker cannot see the store that is being written; "
                 "use a path that all machines share, and one writer at a time"

@@ -218,7 +218,7 @@ class DaskSource:
                 layer = key[0] if isinstance(key, tuple) else key
                 # The inputs of a large block are presumed large, unless more chunks share them.
                 large = too_large_at.get(key) == len(chunks)
-                if not large and self._worth_holding(self._array_bytes.get(layer), len(chunks)):
+                if not large and self._worth_holding(key, layer, len(chunks)):
                     shared.append(key)
                     continue
                 if large or layer in self._array_bytes:
@@ -227,11 +227,14 @@ class DaskSource:
                 users[dependency] |= chunks
         return shared
 
-    def _worth_holding(self, array_bytes: float | None, users: int) -> bool:
+    def _worth_holding(self, key: Key, layer: Key, users: int) -> bool:
         """Holding a block may mean holding all of its array, which must be far smaller than A."""
+        array_bytes = self._array_bytes.get(layer)
         if array_bytes is None:
             return 2 * users > len(self._keys)
-        like_a_side = users > _FEW_USERS and array_bytes <= 8 * self.shape[0]
+        # A block of a side that is only read or drawn, and is no larger than a chunk of A.
+        cheap = not self._graph[key].dependencies and 8 * users <= self._dense_row_bytes
+        like_a_side = users > _FEW_USERS and array_bytes <= 8 * self.shape[0] and not cheap
         return like_a_side or 8 * array_bytes <= users * self._height * self._dense_row_bytes
 
 

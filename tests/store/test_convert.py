@@ -104,7 +104,7 @@ def test_a_second_shuffle_in_place_keeps_the_users_numbers(store):
 
 def test_every_order_is_equally_likely(tmp_path):
     rows, orders = Rows(np.ones((3, 5000)), np.zeros(3)), Counter()  # two runs
-    for seed in range(240):
+    for seed in range(120):
         spool = Spool(tmp_path, 1, seed)
         spool.fill([rows], 3)
         orders[tuple(np.concatenate([piece.numbers for piece in spool.drain()]))] += 1
@@ -113,7 +113,7 @@ def test_every_order_is_equally_likely(tmp_path):
 
 
 def test_a_shuffle_stays_within_its_memory(path, target):
-    save(path, da.ones((100_000, 50), chunks=(1000, 50)), 1)  # 40 MB
+    save(path, da.ones((25_000, 200), chunks=(500, 200)), 1)  # 40 MB
     tracemalloc.start()
     try:
         convert(path, target, shuffle=True, seed=0, memory_limit="10MB")

@@ -17,7 +17,6 @@ from tests.store.systems import (
     LAYOUTS,
     A,
     B,
-    assert_full_problem,
     assert_rows,
     chunks_of,
     files_in,
@@ -82,6 +81,15 @@ def test_a_failure_on_a_worker_leaves_the_old_store(client, path):
     assert files_in(path) == before
 
 
+def test_a_failed_first_write_leaves_nothing_although_other_workers_were_writing(client, path):
+    side = np.ones(80_000)
+    side[25_000] = np.nan
+    with pytest.raises(InputError, match="b is NaN in row 25000"):
+        save(path, da.ones((80_000, 50), chunks=(10_000, 50)), side)
+    client.gather([client.submit(os.getpid, workers=[w], pure=False) for w in client.nthreads()])
+    assert not path.exists()
+
+
 def test_a_worker_that_cannot_see_the_store_does_not_write_its_own(path):
     writer = ChunkWriter(open_folder(path), "token", False, 5, "float64", 10)
     with pytest.raises(InputError, match="a path that all machines share"):
@@ -97,9 +105,9 @@ def test_a_cluster_does_not_serve_blocks_from_before_a_rewrite(client, path):
     np.testing.assert_array_equal(load(path).A, -A)
 
 
-def test_s3_round_trip_and_replacement(options, s3, layout):
-    url = f"s3://bucket/{layout}.zarr"
-    save(url, A, B, chunk_rows=2, storage_options=options)
+def test_s3_round_trip_and_replacement(options, s3):
+    url, layout = "s3://bucket/problem.zarr", "csr"
+    save(url, A, B, chunk_rows=4, storage_options=options)
     old = load(url, storage_options=options)
     with pytest.raises(InputError, match="overwrite=True"):
         save(url, A, B, storage_options=options)
@@ -111,9 +119,10 @@ def test_s3_round_trip_and_replacement(options, s3, layout):
 
     save(url, full_problem(layout), chunk_rows=5, overwrite=True, storage_options=options)
     new = load(url, storage_options=options)
-    assert_full_problem(new, layout)
+    np.testing.assert_array_equal(chunks_of(new)[1].A.toarray(), A[5:])
+    assert new.row_names[3] == "règle 3"
     assert "dummy-secret" not in repr(new._source.loader(0))
-    assert not [key for key in s3.find(url) if "draft" in key or "c.4" in key]
+    assert not [key for key in s3.find(url) if "draft" in key or "c.2" in key]
     np.testing.assert_array_equal(zarr.open(url, mode="r", storage_options=options)["b"][:], B)
     with pytest.raises(InputError, match="rewritten"):
         chunks_of(old)

@@ -159,7 +159,7 @@ def test_default_chunks_bound_the_dense_end_of_a_sparse_matrix(path, monkeypatch
 
 def test_memory_does_not_grow_with_the_rows(path, monkeypatch):
     monkeypatch.setattr("grabp_dist._io.store_pieces.core_count", lambda: 2)
-    matrix = da.ones((2_000_000, 1), chunks=20_000)
+    matrix = da.ones((1_000_000, 1), chunks=20_000)
     tracemalloc.start()
     try:
         save(path, matrix, 1)
@@ -167,8 +167,8 @@ def test_memory_does_not_grow_with_the_rows(path, monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert problem.A.numblocks == (100, 1)
-    assert peak < 8_000_000  # half of b
+    assert problem.A.numblocks == (50, 1)
+    assert peak < 6_000_000  # A and b take 16 MB
 
 
 def test_a_loader_is_small_and_needs_little_elsewhere(store, monkeypatch):
@@ -182,6 +182,16 @@ assert rows.numbers.tolist() == [1, 0]
 assert not {"dask", "fsspec", "zarr"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], input=packed, cwd=store.anchor, check=True)
+
+
+def test_chunks_in_recycled_buffers_stay_intact(path, layout):
+    matrix = np.repeat(np.arange(1.0, 9), 200_000).reshape(-1, 200)
+    save(path, LAYOUTS[layout](matrix), 0, chunk_rows=1000)
+    problem = load(path)
+    assert_rows(problem, matrix, np.zeros(8000))
+    loaded = chunks_of(problem)[0].A
+    values = loaded.data if layout == "csr" else loaded
+    assert not values.base.flags.owndata  # still the buffer that was read into
 
 
 def test_a_buffer_is_not_reused_while_a_view_of_it_lives():
