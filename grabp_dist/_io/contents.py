@@ -1,6 +1,5 @@
 """What a reader found in a file."""
 
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._errors import InputError
+from grabp_dist._sources.arrays import is_sparse
 from grabp_dist._types import Floats, Matrix
 
 
@@ -39,11 +39,6 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     # Notes that change the meaning, which the user must not miss.
     warnings: list[str] = field(default_factory=list)
-
-
-def is_sparse(array: Any) -> bool:
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and bool(sparse.issparse(array))
 
 
 def check_real(place: object, dtype: np.dtype[Any]) -> None:

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from grabp_dist._errors import InputError
 from grabp_dist._io import formats
-from grabp_dist._io.contents import is_sparse
 from grabp_dist._io.load import is_store, read_problem, right_side
 from grabp_dist._io.objective import check_objective_bound, no_objective
 from grabp_dist._io.source import PathLike, Source
+from grabp_dist._problem import Problem
+from grabp_dist._sources.arrays import is_sparse
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,16 @@ def describe(
 
 
 def _describe_store(path: PathLike, rhs: Any) -> Description:
-    from grabp_dist._io.store import load_zarr
+    from grabp_dist._io.store import load_zarr, read_zarr_array
 
-    found = load_zarr(path, None if rhs is None else right_side(rhs, None), None)
+    try:
+        found = load_zarr(path, None if rhs is None else right_side(rhs, None), None)
+    except InputError as error:
+        if rhs is not None:
+            raise
+        # If only b is at fault, the matrix can still be described.
+        found = Problem(read_zarr_array(path, None), None, notes=(str(error),))
+    manifest = getattr(found._source, "manifest", None)
     m, n = found.A.shape
     sparse = is_sparse(getattr(found.A, "_meta", None))
     return Description(
@@ -81,8 +90,8 @@ def _describe_store(path: PathLike, rhs: Any) -> Description:
         shape=(m, n),
         storage="sparse" if sparse else "dense",
         dtype=str(found.A.dtype),
-        entries=None if sparse else m * n,
-        has_rhs=True,
+        entries=(sum(manifest.nonzeros) if manifest else None) if sparse else m * n,
+        has_rhs=found.b is not None,
         rows=None,
         bounds=_kinds(n, *found.bounds or (None, None)),
         has_row_names=found.row_names is not None,

@@ -7,7 +7,7 @@ from itertools import islice
 from grabp_dist._io.contents import Contents
 from grabp_dist._io.matrix_market import BANNER
 from grabp_dist._io.source import Source
-from grabp_dist._io.text import SPACES, lines
+from grabp_dist._io.text import SPACES, chunks
 
 MATRIX_MARKET, TABLE, NPY = "Matrix Market", "table", "NumPy .npy"
 
@@ -40,8 +40,10 @@ _NOT_READ = {
 }
 _SUFFIXES = {".mtx": MATRIX_MARKET, ".mm": MATRIX_MARKET, ".mps": "MPS", ".qps": "MPS", ".lp": "LP"}
 _MPS_START = re.compile(r"^rows\s*([$*].*)?\n(\*.*\n)*[nlge]\s", re.IGNORECASE | re.MULTILINE)
-_LP_START = re.compile(r"(\\.*\n)*(min|max)(imi[sz]e|imum)?[\s:]", re.IGNORECASE)
-_LP_SECTION = re.compile(r"^(subject to|such that|s\.?t\.?|bounds|end)\b", re.I | re.MULTILINE)
+_LP_START = re.compile(
+    r"(\\.*\n)*((min|max)(imi[sz]e|imum)?|subject to|s\.?t\.?)[\s:]", re.IGNORECASE
+)
+_LP_BODY = re.compile(r"^(subject to|bounds|end)$|[<>]=| \+ ", re.IGNORECASE | re.MULTILINE)
 
 
 def detect(source: Source) -> str:
@@ -54,7 +56,8 @@ def detect(source: Source) -> str:
     if source.suffix in (".npy", ".npz", ".mat") and b"\0" in source.head[:128]:
         advice = "; if it is of version 4, save it with -v7" * (source.suffix == ".mat")
         raise source.error(f"does not begin as a {source.suffix} file does{advice}")
-    start = [line.strip(SPACES)[:200] for _, line in islice(lines(source), 2000)]
+    first_lines = (line for chunk in islice(chunks(source), 2) for _, line in chunk.lines())
+    start = [line.strip(SPACES)[:200] for line in islice(first_lines, 2000)]
     if not start:
         raise source.error("is empty")
     text = "\n".join([*start, ""])
@@ -62,7 +65,7 @@ def detect(source: Source) -> str:
         return MATRIX_MARKET
     if _MPS_START.search(text):
         return "MPS"
-    if _LP_START.match(text) and (_LP_SECTION.search(text) or re.search("[<>=:]", text)):
+    if _LP_START.match(text) and _LP_BODY.search(text):
         return "LP"
     return _SUFFIXES.get(source.suffix, TABLE)
 

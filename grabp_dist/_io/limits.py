@@ -4,7 +4,7 @@ from grabp_dist._errors import InputError
 
 FREE_EXPANSION = 256 * 2**20
 LARGEST_RATIO = 500
-FREE_DIMENSION = 100_000_000
+FREE_DIMENSION = 20_000_000
 LONGEST_LINE = 64 * 2**20
 
 

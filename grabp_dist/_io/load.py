@@ -9,11 +9,12 @@ import numpy as np
 
 from grabp_dist._errors import InputError
 from grabp_dist._io import formats, matrix_market
-from grabp_dist._io.contents import Contents, InputWarning, as_vector, is_sparse
+from grabp_dist._io.contents import Contents, InputWarning, as_vector
 from grabp_dist._io.objective import apply_objective_bound, check_objective_bound, no_objective
 from grabp_dist._io.source import PathLike, Source
 from grabp_dist._io.variables import suitesparse_lp
 from grabp_dist._problem import Problem
+from grabp_dist._sources.arrays import is_sparse
 from grabp_dist._types import Floats
 
 
@@ -95,7 +96,7 @@ def _read_array(path: PathLike, storage_options: Mapping[str, Any] | None) -> An
 
 def is_store(path: PathLike) -> bool:
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected the path of a file, not a {type(path).__name__}")
+        raise InputError(f"expected the path of a file, not {type(path).__name__}")
     if "://" not in os.fspath(path) and not os.path.isdir(os.path.expanduser(path)):
         return False
     from grabp_dist._io.store import is_zarr

@@ -61,6 +61,8 @@ def _tokens(source: Source) -> Iterator[_Token]:
             yield _Token("heading", str(heading.lastgroup), number)
             text = text[heading.end() :].lstrip().removeprefix(":")
             started = True
+        if text.endswith(";"):
+            raise source.error("ends in ';' as lp_solve's LP format does; save it as MPS", number)
         for match in _TOKEN.finditer(text):
             kind = "infinity" if match[0].lower() in _INFINITIES else str(match.lastgroup)
             yield _Token(kind, match[0], number)
@@ -217,7 +219,7 @@ class _Parser:
     def expression(self, in_objective: bool = False) -> tuple[list[tuple[int, float]], float]:
         """The terms as pairs of a column and a coefficient, and the sum of the constants."""
         terms, constant = [], 0.0
-        starts = ("sign", "number", "name", "other")
+        starts: tuple[str, ...] = ("sign", "number", "name", "other")
         while self.peek().kind in starts and not self.has_label():
             starts = ("sign",)
             value = self.sign()

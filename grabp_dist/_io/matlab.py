@@ -25,7 +25,7 @@ _ELEMENT_TYPES = {
     16: "u1", 17: "u2", 18: "u4",  # Unicode
 }  # fmt: skip
 _MATRIX, _COMPRESSED = 14, 15
-_STRUCT, _CHAR, _SPARSE, _SINGLE = 2, 4, 5, 7
+_STRUCT, _CHAR, _SPARSE, _SINGLE, _OPAQUE = 2, 4, 5, 7, 17
 _NUMERIC = range(6, 16)
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 # SuiteSparse's Problem.aux.lo is as deep as a problem goes.
@@ -35,7 +35,7 @@ DEEPEST_STRUCT = 2
 def read(source: Source) -> Contents:
     with source.reading() as read_bytes:
         data = memoryview(read_up_to(read_bytes, None))
-    reader = _Reader(source, "<" if data[126:_HEADER_BYTES] == b"IM" else ">")
+    reader = _Reader(source, "<" if source.head[126:_HEADER_BYTES] == b"IM" else ">")
     try:
         variables = dict(reader.variables(data[_HEADER_BYTES:]))
     except InputError:
@@ -95,8 +95,8 @@ class _Reader:
         parts = self.elements(body)
         flags = int(self.numbers(parts)[0])
         kind = flags & 0xFF
-        if kind not in (_STRUCT, _CHAR, _SPARSE, *_NUMERIC):
-            return "", None
+        if kind == _OPAQUE:  # A table, a string or another object, laid out in its own way.
+            return bytes(self.take(parts)[1]).decode("latin-1"), None
         shape = tuple(map(int, self.numbers(parts)[:64]))
         name = bytes(self.take(parts)[1]).decode("latin-1")
         if kind == _STRUCT:
@@ -104,6 +104,8 @@ class _Reader:
             return name, self.fields(parts, depth) if is_wanted else None
         if kind == _CHAR:
             return name, as_text(self.numbers(parts)) if math.prod(shape) else ""
+        if kind != _SPARSE and kind not in _NUMERIC:
+            return name, None
         if flags & _COMPLEX_FLAG:
             return name, np.zeros((2, 2), complex)  # Refused if used, so only the type matters.
         if kind == _SPARSE:

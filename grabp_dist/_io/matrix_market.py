@@ -248,8 +248,6 @@ def _one_triangle(source: Source, header: Header) -> Iterator[Entries]:
             f"the matrix is declared {header.symmetry} but lists both triangles;"
             " declare it general, or list one",
         )
-        if header.mirror < 0:
-            batch.refuse((sides == 0) & (values != 0), "a skew-symmetric diagonal must be zero")
         yield Entries(rows, columns, values)
 
 

@@ -5,7 +5,8 @@ import re
 
 from grabp_dist._io.text import SPACES, quoted
 
-_MINUS_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011", "----")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_TO_ASCII = _FULL_WIDTH | str.maketrans("\u2212\u2013\u2010\u2011", "----")
 _DECIMAL = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([-+]?\d+))?")
 # Fortran leaves out the letter when an exponent needs three digits.
 _BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")
@@ -60,7 +61,7 @@ def may_have_thousands(text: str) -> bool:
 
 
 def _plain(text: str) -> str:
-    return text.strip(SPACES).translate(_MINUS_SIGNS).lower()
+    return text.strip(SPACES).translate(_TO_ASCII).lower()
 
 
 def _fault(text: str) -> str:

@@ -6,7 +6,8 @@ from numbers import Real
 import numpy as np
 
 from grabp_dist._errors import InputError
-from grabp_dist._io.contents import Contents, Objective, is_sparse
+from grabp_dist._io.contents import Contents, Objective
+from grabp_dist._sources.arrays import is_sparse
 
 
 def check_objective_bound(bound: object) -> None:
@@ -64,6 +65,7 @@ def _optimum(place: object, contents: Contents, objective: Objective) -> float:
     A = csr_array(contents.A, dtype=np.float64)
     m, n = A.shape
     low, high = contents.bounds or (np.full(n, -np.inf), np.full(n, np.inf))
+    upper = np.full(m, np.inf) if contents.b is None else contents.b
     lower = np.full(m, -np.inf) if contents.lower is None else contents.lower
     sign = -1.0 if objective.maximise else 1.0
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
@@ -72,7 +74,7 @@ def _optimum(place: object, contents: Contents, objective: Objective) -> float:
     accepted = (
         highs.addVars(n, low, high),
         highs.changeColsCost(n, np.arange(n, dtype=np.int32), sign * objective.costs),
-        highs.addRows(m, lower, contents.b, A.nnz, A.indptr, A.indices, A.data),
+        highs.addRows(m, lower, upper, A.nnz, A.indptr, A.indices, A.data),
     )
     if highspy.HighsStatus.kError in accepted:
         raise InputError(

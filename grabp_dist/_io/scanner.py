@@ -10,6 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from grabp_dist._blocks.jit import kernel
 from grabp_dist._io.text import Chunk
 from grabp_dist._types import Floats
 
@@ -55,10 +56,6 @@ def _powers_of_ten() -> Any:
 _POWERS = _powers_of_ten()
 
 
-# Without the runtime, passing an array costs no reference counting.
-_inlined = numba.njit(forceinline=True, _nrt=False)
-
-
 @intrinsic
 def _high_product(context: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -77,14 +74,14 @@ def _leading_zeros(context: Any, a: Any) -> Any:
     return numba.uint64(numba.uint64), generate
 
 
-@_inlined
+@kernel
 def _nearest_float(digits: Any, is_cut: bool, top: Any, rest: Any, exponent: Any) -> Any:
     """The bits of the float64 nearest to `digits` times a power of ten (Eisel and Lemire's way).
 
     The product's leading 128 bits fall short by less than 2, or by less than 17 * 2**64 if digits
     were cut off. That matters only next to a tie, which is left undecided, as are subnormals.
     """
-    shift = _leading_zeros(digits)
+    shift: Any = _leading_zeros(digits)  # type: ignore[call-arg]
     digits <<= shift
     carried = _high_product(digits, rest)
     low = digits * top + carried
@@ -107,7 +104,7 @@ def _nearest_float(digits: Any, is_cut: bool, top: Any, rest: Any, exponent: Any
     return ((field - _ONE) << _U(52)) + (high >> spare) + _U(remainder >= half)
 
 
-@_inlined
+@kernel
 def _digits(text: Any, at: Any, value: Any) -> Any:
     """The end of a run of digits, and `value` with them appended."""
     while _U(text[at]) - _U(_ZERO) < _U(10):
@@ -116,7 +113,7 @@ def _digits(text: Any, at: Any, value: Any) -> Any:
     return at, value
 
 
-@_inlined
+@kernel
 def _leading_digits(text: Any, start: Any, end: Any, mark: int) -> Any:
     """As many digits of a long number as fit, and the count of those cut off."""
     digits, cut = _U(0), 0
@@ -130,7 +127,7 @@ def _leading_digits(text: Any, start: Any, end: Any, mark: int) -> Any:
     return digits, cut
 
 
-@_inlined
+@kernel
 def _magnitude(text: Any, start: Any, mark: int, powers: Any) -> Any:
     """The end of a number without a sign, and its bits."""
     at, digits = _digits(text, start, _U(0))
@@ -138,7 +135,7 @@ def _magnitude(text: Any, start: Any, mark: int, powers: Any) -> Any:
     if text[at] == mark:
         fraction = at + _ONE
         at, digits = _digits(text, fraction, digits)
-        power = -np.int64(at - fraction)
+        power = -int(np.int64(at - fraction))
         length -= power
     if length == 0:
         for letter in _INF:
@@ -155,7 +152,7 @@ def _magnitude(text: Any, start: Any, mark: int, powers: Any) -> Any:
         at, exponent = _digits(text, first, _U(0))
         if not _ONE <= at - first <= _U(4):
             return at, _U(_UNDECIDED)
-        power += -np.int64(exponent) if sign == _MINUS else np.int64(exponent)
+        power += (-1 if sign == _MINUS else 1) * int(np.int64(exponent))
     if digits == 0 or (power == 0 and digits < _U(2**53)):
         return at, np.float64(np.int64(digits)).view(np.uint64)
     if not _LEAST_POWER <= power <= _GREATEST_POWER:
@@ -164,14 +161,14 @@ def _magnitude(text: Any, start: Any, mark: int, powers: Any) -> Any:
     return at, _nearest_float(digits, cut > 0, powers[row, 0], powers[row, 1], powers[row, 2])
 
 
-@_inlined
+@kernel
 def _past_spaces(text: Any, at: Any, delimiter: int) -> Any:
     while text[at] == _SPACE or (text[at] == _TAB and delimiter != _TAB):
         at += _ONE
     return at
 
 
-@_inlined
+@kernel
 def _past_name(text: Any, at: Any, delimiter: int) -> Any:
     if text[at] != _QUOTE:
         while text[at] != delimiter and text[at] >= _SPACE:
@@ -183,7 +180,7 @@ def _past_name(text: Any, at: Any, delimiter: int) -> Any:
     return at + _U(text[at] == _QUOTE)
 
 
-@numba.njit(nogil=True, cache=True)
+@kernel
 def _scan(
     text: Any, width: int, delimiter: int, mark: int, has_names: bool, powers: Any, bits: Any
 ) -> int:

@@ -23,6 +23,8 @@ Read: TypeAlias = Callable[[int], bytes]
 CHUNK = 2**20
 # A decompressor may have taken this much more of a file than it has used.
 _READ_AHEAD = 2**17
+# A look at the start of a file is no long read.
+_QUIET_BYTES = 2 * CHUNK
 
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
@@ -88,7 +90,7 @@ class Source:
             def read(count: int) -> bytes:
                 data: bytes = stream.read(count)
                 check_expansion(self, file.tell(), stream.tell())
-                if self.size > CHUNK:
+                if stream.tell() > _QUIET_BYTES:
                     report(f"Reading {self.path.name}", file.tell(), self.size)
                 return data
 

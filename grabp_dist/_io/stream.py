@@ -12,13 +12,14 @@ import numpy as np
 
 from grabp_dist._errors import InputError
 from grabp_dist._io import formats, matrix_market, npy
-from grabp_dist._io.contents import Contents, as_matrix, as_vector, is_sparse
+from grabp_dist._io.contents import Contents, as_matrix, as_vector
 from grabp_dist._io.load import is_store, load, needs_right_side, right_side, warn
 from grabp_dist._io.objective import check_objective_bound, no_objective
 from grabp_dist._io.source import CHUNK, PathLike, Source, read_up_to
 from grabp_dist._io.spill import Spiller
 from grabp_dist._io.table import Table, take_last_column
 from grabp_dist._rows import Rows
+from grabp_dist._sources.arrays import is_sparse
 from grabp_dist._types import Floats, Matrix
 
 # A number in a piece is given this much of the memory limit, as sorting makes several copies.

@@ -46,11 +46,14 @@ class Table:
         self.layout = find_layout(source)
         self.width = self.layout.width
         self.decimal_mark = self._mark_in_sample()
+        self.last_name = ""
 
     def blocks(self) -> Iterator[tuple[Floats, list[str]]]:
         """Runs of rows, each with its names if the table has any."""
         for chunk, grid in grids(self.source, self.layout.first_line, self):
-            yield grid, self._names(chunk) if self.layout.has_names else []
+            names = self._names(chunk) if self.layout.has_names else []
+            self.last_name = names[-1] if names else self.last_name
+            yield grid, names
 
     def contents(self, A: Floats) -> Contents:
         """The matrix with what is known of it, which is complete once the blocks are read."""
@@ -61,6 +64,13 @@ class Table:
             contents.notes.append(f"Took the {skipped} above the numbers as title or header.")
         if layout.has_names:
             contents.notes.append("Took the first column as the rows' names.")
+        if layout.has_empty_end:
+            contents.notes.append("Ignored the empty cells at the ends of the rows.")
+        if self.last_name.lower().rstrip(":s") in ("total", "grand total", "sum"):
+            contents.warnings.append(
+                f"Read the last row, {quoted(self.last_name)}, like any other; if it only adds up"
+                " the others, remove it."
+            )
         if self.decimal_mark == ",":
             contents.notes.append("Read commas as decimal marks.")
         first, *others = layout.sample
@@ -140,12 +150,12 @@ class Table:
         return "." if self.layout.delimiter == "," else ""
 
     def _mark_of(self, cell: str) -> str:
-        if "," not in cell:
-            return "." if "." in cell else ""
+        mark = "," if "," in cell else "." if "." in cell else ""
         # Spreadsheets use semicolons just where the comma is the decimal mark.
-        if may_have_thousands(cell) and self.layout.delimiter != ";":
+        usual = "," if self.layout.delimiter == ";" else "."
+        if mark not in ("", usual) and may_have_thousands(cell):
             raise LineError(
-                f"{quoted(cell)} may have a decimal comma or a thousands separator;"
-                " write it with a decimal point only"
+                f"in {quoted(cell)}, {mark!r} may mark decimals or thousands;"
+                f" write the numbers with {usual!r} for decimals and nothing for thousands"
             )
-        return ","
+        return mark

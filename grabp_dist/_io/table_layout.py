@@ -7,8 +7,8 @@ error, and a line that might be damaged data is never skipped as a title.
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import takewhile
 
 from grabp_dist._io.number import LineError, is_missing, is_number
 from grabp_dist._io.source import CHUNK, Source
@@ -34,6 +34,7 @@ class Layout:
     margin: int
     has_names: bool
     width: int
+    has_empty_end: bool
     header: list[str] | None
     sample: list[list[str]]
 
@@ -64,23 +65,18 @@ def is_comment(line: str) -> bool:
 
 def find_layout(source: Source) -> Layout:
     texts, comments = _first_lines(source)
-    declared = re.fullmatch(r'"?sep=(.)"?', next(iter(texts.values()), ""), re.IGNORECASE)
-    if declared:
-        del texts[min(texts)]
     try:
-        delimiter = (
-            declared[1]
-            if declared
-            else max(_DELIMITERS, key=lambda d: sum(_fit(t, d) for t in texts.values()))
+        delimiter = _take_declared_delimiter(texts) or max(
+            _DELIMITERS, key=lambda delimiter: _fit(texts.values(), delimiter)
         )
-        rows = {n: cells for n, text in texts.items() if any(cells := split(text, delimiter))}
-        remarks = {n: split(text.lstrip("#% "), delimiter) for n, text in comments.items()}
+        padded = {n: cells for n, text in texts.items() if any(cells := split(text, delimiter))}
+        remarks = [split(text.lstrip("#% "), delimiter) for text in comments]
     except LineError as error:
         raise source.error(error) from None
 
-    margin = min((len(list(takewhile(_is_empty, cells))) for cells in rows.values()), default=0)
-    rows = {number: _trimmed(cells[margin:]) for number, cells in rows.items()}
-    bulk = [cells for cells in rows.values() if _is_mostly_numbers(cells[1:] or cells)]
+    margin = min(map(_empty_run, padded.values()), default=0)
+    rows = [cells[margin : len(cells) - _empty_run(cells[::-1])] for cells in padded.values()]
+    bulk = [cells for cells in rows if _is_mostly_numbers(cells[1:] or cells)]
     if not bulk:
         raise source.error(
             "has no rows of numbers, and is not Matrix Market, MPS, LP, MATLAB or NumPy either"
@@ -89,71 +85,76 @@ def find_layout(source: Source) -> Layout:
     cell_count = max(counts, key=lambda count: (counts[count], count))
     has_names = 2 * sum(_is_text(cells[0]) for cells in bulk) > len(bulk)
 
-    numbers = list(rows)
-    start = next(i for i, n in enumerate(numbers) if _is_data(rows[n], cell_count, has_names))
-    if start + 1 < len(numbers) and _is_numbered_header(
-        *map(rows.__getitem__, numbers[start:][:2])
-    ):
+    start = next(i for i, cells in enumerate(rows) if _is_data(cells, cell_count, has_names))
+    if start + 1 < len(rows) and _is_numbered_header(rows[start], rows[start + 1]):
         start += 1
-    first_line = numbers[start]
-    sample = [rows[number] for number in numbers[start:]]
-    above = [cells for n, cells in sorted((remarks | rows).items()) if n < first_line]
-    header = next((cells for cells in reversed(above) if len(cells) == cell_count), None)
+    first_line = list(padded)[start]
+    above, sample = rows[:start], rows[start:]
+    room = len(padded[first_line]) - margin
 
-    if start and _is_named_by_r(texts[first_line], rows[numbers[start - 1]], cell_count):
-        has_names, header = True, ["", *rows[numbers[start - 1]]]
-    elif start and cell_count < len(rows[numbers[start - 1]]) <= len(
-        split(texts[first_line], delimiter)[margin:]
-    ):
+    header = next((cells for cells in (remarks + above)[::-1] if len(cells) == cell_count), None)
+    if above and _is_named_by_r(texts[first_line], above[-1], cell_count):
+        has_names, header = True, ["", *above[-1]]
+    elif above and cell_count < len(above[-1]) <= room:
         # The header names a column that was left empty, which reading will point out.
-        header = rows[numbers[start - 1]]
-        cell_count = len(header)
+        header, cell_count = above[-1], len(above[-1])
     if header and cell_count > 1:
         has_names = has_names or _heads_names(header, [cells[0] for cells in sample])
+    has_names = has_names and cell_count > 1
     return Layout(
-        delimiter,
-        first_line,
-        margin,
-        has_names,
-        cell_count - has_names,
-        header[has_names:] if header else None,
-        [cells[has_names:] for cells in sample],
+        delimiter=delimiter,
+        first_line=first_line,
+        margin=margin,
+        has_names=has_names,
+        width=cell_count - has_names,
+        has_empty_end=room > cell_count,
+        header=header[has_names:] if header else None,
+        sample=[cells[has_names:] for cells in sample],
     )
 
 
-def _first_lines(source: Source) -> tuple[dict[int, str], dict[int, str]]:
+def _take_declared_delimiter(texts: dict[int, str]) -> str | None:
+    """Excel's first line `sep=;`."""
+    first = min(texts, default=0)
+    if match := re.fullmatch(r'"?sep=([^"])"?', texts.get(first, ""), re.IGNORECASE):
+        del texts[first]
+        return match[1]
+    return None
+
+
+def _first_lines(source: Source) -> tuple[dict[int, str], list[str]]:
     """The first lines by number, and the last comment above them, which may be a header."""
     texts: dict[int, str] = {}
-    comments: dict[int, str] = {}
+    comments: list[str] = []
     size = 0
     for number, line in lines(source):
         if not is_comment(line):
             texts[number] = line
             size += len(line)
         elif not texts:
-            comments = {number: line}
+            comments = [line]
         if len(texts) == _SAMPLE_LINES or (size > CHUNK and len(texts) > 2):
             break
     return texts, comments
 
 
-def _fit(line: str, delimiter: str) -> float:
-    """1 if the delimiter cuts the line into numbers, but for a name in front; else far less."""
-    if delimiter != " " and delimiter not in line:
-        return 0
-    cells = [cell for cell in split(line, delimiter)[:_SAMPLE_CELLS] if cell]
-    if len(cells) > 1 and _is_text(cells[0]):
-        del cells[0]
-    share = sum(is_number(cell) or is_missing(cell) for cell in cells) / max(len(cells), 1)
-    return 1 if share == 1 else share / 4
+def _fit(texts: Iterable[str], delimiter: str) -> tuple[int, float]:
+    """How many lines the delimiter cuts into nothing but numbers; if none, how near it comes."""
+    clean, near = 0, 0.0
+    for text in texts:
+        if delimiter == " " or delimiter in text:
+            cells = [cell for cell in split(text, delimiter)[:_SAMPLE_CELLS] if cell]
+            numbers = [is_number(cell) or is_missing(cell) for cell in cells]
+            clean += any(numbers) and all(numbers)
+            if any(numbers):
+                near += (
+                    1 if _is_text(cells[0]) and all(numbers[1:]) else sum(numbers) / len(cells) / 4
+                )
+    return clean, 0 if clean else near
 
 
-def _is_empty(cell: str) -> bool:
-    return not cell
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: len(cells) - len(list(takewhile(_is_empty, reversed(cells))))]
+def _empty_run(cells: list[str]) -> int:
+    return next(position for position, cell in enumerate(cells) if cell)
 
 
 def _is_text(cell: str) -> bool:

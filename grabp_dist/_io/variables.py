@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._errors import InputError
-from grabp_dist._io.contents import Contents, Objective, as_matrix, as_vector, is_sparse
+from grabp_dist._io.contents import Contents, Objective, as_matrix, as_vector
 from grabp_dist._io.model import with_infinities
+from grabp_dist._sources.arrays import is_sparse
 from grabp_dist._types import Floats, Matrix
 
 _MATRIX_NAMES = ("A", "Aineq", "A_ub")
-_SIDE_NAMES = ("b", "bineq", "b_ub", "rhs", "upper", "arr_1")
+_SIDE_NAMES = ("b", "bineq", "b_ub", "rhs", "arr_1")
+# Other programs' names for constraints, with no one agreed meaning.
+_CONSTRAINT_NAMES = {"bounds", "upper", "lo", "hi", "l", "u", "G", "h", "intcon", "integrality"}
 
 
 def from_variables(place: object, variables: Mapping[str, Any]) -> Contents:
@@ -74,7 +77,8 @@ def _inequalities(arrays: "_Arrays") -> Contents:
             break
     contents.notes.append(f"Used the variables {_listed(arrays.used)}.")
     if arrays.unused:
-        contents.notes.append(f"Ignored the variables {_listed(list(arrays.unused))}.")
+        said = contents.warnings if _CONSTRAINT_NAMES & set(arrays.unused) else contents.notes
+        said.append(f"Ignored the variables {_listed(list(arrays.unused))}.")
     return contents
 
 
@@ -101,6 +105,7 @@ class _Arrays:
     def __init__(self, place: object, variables: Mapping[str, Any]) -> None:
         self.place = place
         self.used: list[str] = []
+        self.has_A = "A" in variables
         # MATLAB passes [] for an argument that is left out.
         self.unused = {
             name: value
@@ -121,6 +126,8 @@ class _Arrays:
         return as_vector(f"{self.place}: {name}", array, length)
 
     def only_matrix(self) -> Matrix:
+        if self.has_A:
+            raise InputError(f"{self.place}: A is empty, or is not an array of numbers")
         names = list(self.unused)
         if len(names) > 1:
             names = [n for n in names if sum(size > 1 for size in self.unused[n].shape) > 1]
