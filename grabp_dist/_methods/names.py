@@ -1,6 +1,7 @@
 """The short names of the methods."""
 
 from grabp_dist._arguments import one_of
+from grabp_dist._methods.baselines import GSKM, PASKM, RP, SKM
 from grabp_dist._methods.grabp import GRABP
 from grabp_dist._methods.run import Method
 from grabp_dist._methods.working_set import WorkingSet
@@ -9,6 +10,10 @@ METHODS: dict[str, Method] = {
     "auto": WorkingSet(),
     "grabp-a": GRABP("adaptive"),
     "grabp-c": GRABP("constant"),
+    "rp": RP(),
+    "skm": SKM(),
+    "gskm": GSKM(),
+    "paskm": PASKM(),
 }
 
 
