@@ -1,13 +1,12 @@
 """solve, project and check."""
 
 import dataclasses
-import hashlib
 import math
 import os
 import secrets
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,6 @@ from grabp_dist._methods.run import Limits, Method, Solve, State
 from grabp_dist._methods.stopping import RULES, Rule
 from grabp_dist._methods.working_set import Nearest
 from grabp_dist._result import Progress, Report, Result
-from grabp_dist._sources.normalise import as_problem
 from grabp_dist._types import Floats
 
 
@@ -86,24 +84,21 @@ def solve(
         seed = whole_number("seed", seed, 0)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {callback!r}")
-    venue = Venue(as_problem(A, b, lower, bounds), client, threads, memory_limit)
-    if driver._in_memory_only and not venue.in_this_process:
-        raise InputError(
-            f"{type(driver).__name__} needs a NumPy or SciPy array in memory and no client; "
-            "use method='auto' or 'grabp-a'"
-        )
-    x = _point("point" if isinstance(driver, Nearest) else "x0", x0, venue.shape[1])
-
-    state, file = None, None
-    if checkpoint is not None:
-        start = hashlib.sha256(x.tobytes()).hexdigest()
-        call = {"method": _described(driver), "stop": rule.name, "tol": rule.tol, "x0": start}
-        file = Checkpoint(checkpoint, call)
-        state = file.read(len(x), seed)
-    state = state or State(x, rule, secrets.randbits(32) if seed is None else seed, best_x=x)
-    earlier = state.seconds
 
     with ExitStack() as stack:
+        venue = Venue((A, b, lower, bounds), client, threads, memory_limit)
+        stack.callback(venue.close)
+        if driver._in_memory_only and not venue.in_this_process:
+            raise InputError(
+                f"{type(driver).__name__} needs a NumPy or SciPy array in memory and no client; "
+                "use method='auto' or 'grabp-a'"
+            )
+        x = _point("point" if isinstance(driver, Nearest) else "x0", x0, venue.shape[1])
+        file = None if checkpoint is None else Checkpoint(checkpoint, driver, rule, x)
+        state = file.read(seed) if file else None
+        state = state or State(x, rule, secrets.randbits(32) if seed is None else seed, best_x=x)
+        earlier = state.seconds
+
         show = None
         if progress:
             from grabp_dist._display import live_progress
@@ -112,7 +107,7 @@ def solve(
         listener = UserListener(callback, show, file.write if file else None)
         stack.enter_context(listener.catching_signals())
         limits = Limits(max_iter, seconds, callback is not None, bool(progress), file is not None)
-        result = venue.run(Solve(driver, x, state, limits, venue.memory_limit), listener, started)
+        result = venue.run(Solve(driver, x, state, limits, venue.memory_limit), listener)
     return dataclasses.replace(result, seconds=earlier + time.perf_counter() - started)
 
 
@@ -182,20 +177,16 @@ def check(
     if (x is None) == (certificate is None):
         raise InputError("give either x or certificate to check, and not both")
     rule = Rule(one_of("stop", stop, RULES), number("tol", tol, 0, 1, "[)"))
-    problem = as_problem(A, b, lower, bounds)
-    venue = Venue(problem, client, threads, memory_limit)
-    job: CheckPoint | CheckCertificate
-    if certificate is None:
-        job = CheckPoint(vector("x", x, venue.shape[1]), _point("x0", x0, venue.shape[1]), rule)
-    else:
-        shuffled = problem.row_numbers is not None
-        job = CheckCertificate.of(certificate, venue.shape, rule.tol, shuffled)
-    return venue.run(job, UserListener(), time.perf_counter())
+    with closing(Venue((A, b, lower, bounds), client, threads, memory_limit)) as venue:
+        job: CheckPoint | CheckCertificate
+        if certificate is None:
+            columns = venue.shape[1]
+            job = CheckPoint(vector("x", x, columns), _point("x0", x0, columns), rule)
+        else:
+            shuffled = venue.problem.row_numbers is not None
+            job = CheckCertificate.of(certificate, venue.shape, rule.tol, shuffled)
+        return venue.run(job, UserListener())
 
 
 def _point(name: str, value: Any, columns: int) -> Floats:
     return np.zeros(columns) if value is None else vector(name, value, columns)
-
-
-def _described(method: Method) -> dict[str, Any]:
-    return {"name": type(method).__name__, **vars(method)}

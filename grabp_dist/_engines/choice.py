@@ -2,7 +2,7 @@
 
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import Any
 
 from grabp_dist._arguments import whole_number
@@ -13,37 +13,49 @@ from grabp_dist._methods.run import Job, Listener, Outcome, Watch
 from grabp_dist._problem import Problem
 from grabp_dist._rows import Rows
 from grabp_dist._sources import row_source
+from grabp_dist._sources.arrays import is_lazy
+from grabp_dist._sources.normalise import as_problem
 
 
 class Venue:
-    def __init__(self, problem: Problem, client: Any, threads: Any, memory_limit: Any) -> None:
+    """A checked problem, and the place where one job on it will run. It must be closed."""
+
+    def __init__(self, system: tuple[Any, ...], client: Any, threads: Any, memory: Any) -> None:
+        """`system` is A, b, lower and bounds, as the user gave them."""
+        self._started = time.perf_counter()
         self._threads = None if threads is None else whole_number("threads", threads, 1)
-        self.memory_limit = None if memory_limit is None else memory_budget(memory_limit)
-        chunked = row_source(problem, client)
+        self.memory_limit = None if memory is None else memory_budget(memory)
+        A = system[0].A if isinstance(system[0], Problem) else system[0]
+        self._cluster = None
+        # No client can be active unless distributed has been imported.
+        if client is not None or (is_lazy(A) and "distributed" in sys.modules):
+            from grabp_dist._engines.cluster.client import Connection, active_client
+
+            client = active_client() if client is None else client
+            self._cluster = None if client is None else Connection(client)
+        try:
+            with self._cluster.preparing() if self._cluster else nullcontext():
+                self.problem = problem = as_problem(*system)
+                chunked = row_source(problem, client)
+        except BaseException:
+            self.close()
+            raise
         self._source = chunked or MemorySource(
             Rows(problem.A, problem.b, problem.lower, problem.row_numbers)
         )
         self.shape = self._source.shape
-        self._bounds = bounds_as_rows(problem.bounds, self.shape[0])
-        self._client = client
-        # No client can be active unless distributed has been imported.
-        if client is None and chunked and "distributed" in sys.modules:
-            from grabp_dist._engines.cluster.client import active_client
+        self.in_this_process = not chunked and not self._cluster
 
-            self._client = active_client()
-        self.in_this_process = not chunked and self._client is None
-
-    def run(self, job: Job[Outcome], listener: Listener, started: float) -> Outcome:
-        if self._client is not None:
-            from grabp_dist._engines.cluster.client import run_on_cluster
-
-            return run_on_cluster(
-                self._client, job, self._source, self._bounds, self._threads, listener, started
-            )
-        watch = Watch(listener, job.seconds, time.perf_counter() - started)
+    def run(self, job: Job[Outcome], listener: Listener) -> Outcome:
+        source, bounds = self._source, bounds_as_rows(self.problem.bounds, self.shape[0])
+        if self._cluster:
+            return self._cluster.run(job, source, bounds, self._threads, listener, self._started)
+        watch = Watch(listener, job.seconds, time.perf_counter() - self._started)
         threads = self._threads or default_threads()
         memory = int((1 - DRIVER_SHARE) * memory_budget(self.memory_limit))
-        with closing(
-            ThreadEngine(self._source, self._bounds, threads, memory, watch.poll)
-        ) as engine:
+        with closing(ThreadEngine(source, bounds, threads, memory, watch.poll)) as engine:
             return job(engine, watch)
+
+    def close(self) -> None:
+        if self._cluster:
+            self._cluster.close()

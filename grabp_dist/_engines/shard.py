@@ -86,9 +86,15 @@ class Shard:
         return tree
 
     def drop(self, index: int) -> None:
-        supply, chunk = self.supplies.pop(index, None), self._kept.pop(index, None)
-        if supply and chunk and not supply.resident:
+        self.supplies.pop(index, None)
+        if chunk := self._kept.pop(index, None):
             self._kept_bytes -= _footprint(chunk)
+
+    def shed(self, excess: float) -> None:
+        """Let go of kept chunks worth this many bytes, so that they stream from now on."""
+        target = self._kept_bytes - excess
+        while self._kept and self._kept_bytes > target:
+            self._kept_bytes -= _footprint(self._kept.popitem()[1])
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)

@@ -1,6 +1,7 @@
 """Checkpoints: a NumPy .npz archive with a JSON header, and nothing pickled."""
 
 import dataclasses
+import hashlib
 import json
 import os
 import zipfile
@@ -11,9 +12,10 @@ import numpy as np
 
 from grabp_dist._errors import InputError
 from grabp_dist._io.atomic import atomic_write
-from grabp_dist._methods.run import State
+from grabp_dist._methods.run import Method, State
 from grabp_dist._methods.stopping import Rule
 from grabp_dist._result import HISTORY_FIELDS
+from grabp_dist._types import Floats
 
 FORMAT = "grabp-checkpoint"
 VERSION = 1
@@ -21,11 +23,19 @@ _ARRAYS = ("x", "best_x", "history")
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], call: dict[str, Any]) -> None:
-        """`call` holds the arguments that shape the iterates, and so may not change on resuming."""
+    def __init__(
+        self, path: str | os.PathLike[str], method: Method, rule: Rule, x0: Floats
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint must be a path, not {path!r}")
-        self._path, self._call = Path(path), call
+        self._path, self._columns = Path(path), len(x0)
+        # These shape the iterates, and so may not change when a run is resumed.
+        self._call = {
+            "method": {"name": type(method).__name__, **vars(method)},
+            "stop": rule.name,
+            "tol": rule.tol,
+            "x0": hashlib.sha256(x0.tobytes()).hexdigest(),
+        }
         if not self._path.parent.is_dir():
             raise InputError(f"checkpoint {path}: the folder {self._path.parent} does not exist")
 
@@ -42,7 +52,7 @@ class Checkpoint:
                 history=np.array(state.history, HISTORY_FIELDS),
             )
 
-    def read(self, columns: int, seed: int | None) -> State | None:
+    def read(self, seed: int | None) -> State | None:
         """The saved state, or None if there is none yet."""
         if not self._path.exists():
             return None
@@ -52,7 +62,7 @@ class Checkpoint:
             raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise self._refusal("is damaged, or is not a checkpoint") from error
-        if state.x.shape != (columns,):
+        if state.x.shape != (self._columns,):
             raise self._refusal(f"belongs to another problem, of {state.x.size} variables")
         given = {**self._call, "seed": state.seed if seed is None else seed}
         for name, saved in {**call, "seed": state.seed}.items():

@@ -13,8 +13,8 @@ from grabp_dist._types import Floats, Indices, Mask, Matrix
 
 EPSILON = 2.0**-52
 _DENSE_ROWS_FOR_SCALING = 512
-_SCALING_SWEEPS = 20
-_EVEN_ENOUGH = 4.0
+_SCALING_SWEEPS = 30
+_EVEN_ENOUGH = (4.0, 1.5)  # ratios of column lengths: not to start scaling, and to stop
 
 
 class Proof(NamedTuple):
@@ -64,23 +64,28 @@ class Subsystem:
         return np.where(self.norms > 0, np.maximum(*self.excess(x)) / self.norms, -np.inf)
 
     def column_scale(self) -> Floats | None:
-        """Powers of two that even out the columns of the unit rows; None if they are even."""
-        A, weights = self.rows.A, np.where(self.is_bound, 0, reciprocal(self.norms))
+        """Powers of two that even out the columns of the unit rows; None if they are even.
+
+        This is Sinkhorn's iteration. Each column aims at the weight that it would have if all
+        entries were equal: equal weights may be out of reach, and then the scales run away.
+        """
+        A, norms = self.rows.A, self.norms
         if isinstance(A, np.ndarray):
             few = slice(None, None, 1 + self.size // _DENSE_ROWS_FOR_SCALING)
             if np.count_nonzero(A[few]) > A[few].size // 2:
-                A, weights = A[few], weights[few]
-        else:  # a row of one entry is a bound in all but name, and says nothing of scale
-            weights = np.where(np.diff(A.indptr) > 1, weights, 0)
-        scale = np.ones(A.shape[1])
-        for sweep in range(_SCALING_SWEEPS):
-            lengths = np.sqrt(column_squares(A, weights)) * scale
-            used = lengths > 0
-            if not used.any() or lengths.max() < _EVEN_ENOUGH ** (0.5 if sweep else 1) * (
-                lengths[used].min()
-            ):
+                A, norms = A[few], norms[few]
+        pattern = (A != 0).astype(np.float64)
+        entries = pattern.sum(axis=1)
+        telling = entries > 1  # a row of one entry is a bound, and says nothing of scale
+        targets = pattern.T @ (telling * reciprocal(entries))
+        weights, scale = telling * reciprocal(norms), np.ones(A.shape[1])
+        used = targets > 0
+        for sweep in range(_SCALING_SWEEPS if used.any() else 0):
+            lengths = np.sqrt(column_squares(A, weights)[used] / targets[used]) * scale[used]
+            if lengths.max() < _EVEN_ENOUGH[sweep > 0] * lengths.min():
                 break
-            scale[used] *= np.median(lengths[used]) / lengths[used]
+            scale[used] /= np.maximum(lengths, 1e-100)
+            scale[used] /= np.median(scale[used])
             weights = weights * reciprocal(np.sqrt(row_squares(scaled(A, weights, scale))))
         return 2.0 ** np.round(np.log2(scale)) if (scale != 1).any() else None
 

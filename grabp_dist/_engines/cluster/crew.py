@@ -1,0 +1,220 @@
+"""The workers of one solve, as the scheduler's event loop sees them: exchanges and recovery."""
+
+import asyncio
+import pickle
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from grabp_dist._engines.cluster import messages
+from grabp_dist._engines.cluster.dask_internals import Line, SchedulerView, dial
+from grabp_dist._engines.cluster.messages import Ask, Key, Setup, Start, dumps
+from grabp_dist._engines.cluster.placement import place
+from grabp_dist._errors import ClusterError
+
+Leaves = list[tuple[int, int]]
+_TICK = 0.1
+_SECONDS_FOR_KEYS_TO_ARRIVE = 3.0  # a graph that was just submitted may still be on its way
+
+
+@dataclass
+class _Member:
+    line: Line | None = None
+    chunks: set[int] = field(default_factory=set)  # those that it has orders for
+    dropped: list[int] = field(default_factory=list)
+    heard: float = 0.0
+    failures: int = 0
+    rested: float = 0.0  # when it may be tried again
+
+    def hang_up(self) -> None:
+        if self.line:
+            self.line.close()
+        self.line, self.chunks, self.dropped = None, set(), []
+
+
+class Crew:
+    def __init__(
+        self,
+        view: SchedulerView,
+        start: Start,
+        send_parcels: Callable[[dict[int, str]], Awaitable[dict[int, Key]]],
+    ) -> None:
+        self._view, self._send_parcels = view, send_parcels
+        self._orders, self._deadline = start.orders, start.deadline
+        self._starts: list[int] = start.layout.edges.tolist()
+        layout = start.layout
+        self._setup = dumps(
+            Setup(layout.columns, layout.chunk_bytes, start.threads, start.deadline)
+        )
+        self._members: dict[str, _Member] = defaultdict(_Member)
+        self._threads: dict[str, int] = {}
+        self._owners = [""] * len(self._orders)
+        self._trouble = "the cluster has no workers"
+        self._trouble_since: float | None = None
+
+    async def exchange(self, question: bytes, leaves: Leaves) -> list[bytes]:
+        """Pickled tree nodes that cover all the leaves, whatever happens to workers on the way."""
+        total, answers = len(leaves), []
+        self._trouble_since = None
+        while True:
+            shares: dict[str, Leaves] = defaultdict(list)
+            if await self._arrange():
+                for leaf in leaves:
+                    shares[self._owners[leaf[1]]].append(leaf)
+                leaves = []
+            for address, reply in (await self._ask_all(question, shares, total)).items():
+                if reply[:1] == messages.ANSWER:
+                    answers.append(reply)
+                    self._trouble_since = None
+                    continue
+                if reply[:1] == messages.FAILED:
+                    raise pickle.loads(reply[1:])
+                if reply[:1] == messages.MISSING:
+                    await self._recover(address, pickle.loads(reply[1:]))
+                leaves += shares[address]
+            if not leaves:
+                return answers
+            self._trouble_since = self._trouble_since or time.monotonic()
+            if time.monotonic() - self._trouble_since > self._deadline:
+                raise ClusterError(
+                    f"no progress for {self._deadline:g} s: {self._trouble}. To wait longer, "
+                    "raise grabp.deadline in Dask's configuration"
+                )
+            await asyncio.sleep(_TICK)
+
+    def close(self) -> None:
+        for member in self._members.values():
+            member.hang_up()
+
+    async def _arrange(self) -> bool:
+        """Give every chunk an owner who can get it. Returns False if that must wait."""
+        threads = {a: n for a, n in self._view.workers().items() if self._is_fit(a)}
+        if threads == self._threads:
+            return bool(threads)
+        if not threads:
+            if not self._view.workers():
+                self._trouble = "the cluster has no workers"
+            return False
+        holders = [[self._view.holders(key) for key in order.keys] for order in self._orders]
+        for order, owner in zip(self._orders, self._owners, strict=True):
+            # Placing a chunk before Dask has made it would forfeit its locality.
+            if owner not in threads and any(map(self._view.is_coming, order.needs)):
+                self._trouble_since = None
+                return False
+        preferred = [
+            [owner, *(address for held in keys for address in held)]
+            for owner, keys in zip(self._owners, holders, strict=True)
+        ]
+        owners = place(np.diff(self._starts).tolist(), threads, preferred)
+        wanted = {
+            chunk: owner
+            for chunk, (order, owner) in enumerate(zip(self._orders, owners, strict=True))
+            if order.loader is None and owner not in self._view.holders(order.parcel)
+        }
+        self._owners, self._threads = owners, threads
+        for address, member in list(self._members.items()):
+            member.dropped += [chunk for chunk in member.chunks if owners[chunk] != address]
+            member.chunks.difference_update(member.dropped)
+            if not member.chunks:
+                member.hang_up()
+            if not self._view.knows(address):
+                del self._members[address]
+        if wanted:
+            for chunk, key in (await self._send_parcels(wanted)).items():
+                self._orders[chunk] = self._orders[chunk]._replace(parcel=key)
+                self._members[owners[chunk]].chunks.discard(chunk)
+        return True
+
+    def _is_fit(self, address: str) -> bool:
+        member = self._members.get(address)
+        if member is None or not member.failures:
+            return True
+        return time.monotonic() > member.rested and self._view.silence(address) < self._deadline
+
+    async def _ask_all(
+        self, question: bytes, shares: dict[str, Leaves], total: int
+    ) -> dict[str, bytes]:
+        """Each worker's reply; an empty one if it has died, left or been silent too long."""
+        calls = {
+            asyncio.create_task(self._ask(address, question, leaves, total)): address
+            for address, leaves in shares.items()
+        }
+        replies = {}
+        try:
+            while calls:
+                await asyncio.wait(calls, timeout=_TICK)
+                for call, address in list(calls.items()):
+                    silence = time.monotonic() - self._members[address].heard
+                    if call.done():
+                        replies[address] = call.result()
+                    elif silence > self._deadline or not self._view.knows(address):
+                        call.cancel()
+                        replies[address] = self._rest(address, "does not answer", silence)
+                    else:
+                        continue
+                    del calls[call]
+                    if replies[address][:1] == messages.FAILED:
+                        return {address: replies[address]}
+        finally:
+            for call in calls:
+                if not call.cancel() and not call.cancelled():
+                    call.exception()  # or asyncio logs that nobody looked
+        return replies
+
+    async def _ask(self, address: str, question: bytes, leaves: Leaves, total: int) -> bytes:
+        member = self._members[address]
+        member.heard = time.monotonic()
+        orders = {
+            c: (self._orders[c], self._starts[c]) for _, c in leaves if c not in member.chunks
+        }
+        holders = {key: self._view.holders(key) for o, _ in orders.values() for key in o.keys}
+        ask = Ask(question, leaves, total, orders, holders, member.dropped)
+        member.chunks.update(orders)
+        member.dropped = []
+        try:
+            if member.line is None:
+                member.line = await dial(self._view.scheduler, address, "worker")
+                await member.line.send(self._setup)
+            await member.line.send(dumps(ask))
+            while (reply := await member.line.receive()) == messages.BUSY:
+                member.heard = time.monotonic()
+        except OSError as error:
+            return self._rest(address, f"was lost ({error})", 0)
+        member.failures = 0
+        return reply
+
+    def _rest(self, address: str, reason: str, cost: float) -> bytes:
+        """Do without a worker for a while: longer if it cost much, or has failed before."""
+        member = self._members[address]
+        member.hang_up()
+        member.failures += 1
+        member.rested = time.monotonic() + max(_TICK, cost / 4) * 2**member.failures
+        self._trouble = f"the worker at {address} {reason}"
+        return b""
+
+    async def _recover(self, address: str, key: Key) -> None:
+        """A worker could not get a result. It may have moved, or be on its way, or be gone."""
+        view = self._view
+        self._members[address].chunks.clear()  # so that it is told anew who holds what
+        self._trouble = f"the worker at {address} cannot get the chunk {key!r}"
+        holders = view.holders(key)
+        if any(order.loader is None and order.parcel == key for order in self._orders):
+            self._threads = {}  # arranging again has the client send it again
+        elif view.is_coming(key):
+            self._trouble_since = None
+        elif holders:
+            for silent in [holder for holder in holders if view.silence(holder) > self._deadline]:
+                await view.give_up_on(silent)
+                self._trouble_since = None
+        elif failure := view.failure(key):
+            raise ClusterError(f"Dask could not make the chunk {key!r}: {failure}")
+        elif time.monotonic() - (self._trouble_since or np.inf) > min(
+            _SECONDS_FOR_KEYS_TO_ARRIVE, self._deadline / 2
+        ):
+            raise ClusterError(
+                f"the chunk {key!r} is lost, and Dask cannot rebuild it: scattered data dies with "
+                "its worker. Use a store, or a Dask array that can be recomputed"
+            )

@@ -1,0 +1,199 @@
+"""All that the engine takes from inside Dask's scheduler, workers and comms.
+
+A task graph for each round would cost tens of milliseconds, so rounds run over Dask's comms, with
+its addresses and its TLS, as its own peer-to-peer shuffle does.
+"""
+
+import asyncio
+import time
+import uuid
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import cloudpickle
+from distributed import SchedulerPlugin
+from distributed.comm import connect
+from distributed.protocol import to_serialize
+from distributed.utils import set_thread_state
+from distributed.utils_comm import gather_from_workers
+
+from grabp_dist._engines.cluster.messages import Key
+from grabp_dist._errors import ClusterError
+from grabp_dist._version import __version__
+
+_HANDLER = "grabp"
+_INLINE_BYTES = 2**20
+
+
+class Line:
+    """A connection that carries bytes. When it is broken, its methods raise OSError."""
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+
+    async def send(self, payload: bytes) -> None:
+        wrapped = payload if len(payload) < _INLINE_BYTES else to_serialize(payload)
+        await self._comm.write({"payload": wrapped})
+
+    async def receive(self) -> bytes:
+        payload: bytes = (await self._comm.read())["payload"]
+        return payload
+
+    def close(self) -> None:
+        self._comm.abort()
+
+
+async def dial(caller: Any, address: str, role: str) -> Line:
+    """A line to the `serve` function of the module named `role`, on a scheduler or a worker."""
+
+    # Being nested, this is pickled by value, and so it runs where the package is missing.
+    async def answer_next_call(module: str, wanted: str, dask_worker: Any = None) -> str:
+        import asyncio
+        from importlib import import_module
+
+        try:
+            found = import_module("grabp_dist").__version__
+            if found != wanted:
+                return f"has grabp-dist {found}"
+            served = await asyncio.to_thread(import_module, module)
+        except ImportError as error:
+            return f"cannot import grabp-dist ({error})"
+        served.dask_internals.expect_call(dask_worker, served.serve)
+        return ""
+
+    comm = await connect(address, **caller.connection_args)
+    try:
+        await comm.write(
+            {
+                "op": "run" if role == "worker" else "run_function",
+                "function": cloudpickle.dumps(answer_next_call),
+                "args": cloudpickle.dumps((f"{__package__}.{role}", __version__)),
+            }
+        )
+        reply = await comm.read()
+        if reply["status"] != "OK":
+            raise ClusterError(f"the {role} at {address} refused: {reply['exception_text']}")
+        if reply["result"]:
+            raise ClusterError(
+                f"the {role} at {address} {reply['result']}; install grabp-dist {__version__}, "
+                "as on the client, on the scheduler and on every worker"
+            )
+        await comm.write({"op": _HANDLER, "reply": False})
+    except BaseException:
+        comm.abort()
+        raise
+    return Line(comm)
+
+
+def expect_call(server: Any, serve: Callable[[Any, Line], Awaitable[None]]) -> None:
+    """Hand the next call's connection to `serve`. The handler goes once no call is expected."""
+
+    async def handler(comm: Any) -> None:
+        installed.expected -= 1
+        if not installed.expected:
+            del server.handlers[_HANDLER]
+        comm.deserialize = True  # a scheduler's comms leave frames alone; ours hold only bytes
+        try:
+            with suppress(OSError):
+                await serve(server, Line(comm))
+        finally:
+            comm.abort()
+
+    installed = server.handlers.setdefault(_HANDLER, handler)
+    installed.expected = getattr(installed, "expected", 0) + 1
+
+
+def scheduler_address(client: Any) -> str:
+    if client.status != "running" or client.scheduler is None:
+        raise ClusterError(f"the Dask client has no scheduler: its status is {client.status}")
+    return str(client.scheduler.address)
+
+
+class _KeepWorkers(SchedulerPlugin):
+    def valid_workers_downscaling(self, scheduler: Any, workers: Any) -> Any:
+        return []
+
+
+class SchedulerView:
+    """To be used on the scheduler's event loop only."""
+
+    def __init__(self, scheduler: Any) -> None:
+        self.scheduler = scheduler
+
+    def workers(self) -> dict[str, int]:
+        """The threads of each worker that is not on its way out."""
+        return {
+            address: worker.nthreads
+            for address, worker in self.scheduler.workers.items()
+            if worker.status.name in ("running", "paused")
+        }
+
+    def knows(self, address: str) -> bool:
+        return address in self.scheduler.workers
+
+    def silence(self, address: str) -> float:
+        """Seconds since the worker's last heartbeat."""
+        return float(time.time() - self.scheduler.workers[address].last_seen)
+
+    def holders(self, key: Key) -> list[str]:
+        task = self.scheduler.tasks.get(key)
+        return sorted(worker.address for worker in (task and task.who_has) or ())
+
+    def is_coming(self, key: Key) -> bool:
+        task = self.scheduler.tasks.get(key)
+        return task is not None and task.state in ("waiting", "queued", "processing", "no-worker")
+
+    def failure(self, key: Key) -> str | None:
+        task = self.scheduler.tasks.get(key)
+        if task is None or task.state != "erred":
+            return None
+        return str((task.exception_blame or task).exception_text or "a task failed")
+
+    async def give_up_on(self, address: str) -> None:
+        """Have Dask rebuild a silent worker's results now, not after its own long time-out."""
+        await self.scheduler.remove_worker(address, stimulus_id=f"grabp-{time.time()}")
+
+    @contextmanager
+    def looking_busy(self) -> Iterator[None]:
+        """Work outside tasks looks idle, both to adaptive scaling and to the idle time-out."""
+
+        async def stay_awake() -> None:
+            while True:
+                self.scheduler.idle_since = None
+                await asyncio.sleep(0.1)
+
+        name = f"grabp-{uuid.uuid4().hex}"
+        self.scheduler.add_plugin(_KeepWorkers(), name=name)
+        ticker = asyncio.create_task(stay_awake())
+        try:
+            yield
+        finally:
+            ticker.cancel()
+            self.scheduler.plugins.pop(name, None)
+
+
+class WorkerView:
+    """Made on the worker's event loop, and used from other threads."""
+
+    def __init__(self, worker: Any) -> None:
+        self._worker, self._loop = worker, asyncio.get_running_loop()
+        self.address = str(worker.address)
+        self.threads = int(worker.state.nthreads)
+        self.memory_limit: int | None = worker.memory_manager.memory_limit
+
+    def result(self, key: Key, holders: list[str], deadline: float) -> Any:
+        """A Dask result, from this worker or from a peer. KeyError if it is to be had nowhere."""
+        with suppress(KeyError):
+            return self._worker.data[key]
+        peers = [address for address in holders if address != self.address]
+        fetch = gather_from_workers({key: peers}, self._worker.rpc, who=self.address)
+        bounded = asyncio.run_coroutine_threadsafe(asyncio.wait_for(fetch, deadline), self._loop)
+        try:
+            return bounded.result(2 * deadline)[0][key]
+        except OSError as error:
+            raise KeyError(key) from error
+
+    def as_task(self) -> Any:
+        """A context in which `get_worker` works, as a user's chunk function may expect."""
+        return set_thread_state(execution_state=self._worker.execution_state)

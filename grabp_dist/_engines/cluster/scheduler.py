@@ -1,0 +1,141 @@
+"""The scheduler's part in one solve. The driver has a thread, so the event loop stays free."""
+
+import asyncio
+import concurrent.futures
+import pickle
+import threading
+from collections.abc import Coroutine, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._engine import Engine
+from grabp_dist._engines.cluster import dask_internals
+from grabp_dist._engines.cluster.crew import Crew
+from grabp_dist._engines.cluster.messages import (
+    Done,
+    Key,
+    Poll,
+    Start,
+    Waiting,
+    Wanted,
+    dumps,
+    portable,
+)
+from grabp_dist._engines.threads import default_threads, local_engine
+from grabp_dist._engines.tree import Tree
+from grabp_dist._methods.run import Watch
+from grabp_dist._rows import Rows
+
+Value = TypeVar("Value")
+_TICK = 0.1
+_MOST_DRIVER_THREADS = 8
+
+
+async def serve(scheduler: Any, line: dask_internals.Line) -> None:
+    start: Start = pickle.loads(await line.receive())
+    view, mailbox = dask_internals.SchedulerView(scheduler), _Mailbox()
+    crew = Crew(view, start, mailbox.send_parcels)
+    engine = ClusterEngine(start, crew, mailbox)
+    with view.looking_busy():
+        threading.Thread(target=engine.drive, name="grabp-driver", daemon=True).start()
+        try:
+            await mailbox.deliver(line, view)
+        finally:
+            mailbox.close()
+            crew.close()
+
+
+class _Mailbox:
+    """Carries news to the client and its answers back. It is the driver's `Listener`."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._news: asyncio.Queue[tuple[bytes, asyncio.Future[Poll]]] = asyncio.Queue()
+        self._interrupted = self._closed = False
+
+    async def deliver(self, line: dask_internals.Line, view: dask_internals.SchedulerView) -> None:
+        while True:
+            try:
+                async with asyncio.timeout(_TICK):
+                    news, receipt = await self._news.get()
+            except TimeoutError:
+                news, receipt = dumps(Waiting(len(view.workers()))), self._loop.create_future()
+            await line.send(news)
+            poll: Poll = pickle.loads(await line.receive())
+            self._interrupted |= poll.interrupted
+            if not receipt.cancelled():
+                receipt.set_result(poll)
+
+    def close(self) -> None:
+        self._interrupted = self._closed = True
+
+    async def send_parcels(self, destinations: dict[int, str]) -> dict[int, Key]:
+        return (await self._post(dumps(Wanted(destinations)))).parcels
+
+    def interrupted(self) -> bool:
+        return self._interrupted
+
+    def tell(self, news: object) -> None:
+        self.wait_for(self._post(dumps(news)))
+
+    def wait_for(self, work: Coroutine[Any, Any, Value], watch: Watch | None = None) -> Value:
+        """Run `work` on the event loop, for as long as anyone wants its result."""
+        future = asyncio.run_coroutine_threadsafe(self._unless_closed(work), self._loop)
+        try:
+            while not concurrent.futures.wait([future], _TICK).done:
+                if self._closed:
+                    raise ConnectionAbortedError("the client has hung up")
+                if watch:
+                    watch.poll()
+            return future.result()
+        finally:
+            future.cancel()
+
+    async def _unless_closed(self, work: Coroutine[Any, Any, Value]) -> Value:
+        if self._closed:
+            work.close()
+            raise ConnectionAbortedError("the client has hung up")
+        return await work
+
+    async def _post(self, news: bytes) -> Poll:
+        receipt: asyncio.Future[Poll] = self._loop.create_future()
+        self._news.put_nowait((news, receipt))
+        return await receipt
+
+
+class ClusterEngine:
+    def __init__(self, start: Start, crew: Crew, mailbox: _Mailbox) -> None:
+        self.layout = start.layout
+        self._start, self._crew, self._mailbox = start, crew, mailbox
+        self._every_leaf = list(enumerate(range(self.layout.chunks)))
+        self._watch: Watch
+
+    def drive(self) -> None:
+        try:
+            job = pickle.loads(self._start.job)
+            self._watch = Watch(self._mailbox, job.seconds, self._start.spent)
+            outcome = job(self, self._watch)
+        except Exception as error:
+            outcome = portable(error, "the scheduler")
+        try:
+            self._mailbox.wait_for(self._dismiss_crew())
+            self._mailbox.tell(Done(outcome))
+        except (ConnectionAbortedError, concurrent.futures.CancelledError, RuntimeError):
+            return  # the client hangs up once it has the outcome; or the scheduler has closed
+
+    def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
+        leaves = self._every_leaf if chunks is None else list(enumerate(chunks))
+        tree = Tree(len(leaves), question.combine)
+        replies = self._mailbox.wait_for(self._crew.exchange(dumps(question), leaves), self._watch)
+        while replies:
+            for node, answer in pickle.loads(memoryview(replies.pop())[1:]).items():
+                tree.add(node, answer)
+        return tree.root()
+
+    def local(self, rows: Rows) -> AbstractContextManager[Engine]:
+        threads = min(self._start.threads or default_threads(), _MOST_DRIVER_THREADS)
+        return local_engine(rows, threads, self._watch.poll)
+
+    async def _dismiss_crew(self) -> None:
+        self._crew.close()

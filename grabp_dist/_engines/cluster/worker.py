@@ -1,0 +1,99 @@
+"""A worker's part in one solve."""
+
+import asyncio
+import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import psutil
+
+from grabp_dist._engines.cluster import dask_internals, messages
+from grabp_dist._engines.cluster.messages import Ask, Key, Order, Setup, dumps
+from grabp_dist._engines.shard import Shard, Supply
+from grabp_dist._engines.threads import plan_streaming
+from grabp_dist._memory import memory_budget
+from grabp_dist._rows import Rows
+
+# Shares of the worker's memory limit. Dask spills at 0.7 and pauses at 0.8, and it cannot free a
+# chunk that is held here; so chunks are kept only below the first, and let go above the second.
+_KEEP_BELOW, _SHED_ABOVE = 0.6, 0.68
+_SECONDS_BETWEEN_MEMORY_CHECKS = 0.5
+_SIGNS_OF_LIFE_PER_DEADLINE = 30
+
+
+class _Unavailable(Exception):
+    """A Dask result was not where the scheduler had said."""
+
+
+async def serve(worker: Any, line: dask_internals.Line) -> None:
+    setup: Setup = pickle.loads(await line.receive())
+    part = _Part(dask_internals.WorkerView(worker), setup)
+    loop, thread = asyncio.get_running_loop(), ThreadPoolExecutor(1, "grabp")
+    pause = setup.deadline / _SIGNS_OF_LIFE_PER_DEADLINE
+    try:
+        while True:
+            reply = loop.run_in_executor(thread, part.reply, await line.receive())
+            while not (await asyncio.wait([reply], timeout=pause))[0]:
+                await line.send(messages.BUSY)
+            await line.send(reply.result())
+    finally:
+        part.abandoned = True
+        thread.submit(part.shard.close)
+        thread.shutdown(wait=False)
+
+
+class _Part:
+    def __init__(self, worker: dask_internals.WorkerView, setup: Setup) -> None:
+        self._worker, self._deadline = worker, setup.deadline
+        self._process = psutil.Process()
+        self._limit = worker.memory_limit or self._memory() + memory_budget(None)
+        threads = setup.threads or worker.threads
+        readers, _ = plan_streaming(threads, setup.chunk_bytes, self._limit // 4)
+        self._ceiling = _KEEP_BELOW * self._limit - readers * setup.chunk_bytes
+        self.shard = Shard(setup.columns, threads, readers, self._has_room, self._poll)
+        self.abandoned = False
+        self._holders: dict[Key, list[str]] = {}
+        self._next_memory_check = 0.0
+
+    def reply(self, request: bytes) -> bytes:
+        try:
+            ask: Ask = pickle.loads(request)
+            self._holders.update(ask.holders)
+            for index in ask.dropped:
+                self.shard.drop(index)
+            for index, (order, start) in ask.orders.items():
+                self.shard.supplies[index] = Supply(partial(self._load, order), start, False)
+            if time.monotonic() > self._next_memory_check:
+                self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
+                self.shard.shed(self._memory() - _SHED_ABOVE * self._limit)
+            tree = self.shard.answer(pickle.loads(ask.question), ask.leaves, ask.total)
+            return messages.ANSWER + dumps(tree.nodes)
+        except _Unavailable as missing:
+            return messages.MISSING + dumps(missing.args[0])
+        except Exception as error:
+            return messages.FAILED + dumps(messages.portable(error, self._worker.address))
+
+    def _load(self, order: Order) -> Rows:
+        fetched = {key: self._fetch(key) for key in order.needs}
+        load = pickle.loads(order.loader) if order.loader else self._fetch(order.parcel).load
+        with self._worker.as_task():
+            rows: Rows = load(fetched) if fetched else load()
+        return rows
+
+    def _fetch(self, key: Key) -> Any:
+        try:
+            return self._worker.result(key, self._holders.get(key, []), self._deadline)
+        except KeyError:
+            raise _Unavailable(key) from None
+
+    def _memory(self) -> int:
+        return int(self._process.memory_info().rss)
+
+    def _has_room(self, kept: int) -> bool:
+        return self._memory() < self._ceiling
+
+    def _poll(self) -> None:
+        if self.abandoned:
+            raise ConnectionAbortedError("the driver has hung up")
