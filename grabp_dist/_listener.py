@@ -55,7 +55,7 @@ class UserListener:
 
         def restore() -> None:
             for number, old in taken.items():
-                signal.signal(number, old)  # type: ignore[arg-type]
+                signal.signal(number, old)
 
         def interrupt(number: int, frame: FrameType | None) -> None:
             self._interrupted = True

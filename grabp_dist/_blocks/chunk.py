@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from grabp_dist._blocks import kernels
 from grabp_dist._blocks.partition import WHOLE, Labels, Partition
@@ -38,7 +39,9 @@ class Chunk:
         parts = (A,) if self._dense else (A.data, A.indices, A.indptr)
         self.nbytes = sum(part.nbytes for part in (*parts, self._upper, self._lower))
         self.nbytes += 0 if rows.numbers is None else rows.numbers.nbytes
-        self._A = _frozen(A) if self._dense else tuple(_frozen(np.ravel(part)) for part in parts)
+        self._A: Any = (
+            _frozen(A) if self._dense else tuple(_frozen(np.ravel(part)) for part in parts)
+        )
         self._ahead = 1 + _PREFETCH_BYTES * self.size // max(1, self.nbytes)
         self._scratch = np.zeros(self.columns, A.dtype if self._dense else np.float64)
 
@@ -139,7 +142,7 @@ class Chunk:
         return InputError(f"the norm of {place} of A overflows float64; scale the row down")
 
 
-def _frozen(array: Any) -> Any:
+def _frozen(array: Any) -> NDArray[Any]:
     """A read-only view: the caller's data is safe, and Numba compiles for one type, not two."""
     view = np.asarray(array).view()
     view.flags.writeable = False

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,6 +20,11 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """Compile with leave to reorder sums. NaN and infinity keep their meaning."""
     return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """An operation for kernels, given by the LLVM code that it emits."""
+    return numba.extending.intrinsic(definition)
 
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:

@@ -137,7 +137,7 @@ class Measure(Question[Residual]):
     def combine(self, left: Residual, right: Residual) -> Residual:
         return left.merged(right)
 
-    @np.errstate(over="ignore")
+    @np.errstate(all="ignore")
     def _survey(self, chunk: Chunk) -> Survey:
         first, blocks, labels = chunk.labels(self.partition)
         upper, lower, norms, sides = chunk.rows.upper, chunk.rows.lower, chunk.norms, chunk.sides()

@@ -19,7 +19,7 @@ from grabp_dist._blocks.simd import dot_and_squares, prefetch
 from grabp_dist._types import Floats
 
 _TINY, _HUGE = 1e-280, 1e280
-_INLINED = {**OPTIONS, "forceinline": True}
+_INLINED: Any = {**OPTIONS, "forceinline": True}
 
 
 def _by_format(dense: Any, csr: Any, strided: Any = None) -> Callable[..., Any]:
@@ -28,7 +28,7 @@ def _by_format(dense: Any, csr: Any, strided: Any = None) -> Callable[..., Any]:
     def operation(A: Any, *args: Any) -> Any:
         raise TypeError("row operations exist only inside kernels")
 
-    @overload(operation, jit_options=_INLINED, strict=False)  # type: ignore[untyped-decorator]
+    @overload(operation, jit_options=_INLINED, strict=False)
     def choose(A: Any, *args: Any) -> Any:
         if not isinstance(A, types.Array):
             return csr

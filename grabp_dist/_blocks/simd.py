@@ -10,7 +10,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from grabp_dist._blocks.jit import intrinsic
 
 _LANES = 8
 _STRIDE = 2 * _LANES  # two sums at once hide the latency of one
@@ -26,7 +27,7 @@ def _emit_prefetch(builder: Any, address: Any) -> None:
     builder.call(function, [builder.inttoptr(address, pointer), _INT32(0), _INT32(3), _INT32(1)])
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@intrinsic
 def prefetch(typing_context: Any, address: Any) -> Any:
     """A hint that this address will soon be read. Any address is safe."""
 
@@ -71,7 +72,7 @@ def _total(builder: Any, sums: list[Any]) -> Any:
     return builder.extract_element(lanes, _INT32(0))
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@intrinsic
 def dot_and_squares(typing_context: Any, row: Any, x: Any, upcoming: Any) -> Any:
     """row.x and row.row for contiguous vectors, while as many bytes at `upcoming` are fetched.
 

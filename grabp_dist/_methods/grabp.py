@@ -179,7 +179,7 @@ def _squared_norm(run: Run) -> int:
     if not 0 < frobenius[0] < 1e290:
         return 1
     # A whole number, such as that of an incidence matrix, must not be rounded up by noise.
-    return math.ceil(largest_share(run, WHOLE, frobenius) * frobenius[0] * (1 - 1e-10))
+    return math.ceil(largest_share(run, WHOLE, frobenius) * float(frobenius[0]) * (1 - 1e-10))
 
 
 def _notice_stall(run: Run, residual: Residual) -> None:

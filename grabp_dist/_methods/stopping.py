@@ -41,6 +41,7 @@ class Rule:
     def allowance(self, norms: Floats, sides: Floats) -> Floats:
         """Violations so small that the rule is met if every row keeps to its own."""
         if self.name == "rows":
-            return self.tol * (np.minimum(1, norms) + np.where(np.isinf(sides), 0, np.abs(sides)))
+            sizes = np.where(np.isinf(sides), 0, np.abs(sides))
+            return np.asarray(self.tol * (np.minimum(1, norms) + sizes))
         shares = math.sqrt(max(1, self.inequalities)) if self.name == "residual" else 1
         return np.full(len(norms), self.tol * self.reference / shares)

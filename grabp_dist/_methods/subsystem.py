@@ -87,7 +87,7 @@ class Subsystem:
             scale[used] /= np.maximum(lengths, 1e-100)
             scale[used] /= np.median(scale[used])
             weights = weights * reciprocal(np.sqrt(row_squares(scaled(A, weights, scale))))
-        return 2.0 ** np.round(np.log2(scale)) if (scale != 1).any() else None
+        return np.exp2(np.round(np.log2(scale))) if (scale != 1).any() else None
 
 
 class Equilibrated:

@@ -51,7 +51,7 @@ class Connection:
     def __init__(self, client: Any) -> None:
         if not isinstance(client, distributed.Client) or client.asynchronous:
             raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
-        self._client = client
+        self._client: Any = client
         self._deadline = float(parse_timedelta(dask.config.get("grabp.deadline", "30s")))
         self._address = scheduler_address(client)
         self._line: Line = self._call(partial(dial, client, self._address, "scheduler"))
@@ -151,7 +151,7 @@ class Connection:
         shares = defaultdict(list)
         for chunk, worker in destinations.items():
             shares[worker].append(chunk)
-        sent = {}
+        sent: dict[int, Any] = {}
         for worker, chunks in shares.items():
             batch: dict[int, Parcel] = {}
             for chunk in chunks:

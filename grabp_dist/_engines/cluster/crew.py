@@ -98,15 +98,14 @@ class Crew:
             if not self._view.workers():
                 self._trouble = "the cluster has no workers"
             return False
-        holders = [[self._view.holders(key) for key in order.keys] for order in self._orders]
         for order, owner in zip(self._orders, self._owners, strict=True):
             # Placing a chunk before Dask has made it would forfeit its locality.
             if owner not in threads and any(map(self._view.is_coming, order.needs)):
                 self._trouble_since = None
                 return False
         preferred = [
-            [owner, *(address for held in keys for address in held)]
-            for owner, keys in zip(self._owners, holders, strict=True)
+            [owner, *self._view.holders(max(order.keys, key=self._view.size, default=None))]
+            for owner, order in zip(self._owners, self._orders, strict=True)
         ]
         owners = place(np.diff(self._starts).tolist(), threads, preferred)
         wanted = {

@@ -13,8 +13,8 @@ from typing import Any
 
 import cloudpickle
 from distributed import SchedulerPlugin
-from distributed.comm import connect
-from distributed.protocol import to_serialize
+from distributed.comm.core import connect
+from distributed.protocol.serialize import to_serialize
 from distributed.utils import set_thread_state
 from distributed.utils_comm import gather_from_workers
 
@@ -139,6 +139,10 @@ class SchedulerView:
     def holders(self, key: Key) -> list[str]:
         task = self.scheduler.tasks.get(key)
         return sorted(worker.address for worker in (task and task.who_has) or ())
+
+    def size(self, key: Key) -> int:
+        task = self.scheduler.tasks.get(key)
+        return int(task.nbytes) if task else 0
 
     def is_coming(self, key: Key) -> bool:
         task = self.scheduler.tasks.get(key)

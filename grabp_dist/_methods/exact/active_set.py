@@ -104,7 +104,7 @@ class ActiveSet:
                 inside, outside = inside + again, outside - Q @ again
             shift = self._solve(inside)
             noise = _DEPENDENT * (1 + np.abs(shift).sum())
-            length = np.linalg.norm(outside)
+            length = float(np.linalg.norm(outside))
             free = length > noise and len(inside) < len(normal)
 
             full = max(0.0, normal @ self._z - target) / length**2 if free else np.inf

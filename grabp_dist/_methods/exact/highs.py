@@ -11,7 +11,7 @@ from grabp_dist._methods.exact.farkas import proof_from
 from grabp_dist._methods.subsystem import Equilibrated, Proof, Sides
 from grabp_dist._types import Floats, Indices
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "solver": "simplex",
     "primal_feasibility_tolerance": 1e-8,
@@ -105,7 +105,7 @@ class _Model:
         self._interruptibly(self._highs.run)
         if self._highs.getModelStatus() != self._solved:
             return None
-        return np.asarray(self._highs.getSolution().col_value)[:-1] / zoom
+        return np.asarray(np.divide(self._highs.getSolution().col_value[:-1], zoom))
 
     def rays(self) -> list[Floats]:
         """Farkas vectors to try, for the model that `point` has just failed on."""
