@@ -1,7 +1,10 @@
 """What a solve or a check returns."""
 
+import html
+import math
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +12,10 @@ from numpy.typing import NDArray
 from grabp_dist._certificate import Certificate
 from grabp_dist._types import Floats
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN_ENTRIES = 5
 HISTORY_FIELDS = [("iteration", "i8"), ("passes", "f8"), ("seconds", "f8"), ("max_violation", "f8")]
 
 
@@ -23,7 +30,7 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The outcome of `solve` or `project`.
 
@@ -57,6 +64,58 @@ class Result:
     def success(self) -> bool:
         """Whether x is feasible."""
         return self.status is Status.FEASIBLE
+
+    def plot(self) -> "Figure":
+        """Draw the violation against passes and against time. Needs the `plot` extra."""
+        from grabp_dist._plot import pyplot_figure
+
+        return pyplot_figure(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.status}: iterations={self.iterations}, passes={self.passes:.2f}, "
+            f"seconds={self.seconds:.3f}, max_violation={self.max_violation:.3g}>"
+        )
+
+    def __str__(self) -> str:
+        facts = (f"  {name:<15}{value}" for name, value in self._facts().items())
+        return "\n".join([f"{self.status}: {self.message}", *facts])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align: left"'
+        rows = "".join(
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(value)}</td></tr>"
+            for name, value in self._facts().items()
+        )
+        heading = f"<p><strong>{self.status}</strong>: {html.escape(self.message)}</p>"
+        return f"<div>{heading}<table>{rows}</table></div>"
+
+    def _facts(self) -> dict[str, str]:
+        if self.certificate is None:
+            violation = self.max_violation
+            found = {
+                "x": _abridged(self.x),
+                "max_violation": "not measured" if math.isnan(violation) else f"{violation:.3g}",
+            }
+        else:
+            rows, bounds = len(set(self.certificate.rows)), len(self.certificate.bound_columns)
+            found = {"certificate": f"{counted(rows, 'row')}, {counted(bounds, 'bound')}"}
+        return found | {
+            "iterations": f"{self.iterations:,}",
+            "passes": f"{self.passes:,.2f}",
+            "seconds": f"{self.seconds:,.3f}",
+            "stage": self.stage,
+            "seed": str(self.seed),
+        }
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _abridged(x: Floats) -> str:
+    shown = ", ".join(f"{value:.6g}" for value in x[:_SHOWN_ENTRIES])
+    return f"[{shown}]" if len(x) <= _SHOWN_ENTRIES else f"[{shown}, ...] ({len(x):,} entries)"
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,107 @@
+"""The commands convert, generate and info."""
+
+import dataclasses
+import re
+import secrets
+import warnings
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from grabp_dist._cli.paths import check_apart
+from grabp_dist._cli.terminal import Exit, remark, say, say_json, working
+from grabp_dist._io.contents import InputWarning
+from grabp_dist._io.describe import describe
+
+_KINDS = {
+    "upper": "bounded above",
+    "lower": "bounded below",
+    "range": "bounded on both sides",
+    "equal": "fixed",
+    "free": "free",
+}
+
+
+def convert(options: Namespace) -> Exit:
+    from grabp_dist._io.convert import convert
+
+    check_apart(options, ["output"])
+    with reading(options.file):
+        convert(
+            options.file,
+            options.output,
+            rhs=options.rhs,
+            objective_bound=options.objective_bound,
+            shuffle=options.shuffle,
+            seed=options.seed,
+            chunk_rows=options.chunk_rows,
+            overwrite=options.overwrite,
+            memory_limit=options.memory_limit,
+        )
+        found = describe(options.output)
+    remark_notes(found.notes)
+    say(f"Wrote {options.output}: {_size(*found.shape)}, {found.storage} {found.dtype}.")
+    return Exit.SUCCESS
+
+
+def generate(options: Namespace) -> Exit:
+    from grabp_dist._io.generate import generate
+
+    seed = secrets.randbits(32) if options.seed is None else options.seed
+    with working(f"Writing {options.output}"):
+        generate(
+            options.output,
+            options.kind,
+            options.m,
+            options.n,
+            seed=seed,
+            dtype=options.dtype,
+            density=options.density,
+            chunk_rows=options.chunk_rows,
+            overwrite=options.overwrite,
+        )
+    size = _size(options.m, options.n)
+    say(f"Wrote {options.output}: {size}, {options.kind} {options.dtype}, seed {seed}.")
+    return Exit.SUCCESS
+
+
+def info(options: Namespace) -> Exit:
+    with reading(options.file):
+        found = describe(options.file, options.rhs, options.objective_bound)
+    if options.json:
+        say_json(dataclasses.asdict(found))
+        return Exit.SUCCESS
+    entries = "" if found.entries is None else f", {found.entries:,} entries"
+    named = {"rows": found.has_row_names, "variables": found.has_column_names}
+    facts = [
+        ("format", ", ".join(filter(None, (found.format, found.compression)))),
+        ("matrix", f"{_size(*found.shape)}, {found.storage} {found.dtype}{entries}"),
+        ("rows", _kinds(found.rows or {}, _KINDS | {"equal": "held equal"})),
+        ("variables", _kinds(found.bounds, _KINDS)),
+        ("names", " and ".join(part for part, has in named.items() if has) or "none"),
+        *(("note", note) for note in found.notes),
+    ]
+    say(options.file, *(f"  {name:<11}{value}" for name, value in facts if value))
+    return Exit.SUCCESS
+
+
+@contextmanager
+def reading(path: str) -> Iterator[None]:
+    """Show progress, and hold back those warnings about `path` that its notes repeat."""
+    with working(f"Reading {path}"), warnings.catch_warnings():
+        warnings.filterwarnings("always", category=InputWarning)
+        warnings.filterwarnings("ignore", f"{re.escape(path)}: ", InputWarning)
+        yield
+
+
+def remark_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        remark(f"note: {note}")
+
+
+def _size(rows: int, columns: int) -> str:
+    return f"{rows:,} x {columns:,}"
+
+
+def _kinds(counts: dict[str, int], words: dict[str, str]) -> str:
+    return ", ".join(f"{count:,} {words[kind]}" for kind, count in counts.items() if count)

@@ -1,0 +1,153 @@
+"""The commands solve, project and check."""
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from grabp_dist import _api
+from grabp_dist._cli.cluster import check_memory_limit, client_for
+from grabp_dist._cli.files import reading, remark_notes
+from grabp_dist._cli.findings import result_fields, result_lines
+from grabp_dist._cli.paths import check_apart, check_writable
+from grabp_dist._cli.signals import sigterm_interrupts
+from grabp_dist._cli.terminal import Exit, remark, say, say_json, working
+from grabp_dist._display import on_terminal
+from grabp_dist._errors import InputError
+from grabp_dist._io.certificate_file import read_certificate, write_certificate
+from grabp_dist._io.contents import as_vector
+from grabp_dist._io.load import load, read_vector
+from grabp_dist._io.solution import check_solution_path, write_solution
+from grabp_dist._methods.grabp import GRABP
+from grabp_dist._methods.names import METHODS
+from grabp_dist._methods.run import Method
+from grabp_dist._problem import Problem
+from grabp_dist._result import Result, Status
+
+_OUTPUTS = ("checkpoint", "output", "certificate", "plot")
+_EXITS = {Status.FEASIBLE: Exit.SUCCESS, Status.INFEASIBLE: Exit.INFEASIBLE}
+
+
+def solve(options: Namespace) -> Exit:
+    return _search(options, _api.solve, "x0", method=_method(options), stop=options.stop)
+
+
+def project(options: Namespace) -> Exit:
+    return _search(options, _api.project, "point")
+
+
+def check(options: Namespace) -> Exit:
+    certificate = None if options.certificate is None else read_certificate(options.certificate)
+    problem, points = _inputs(options, "x", "x0")
+    with client_for(options) as client, working("Checking"):
+        report = _api.check(
+            problem,
+            certificate=certificate,
+            client=client,
+            **points,
+            **_picked(options, "stop", "tol", "threads", "memory_limit"),
+        )
+    if options.json:
+        say_json(dataclasses.asdict(report))
+    else:
+        say(report.message)
+        if report.max_violation is not None:
+            say(f"  max_violation  {report.max_violation:.3g}")
+        if report.worst_row is not None and problem.row_names is not None:
+            say(f"  worst_row      {problem.row_names[report.worst_row]}")
+    return Exit.SUCCESS if report.ok else Exit.NO_VERDICT
+
+
+def _search(options: Namespace, run: Callable[..., Result], start: str, **own: Any) -> Exit:
+    _check_outputs(options)
+    problem, points = _inputs(options, start)
+    with client_for(options) as client:
+        with sigterm_interrupts(False):
+            result = run(
+                problem,
+                client=client,
+                progress=on_terminal(),
+                **own,
+                **points,
+                **_picked(options, "tol", "max_iter", "time_limit", "seed", "checkpoint"),
+                **_picked(options, "threads", "memory_limit"),
+            )
+        # The files come before the slow closing of a cluster, and a full disk hides no verdict.
+        try:
+            _write_outputs(options, result, problem)
+        finally:
+            if options.json:
+                say_json(result_fields(result))
+            else:
+                say(*result_lines(result, problem))
+    return _EXITS.get(result.status, Exit.NO_VERDICT)
+
+
+def _method(options: Namespace) -> Method:
+    if options.method not in METHODS:
+        raise InputError(f"--method must be one of {', '.join(METHODS)}; not {options.method!r}")
+    method = METHODS[options.method]
+    if method._in_memory_only and (options.workers or options.scheduler):
+        raise InputError(f"--method {options.method} runs in one process, and not on a cluster")
+    if not (settings := _picked(options, "relaxation", "blocks", "theta")):
+        return method
+    if not isinstance(method, GRABP):
+        raise InputError(f"--{next(iter(settings))} applies only to --method grabp-a or grabp-c")
+    return dataclasses.replace(method, **settings)
+
+
+def _picked(options: Namespace, *names: str) -> dict[str, Any]:
+    """Those of these flags that have a value, as keyword arguments."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _inputs(options: Namespace, *vectors: str) -> tuple[Problem, dict[str, Any]]:
+    check_memory_limit(options)
+    paths = _picked(options, *vectors)
+    with reading(options.file):
+        points = {name: read_vector(path) for name, path in paths.items()}  # the quick ones first
+        problem = load(options.file, rhs=options.rhs, objective_bound=options.objective_bound)
+    remark_notes(problem.notes)
+    columns = problem.A.shape[1]
+    return problem, {name: as_vector(paths[name], x, columns) for name, x in points.items()}
+
+
+def _check_outputs(options: Namespace) -> None:
+    for path in _picked(options, *_OUTPUTS).values():
+        check_writable(path)
+    check_apart(options, _OUTPUTS)
+    if options.output is not None:
+        check_solution_path(options.output)
+    if options.plot is not None:
+        if Path(options.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InputError(f"{options.plot}: a plot's name must end in .png, .svg or .pdf")
+        try:
+            import_module("grabp_dist._plot")
+        except ImportError as error:
+            raise InputError(str(error)) from error
+
+
+def _write_outputs(options: Namespace, result: Result, problem: Problem) -> None:
+    if options.output is not None:
+        if result.status is Status.INFEASIBLE:
+            _remark_unwritten(options.output, "there is no solution")
+        else:
+            write_solution(options.output, result.x, problem.column_names)
+            if not result.success:
+                remark(f"note: {options.output} holds the point reached, which is not a solution.")
+    if options.certificate is not None:
+        if result.certificate is None:
+            _remark_unwritten(options.certificate, "there is no proof of infeasibility")
+        else:
+            write_certificate(options.certificate, result.certificate)
+    if options.plot is not None:
+        from grabp_dist._plot import write_plot
+
+        write_plot(options.plot, result)
+
+
+def _remark_unwritten(path: str, reason: str) -> None:
+    stale = " The file there is not from this run." * Path(path).exists()
+    remark(f"note: {path} was not written, as {reason}.{stale}")

@@ -1,0 +1,62 @@
+"""Certificates as versioned JSON, whose floats read back exactly."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from grabp_dist._certificate import Certificate
+from grabp_dist._io.atomic import atomic_write
+from grabp_dist._io.source import PathLike, Source, read_up_to
+
+FORMAT = "grabp-certificate"
+VERSION = 1
+_PAIRS = (("rows", "weights"), ("bound_columns", "bound_weights"))
+
+
+def certificate_fields(certificate: Certificate) -> dict[str, list[Any]]:
+    return {name: getattr(certificate, name).tolist() for pair in _PAIRS for name in pair}
+
+
+def write_certificate(path: PathLike, certificate: Certificate) -> None:
+    fields = {"format": FORMAT, "version": VERSION, **certificate_fields(certificate)}
+    with atomic_write(path) as file:
+        file.write(f"{json.dumps(fields, allow_nan=False)}\n".encode())
+
+
+def read_certificate(path: PathLike) -> Certificate:
+    source = Source(path)
+    with source.reading() as read:
+        content = read_up_to(read, None)
+    try:
+        fields = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise source.error(f"is not a certificate, which is JSON ({error})") from error
+    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+        raise source.error("is not a certificate; `grabp solve --certificate FILE` writes one")
+    if fields.get("version") != VERSION:
+        raise source.error(
+            f"has format version {fields.get('version')!r}, and this release reads {VERSION}; "
+            "upgrade grabp-dist"
+        )
+    arrays = {}
+    for numbers, weights in _PAIRS:
+        arrays[numbers] = _array(source, fields, numbers, whole=True)
+        arrays[weights] = _array(source, fields, weights, whole=False)
+        if len(arrays[numbers]) != len(arrays[weights]):
+            raise source.error(f'"{numbers}" and "{weights}" differ in length')
+    return Certificate(**arrays)
+
+
+def _array(source: Source, fields: dict[str, Any], name: str, whole: bool) -> Any:
+    values, types = fields.get(name), (int,) if whole else (int, float)
+    refusal = source.error(f'"{name}" must be a list of {"whole" if whole else "finite"} numbers')
+    if not isinstance(values, list) or any(type(value) not in types for value in values):
+        raise refusal
+    try:
+        array = np.array(values, np.int64 if whole else np.float64)
+    except OverflowError:
+        raise refusal from None
+    if not np.isfinite(array).all():
+        raise refusal
+    return array
