@@ -1,5 +1,6 @@
 """The systems that benchmarks and tests share. Each function returns (A, b)."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +69,13 @@ def wide_sparse(m=5_000_000, n=200_000, entries=10, seed=0):
     A = sparse.csr_array((rng.standard_normal(m * entries), columns, starts), shape=(m, n))
     A.sum_duplicates()
     return A, A @ rng.standard_normal(n) + rng.uniform(0.1, 1, m)
+
+
+def netlib_optima():
+    """p* for each model, with the objective's constant term, which the table leaves out."""
+    with (DATA / "netlib/optima.csv").open() as file:
+        optima = {row["name"]: float(row["optimum"]) for row in csv.DictReader(file)}
+    return optima | {"e226": optima["e226"] + 7.113}
 
 
 # name: (how to build it, the true verdict)

@@ -30,6 +30,10 @@ class Layout:
         return len(self.edges) - 1
 
     @property
+    def chunks_of_a(self) -> int:
+        return self.chunks - (self.all_rows > self.rows)
+
+    @property
     def all_rows(self) -> int:
         return int(self.edges[-1])
 

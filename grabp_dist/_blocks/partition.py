@@ -80,4 +80,4 @@ class Partition(NamedTuple):
         return labels.astype(np.int32)
 
 
-WHOLE = Partition("even", 1, 2**63)
+WHOLE = Partition("even", 1, 2**62)  # one block, however many rows there are

@@ -35,8 +35,12 @@ class Venue:
             self._cluster = None if client is None else Connection(client)
         try:
             with self._cluster.preparing() if self._cluster else nullcontext():
+                if self._cluster and is_lazy(A):
+                    from grabp_dist._sources.dask_array import with_sizes
+
+                    system = tuple(with_sizes(part, self._cluster) for part in system)
                 self.problem = problem = as_problem(*system)
-                chunked = row_source(problem, client)
+                chunked = row_source(problem, self._cluster)
         except BaseException:
             self.close()
             raise

@@ -51,7 +51,8 @@ class InnerSolver:
         run, state = self._run, self._run.state
         self._rounds += 1
         with run.engine.local(rows) as engine:
-            start = engine.ask(Measure(x, state.rule.tol))
+            start = engine.ask(Measure(x, state.rule.tol, survey=True))
+            run.refuse_absurd(start.survey)
             subsystem = Subsystem(
                 rows,
                 np.concatenate(engine.ask(RowNorms())),
@@ -68,6 +69,8 @@ class InnerSolver:
                     x, solved = self._grabp(subsystem, engine, x)
                     if solved:
                         return subsystem, x
+                    if not state.calibrated:
+                        state.best_x = x  # the only point so far, should the run end here
         return subsystem, self._finish(Equilibrated(subsystem, self._columns), x)
 
     def escalate(self) -> bool:

@@ -3,12 +3,13 @@
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
 
-from grabp_dist._blocks.questions import Answer, Digest, Question, Residual, Survey
+from grabp_dist._blocks.questions import Answer, Digest, Measure, Question, Residual, Survey
 from grabp_dist._certificate import Certificate, certificate_of, flaw
 from grabp_dist._engine import Engine
 from grabp_dist._errors import InputError
@@ -161,8 +162,7 @@ class Run:
             return
         layout = self.layout
         # A store knows the digest of its rows, which leaves only the chunk of the bounds.
-        unknown = range(int((layout.edges[:-1] < layout.rows).sum()) if layout.digest else 0,
-                        layout.chunks)  # fmt: skip
+        unknown = range(layout.chunks_of_a if layout.digest else 0, layout.chunks)
         digest = (layout.digest or "") + (self.ask(Digest(), unknown).hex() if unknown else "")
         digest += f":{layout.rows}x{layout.columns}"
         if self.state.problem not in ("", digest):
@@ -180,15 +180,14 @@ class Run:
         error = state.rule.error(residual)
         feasible = error <= state.rule.tol
         state.x, state.iteration = x, iteration
-        if error < state.best_error or feasible or math.isnan(state.best_violation):
+        if error <= state.best_error or feasible:
             state.best_x, state.best_error, state.best_violation = x, error, residual.largest
         self._record(x, residual.largest)
 
         if feasible:
             rule = state.rule
             raise Finished(Status.FEASIBLE, f"x meets the {rule.name!r} rule at tol={rule.tol:g}.")
-        if residual.survey is not None:
-            self._refuse_absurd(residual.survey)
+        self.refuse_absurd(residual.survey)
         if self.limits.max_iter is not None and iteration >= self.limits.max_iter:
             advice = "Raise max_iter, or pass x as x0 to go on from it."
             raise Finished(Status.ITERATION_LIMIT, f"Out of iterations, with no verdict. {advice}")
@@ -204,9 +203,16 @@ class Run:
 
     def result(self, end: Finished) -> Result:
         state = self.state
+        # A proof may come from a sample, but no verdict is given on rows that nobody has checked.
+        if math.isnan(state.best_violation) and (end.certificate or self.layout.in_memory):
+            with suppress(Finished):
+                residual = self.ask(Measure(state.best_x, state.rule.tol))
+                self.count(residual.read)
+                state.best_violation = residual.largest
+                self._last = state.iteration, state.passes, self._elapsed(), residual.largest
         state.seconds = self._elapsed()
         history = state.history[:]
-        if self._last is not None and history[-1][0] != self._last[0]:
+        if self._last is not None and not (history and history[-1][0] == self._last[0]):
             history.append(self._last)
         if self._identified:
             self.watch.listener.tell(state)
@@ -249,8 +255,9 @@ class Run:
             self._next_report = now + _SECONDS_BETWEEN_REPORTS
             self.watch.listener.tell(Progress(*entry, x.copy()))
 
-    def _refuse_absurd(self, survey: Survey) -> None:
-        row = survey.absurd
+    def refuse_absurd(self, survey: Survey | None) -> None:
+        """End the run if one row is a proof by itself."""
+        row = survey.absurd if survey else None
         if row is None:
             return
         for signs in ([1.0], [-1.0], [1.0, -1.0]):

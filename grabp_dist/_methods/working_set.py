@@ -23,6 +23,7 @@ _COPIES = 3  # of the working set: the rows, their equilibrated form, and the ne
 _MOST_COLUMNS = 20_000
 _CHEAP_BYTES = 2**26
 _STREAMED_SAMPLE_CHUNKS = 8
+_SMALL_CONFLICT_QUOTAS = (256, 4096)
 _MOST_IDLE_ROUNDS = 200
 _SAMPLE_STREAM, _SCAN_STREAM = 3, 4
 
@@ -73,6 +74,7 @@ class _Rounds:
             from grabp_dist._methods.momentum import iterate_on_all
 
             x = iterate_on_all(run, patience=1000 if crowded else 100)
+            self._look_for_a_small_conflict(x)
         if state.calibrated or state.rule.name == "gap" or run.limits.max_iter == 0:
             parts = self._merged(self._sample(), self._scan(x).parts)
         else:
@@ -94,11 +96,16 @@ class _Rounds:
                 idle = 0
             del rows, subsystem, candidates
 
+    def _look_for_a_small_conflict(self, x: Floats) -> None:
+        """Where iteration has stalled on one, its rows are among the most violated."""
+        for quota in _SMALL_CONFLICT_QUOTAS:
+            if 8 * quota < self._size:
+                InnerSolver(self._run, nearest=False).solve(gather(self._scan(x, quota).parts), x)
+
     def _sample(self) -> list[Picked]:
         run, layout = self._run, self._run.layout
         sizes = np.diff(layout.edges)
-        of_a = layout.edges[:-1] < layout.rows
-        chunks = np.flatnonzero(of_a)
+        chunks = np.arange(layout.chunks_of_a)
         if not layout.in_memory:
             # To take one row, a chunk must be loaded whole; so take them from a few.
             wanted = max(_STREAMED_SAMPLE_CHUNKS, math.ceil(2 * self._size / sizes.mean()))
@@ -106,14 +113,14 @@ class _Rounds:
                 chunks = np.unique(np.linspace(0, len(chunks) - 1, wanted).round().astype(int))
         fraction = self._size / max(1, sizes[chunks].sum())
         question = Sample(fraction, (run.state.seed, _SAMPLE_STREAM), layout.rows)
-        parts = run.ask(question, [*chunks.tolist(), *np.flatnonzero(~of_a).tolist()])
+        parts = run.ask(question, [*chunks.tolist(), *range(layout.chunks_of_a, layout.chunks)])
         run.count(sum(len(part.picks) for part in parts))
         return parts
 
-    def _scan(self, x: Floats) -> Candidates:
+    def _scan(self, x: Floats, quota: int | None = None) -> Candidates:
         run, state = self._run, self._run.state
         iteration = state.iteration + (not np.array_equal(x, state.x))
-        quota = max(1, min(self._size // 4, self._capacity // 8))
+        quota = quota or max(1, min(self._size // 4, self._capacity // 8))
         measure = Measure(x, state.rule.tol, survey=not state.calibrated)
         seed = (state.seed, _SCAN_STREAM, iteration)
         residual, candidates = run.ask(Scan(measure, quota, run.layout.all_rows, seed))

@@ -1,6 +1,7 @@
 """The user's part in a solve on a cluster: start the driver, and answer it until it is done."""
 
 import asyncio
+import math
 import pickle
 import time
 from collections import defaultdict
@@ -15,17 +16,27 @@ import dask.config
 import distributed
 from dask.utils import parse_timedelta
 
-from grabp_dist._engines.cluster.dask_internals import Line, dial, scheduler_address
+from grabp_dist._engines.cluster.dask_internals import (
+    Line,
+    as_current,
+    dial,
+    scheduler_address,
+    scheduler_reaches,
+)
 from grabp_dist._engines.cluster.messages import (
+    NO_WORKERS,
     Done,
+    Inquiry,
     Key,
     Order,
     Parcel,
     Poll,
+    Roll,
     Start,
     Waiting,
     Wanted,
     dumps,
+    no_progress,
 )
 from grabp_dist._engines.memory_source import MemorySource, layout_of
 from grabp_dist._errors import ClusterError, InputError
@@ -34,7 +45,8 @@ from grabp_dist._rows import Rows, RowSource
 
 Value = TypeVar("Value")
 _LARGEST_ORDER = 2**14  # bytes; a loader that is larger carries data
-_BATCH_BYTES = 2**27
+_BATCH_BYTES = 2**25
+_TICK = 0.1
 
 
 def active_client() -> Any:
@@ -52,29 +64,34 @@ class Connection:
         if not isinstance(client, distributed.Client) or client.asynchronous:
             raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
         self._client: Any = client
-        self._deadline = float(parse_timedelta(dask.config.get("grabp.deadline", "30s")))
+        self._deadline = _configured_deadline()
         self._address = scheduler_address(client)
         self._line: Line = self._call(partial(dial, client, self._address, "scheduler"))
         self._parcels: dict[int, Any] = {}
         self._demand: Any = None
+        self._direct = client.direct_to_workers is not False
 
     @contextmanager
     def preparing(self) -> Iterator[None]:
         """Dask's own work on an array, such as finding its sizes, goes to this cluster."""
-        if not self._call(self._client.scheduler.ncores):
-            self._ask_for_workers()
-            with suppress(TimeoutError):
-                self._demand.result(self._deadline)
-            if not self._demand.done():
-                raise ClusterError(
-                    f"the cluster has had no workers for {self._deadline:g} s; if some are on "
-                    "their way, call client.wait_for_workers first"
-                )
         try:
-            with self._client.as_current():
+            with as_current(self._client):
                 yield
         except (CancelledError, distributed.KilledWorker) as error:
             raise ClusterError(f"Dask has lost a chunk, and cannot rebuild it: {error}") from error
+
+    def get(self, graph: dict[Key, Any], keys: list[Key], sync: bool = True) -> Any:
+        """Like `Client.get`, which however waits for ever on a cluster that cannot compute."""
+        able = self._inquire(lambda roll: bool(roll.able) and not roll.unchecked).able
+        futures = self._client.get(graph, keys, able, allow_other_workers=True, sync=False)
+        if not sync:
+            return futures
+        try:
+            self._inquire(lambda _: all(future.done() for future in futures))
+            return self._client.gather(futures)
+        finally:
+            for future in futures:
+                future.release()
 
     def run(
         self,
@@ -90,7 +107,8 @@ class Connection:
             loaders = [source.loader(chunk) for chunk in range(len(source.edges) - 1)]
         loaders = loaders if layout.rows else []
         held = isinstance(source, MemorySource)
-        orders = [Order(None) if held else _order(loader) for loader in loaders]
+        direct = held or getattr(source, "is_held_here", False)
+        orders = [Order(None, _needs(load)) if direct else _order(load) for load in loaders]
         if bounds is not None:
             loaders.append(partial(_given, bounds))
             orders.append(_order(loaders[-1]))
@@ -98,6 +116,9 @@ class Connection:
         def parcel(chunk: int) -> Parcel:
             load = partial(_given, loaders[chunk]()) if held else loaders[chunk]
             return Parcel(load, layout.chunk_bytes if held else _pickled(load)[1])
+
+        def is_over() -> bool:
+            return listener.interrupted() or time.perf_counter() - started > job.seconds
 
         spent = time.perf_counter() - started
         message: Start | Poll = Start(dumps(job), layout, orders, threads, self._deadline, spent)
@@ -109,7 +130,7 @@ class Connection:
                     raise news.outcome
                 return cast(Outcome, news.outcome)
             if isinstance(news, Wanted):
-                parcels = self._send(news.destinations, parcel, listener)
+                parcels = self._send(news.destinations, parcel, is_over)
             elif not isinstance(news, Waiting):
                 listener.tell(news)
             elif not news.workers:
@@ -138,6 +159,26 @@ class Connection:
         except (OSError, CancelledError) as error:
             reason = str(error) or f"no answer in {self._deadline:g} s"
             raise ClusterError(f"lost the scheduler at {self._address}: {reason}") from error
+        finally:
+            future.cancel()
+
+    def _inquire(self, is_ready: Callable[[Roll], bool]) -> Roll:
+        pause, hopeful = _TICK / 50, time.monotonic()
+        while True:
+            reply = pickle.loads(self._call(partial(self._trade, dumps(Inquiry(self._deadline)))))
+            if isinstance(reply, ClusterError):
+                raise reply
+            roll: Roll = reply
+            if is_ready(roll):
+                return roll
+            if roll.unchecked or (roll.able and roll.computing):
+                hopeful = time.monotonic()
+            elif time.monotonic() - hopeful > self._deadline:
+                idle = "no worker is computing the array; is it tied to a lost worker?"
+                raise no_progress(self._deadline, idle if roll.able else NO_WORKERS)
+            elif not roll.able:
+                self._ask_for_workers()
+            time.sleep(pause := min(_TICK, 1.5 * pause))
 
     def _ask_for_workers(self) -> None:
         """An adaptive cluster starts a worker only when a task is waiting."""
@@ -145,7 +186,10 @@ class Connection:
             self._demand = self._client.submit(int, pure=False)
 
     def _send(
-        self, destinations: dict[int, str], parcel: Callable[[int], Parcel], listener: Listener
+        self,
+        destinations: dict[int, str],
+        parcel: Callable[[int], Parcel],
+        is_over: Callable[[], bool],
     ) -> dict[int, Key]:
         """The keys of the parcels that arrived. The driver asks again for any that did not."""
         shares = defaultdict(list)
@@ -157,19 +201,37 @@ class Connection:
             for chunk in chunks:
                 batch[chunk] = parcel(chunk)
                 if chunk == chunks[-1] or sum(p.nbytes for p in batch.values()) > _BATCH_BYTES:
-                    futures = [] if listener.interrupted() else self._scatter(batch, worker)
-                    sent.update(zip(batch, futures, strict=False))
+                    if is_over() or not (futures := self._scatter(batch, worker)):
+                        break
+                    sent.update(zip(batch, futures, strict=True))
                     batch = {}
         self._parcels.update(sent)
         return {chunk: future.key for chunk, future in sent.items()}
 
     def _scatter(self, batch: dict[int, Parcel], worker: str) -> list[Any]:
-        # Through the scheduler only if the worker cannot be reached from here.
-        for direct in (self._client.direct_to_workers is not False, False):
+        # Through the scheduler only if the worker is there, but cannot be reached from here.
+        for direct in (True, False)[not self._direct :]:
             scatter = partial(self._client.scatter, list(batch.values()), [worker], direct=direct)
-            with suppress(ClusterError):
-                return list(self._call(partial(scatter, hash=False, timeout=1, asynchronous=True)))
+            with suppress(ClusterError, KeyError):  # Dask raises KeyError if the worker has left
+                futures = self._call(partial(scatter, hash=False, timeout=1, asynchronous=True))
+                self._direct = direct
+                return list(futures)
+            if not self._is_answering(worker):
+                break
         return []
+
+    def _is_answering(self, worker: str) -> bool:
+        with suppress(ClusterError):
+            return self._call(partial(scheduler_reaches, self._client, worker))
+        return False
+
+
+def _configured_deadline() -> float:
+    setting = dask.config.get("grabp.deadline", "30s")
+    with suppress(ValueError, KeyError, TypeError, AttributeError, IndexError):
+        if 0 < (seconds := float(parse_timedelta(setting))) < math.inf:
+            return seconds
+    raise InputError(f"grabp.deadline must be a positive time, such as '30s', not {setting!r}")
 
 
 def _given(rows: Rows) -> Rows:
@@ -183,9 +245,13 @@ def _pickled(loader: Callable[[], Rows]) -> tuple[bytes, int]:
     return frame, len(frame) + sum(buffer.raw().nbytes for buffer in buffers)
 
 
+def _needs(loader: Callable[[], Rows]) -> tuple[Key, ...]:
+    return tuple(getattr(loader, "needs", ()))
+
+
 def _order(loader: Callable[[], Rows]) -> Order:
     frame, size = _pickled(loader)
-    needs = tuple(getattr(loader, "needs", ()))
+    needs = _needs(loader)
     if size > _LARGEST_ORDER:
         return Order(None, needs)
     return Order(frame if size == len(frame) else cloudpickle.dumps(loader), needs)

@@ -24,7 +24,9 @@ _SECONDS_FOR_KEYS_TO_ARRIVE = 3.0  # a graph that was just submitted may still b
 class _Member:
     line: Line | None = None
     chunks: set[int] = field(default_factory=set)  # those that it has orders for
+    stale: set[int] = field(default_factory=set)  # those whose orders must be given again
     dropped: list[int] = field(default_factory=list)
+    leaves: Leaves | None = None  # of the last question
     heard: float = 0.0
     failures: int = 0
     rested: float = 0.0  # when it may be tried again
@@ -32,7 +34,7 @@ class _Member:
     def hang_up(self) -> None:
         if self.line:
             self.line.close()
-        self.line, self.chunks, self.dropped = None, set(), []
+        self.line, self.leaves, self.chunks, self.dropped = None, None, set(), []
 
 
 class Crew:
@@ -52,7 +54,9 @@ class Crew:
         self._members: dict[str, _Member] = defaultdict(_Member)
         self._threads: dict[str, int] = {}
         self._owners = [""] * len(self._orders)
-        self._trouble = "the cluster has no workers"
+        self._shared: tuple[Leaves, dict[str, Leaves]] = ([], {})
+        self._next_look = 0.0
+        self._trouble = messages.NO_WORKERS
         self._trouble_since: float | None = None
 
     async def exchange(self, question: bytes, leaves: Leaves) -> list[bytes]:
@@ -60,11 +64,9 @@ class Crew:
         total, answers = len(leaves), []
         self._trouble_since = None
         while True:
-            shares: dict[str, Leaves] = defaultdict(list)
-            if await self._arrange():
-                for leaf in leaves:
-                    shares[self._owners[leaf[1]]].append(leaf)
-                leaves = []
+            shares: dict[str, Leaves] = {}
+            if time.monotonic() < self._next_look or await self._arrange():
+                shares, leaves = self._share(leaves), []
             for address, reply in (await self._ask_all(question, shares, total)).items():
                 if reply[:1] == messages.ANSWER:
                     answers.append(reply)
@@ -77,31 +79,40 @@ class Crew:
                 leaves += shares[address]
             if not leaves:
                 return answers
+            self._next_look = 0.0
             self._trouble_since = self._trouble_since or time.monotonic()
             if time.monotonic() - self._trouble_since > self._deadline:
-                raise ClusterError(
-                    f"no progress for {self._deadline:g} s: {self._trouble}. To wait longer, "
-                    "raise grabp.deadline in Dask's configuration"
-                )
+                raise messages.no_progress(self._deadline, self._trouble)
             await asyncio.sleep(_TICK)
 
     def close(self) -> None:
         for member in self._members.values():
             member.hang_up()
 
+    def _share(self, leaves: Leaves) -> dict[str, Leaves]:
+        """The very same lists as last time if nothing has changed, so that none is sent again."""
+        if leaves is self._shared[0]:
+            return self._shared[1]
+        shares = defaultdict(list)
+        for leaf in leaves:
+            shares[self._owners[leaf[1]]].append(leaf)
+        if len(leaves) == len(self._owners):
+            self._shared = leaves, shares
+        return shares
+
     async def _arrange(self) -> bool:
         """Give every chunk an owner who can get it. Returns False if that must wait."""
         threads = {a: n for a, n in self._view.workers().items() if self._is_fit(a)}
-        if threads == self._threads:
-            return bool(threads)
         if not threads:
-            if not self._view.workers():
-                self._trouble = "the cluster has no workers"
+            self._trouble = "no worker answers" if self._view.workers() else messages.NO_WORKERS
             return False
+        if threads == self._threads:
+            self._next_look = time.monotonic() + _TICK
+            return True
         for order, owner in zip(self._orders, self._owners, strict=True):
             # Placing a chunk before Dask has made it would forfeit its locality.
-            if owner not in threads and any(map(self._view.is_coming, order.needs)):
-                self._trouble_since = None
+            for key in filter(self._view.is_coming, () if owner in threads else order.needs):
+                await self._wait_for_dask(key)
                 return False
         preferred = [
             [owner, *self._view.holders(max(order.keys, key=self._view.size, default=None))]
@@ -113,7 +124,7 @@ class Crew:
             for chunk, (order, owner) in enumerate(zip(self._orders, owners, strict=True))
             if order.loader is None and owner not in self._view.holders(order.parcel)
         }
-        self._owners, self._threads = owners, threads
+        self._owners, self._threads, self._shared = owners, threads, ([], {})
         for address, member in list(self._members.items()):
             member.dropped += [chunk for chunk in member.chunks if owners[chunk] != address]
             member.chunks.difference_update(member.dropped)
@@ -124,14 +135,15 @@ class Crew:
         if wanted:
             for chunk, key in (await self._send_parcels(wanted)).items():
                 self._orders[chunk] = self._orders[chunk]._replace(parcel=key)
-                self._members[owners[chunk]].chunks.discard(chunk)
+                self._members[owners[chunk]].stale.add(chunk)
         return True
 
     def _is_fit(self, address: str) -> bool:
         member = self._members.get(address)
-        if member is None or not member.failures:
+        if member and member.line:
             return True
-        return time.monotonic() > member.rested and self._view.silence(address) < self._deadline
+        rested = member is None or time.monotonic() > member.rested
+        return rested and self._view.silence(address) < self._deadline
 
     async def _ask_all(
         self, question: bytes, shares: dict[str, Leaves], total: int
@@ -166,24 +178,30 @@ class Crew:
     async def _ask(self, address: str, question: bytes, leaves: Leaves, total: int) -> bytes:
         member = self._members[address]
         member.heard = time.monotonic()
-        orders = {
-            c: (self._orders[c], self._starts[c]) for _, c in leaves if c not in member.chunks
-        }
-        holders = {key: self._view.holders(key) for o, _ in orders.values() for key in o.keys}
-        ask = Ask(question, leaves, total, orders, holders, member.dropped)
-        member.chunks.update(orders)
-        member.dropped = []
+        request = self._request(member, question, leaves, total)
         try:
             if member.line is None:
                 member.line = await dial(self._view.scheduler, address, "worker")
                 await member.line.send(self._setup)
-            await member.line.send(dumps(ask))
+            await member.line.send(request)
             while (reply := await member.line.receive()) == messages.BUSY:
                 member.heard = time.monotonic()
         except OSError as error:
             return self._rest(address, f"was lost ({error})", 0)
         member.failures = 0
         return reply
+
+    def _request(self, member: _Member, question: bytes, leaves: Leaves, total: int) -> bytes:
+        if leaves is member.leaves:
+            return messages.AGAIN + question
+        new = [chunk for _, chunk in leaves if chunk not in member.chunks or chunk in member.stale]
+        orders = {chunk: (self._orders[chunk], self._starts[chunk]) for chunk in new}
+        holders = {key: self._view.holders(key) for o, _ in orders.values() for key in o.keys}
+        ask = Ask(question, leaves, total, orders, holders, member.dropped)
+        member.chunks.update(new)
+        member.stale.difference_update(new)
+        member.leaves, member.dropped = leaves, []
+        return messages.ASK + dumps(ask)
 
     def _rest(self, address: str, reason: str, cost: float) -> bytes:
         """Do without a worker for a while: longer if it cost much, or has failed before."""
@@ -194,16 +212,26 @@ class Crew:
         self._trouble = f"the worker at {address} {reason}"
         return b""
 
+    async def _wait_for_dask(self, key: Key) -> None:
+        """Waiting for a result counts as progress only while some task is running."""
+        view = self._view
+        self._trouble = f"no worker is computing the chunk {key!r}; is it tied to a lost worker?"
+        for address, member in list(self._members.items()):
+            if member.failures and view.knows(address) and view.silence(address) > self._deadline:
+                await view.give_up_on(address)
+        if view.is_computing(self._deadline):
+            self._trouble_since = None
+
     async def _recover(self, address: str, key: Key) -> None:
         """A worker could not get a result. It may have moved, or be on its way, or be gone."""
-        view = self._view
-        self._members[address].chunks.clear()  # so that it is told anew who holds what
+        view, member = self._view, self._members[address]
+        member.stale |= member.chunks  # so that it is told anew who holds what
         self._trouble = f"the worker at {address} cannot get the chunk {key!r}"
         holders = view.holders(key)
         if any(order.loader is None and order.parcel == key for order in self._orders):
             self._threads = {}  # arranging again has the client send it again
         elif view.is_coming(key):
-            self._trouble_since = None
+            await self._wait_for_dask(key)
         elif holders:
             for silent in [holder for holder in holders if view.silence(holder) > self._deadline]:
                 await view.give_up_on(silent)

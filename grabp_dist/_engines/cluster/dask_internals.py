@@ -13,6 +13,7 @@ from typing import Any
 
 import cloudpickle
 from distributed import SchedulerPlugin
+from distributed.client import _current_client
 from distributed.comm.core import connect
 from distributed.protocol.serialize import to_serialize
 from distributed.utils import set_thread_state
@@ -33,8 +34,9 @@ class Line:
         self._comm = comm
 
     async def send(self, payload: bytes) -> None:
-        wrapped = payload if len(payload) < _INLINE_BYTES else to_serialize(payload)
-        await self._comm.write({"payload": wrapped})
+        # With offloading allowed, Dask sizes up every message first.
+        self._comm.allow_offload = large = len(payload) >= _INLINE_BYTES
+        await self._comm.write({"payload": to_serialize(payload) if large else payload})
 
     async def receive(self) -> bytes:
         payload: bytes = (await self._comm.read())["payload"]
@@ -110,6 +112,23 @@ def scheduler_address(client: Any) -> str:
     return str(client.scheduler.address)
 
 
+async def scheduler_reaches(client: Any, worker: str) -> bool:
+    if worker not in await client.scheduler.ncores_running():
+        return False
+    ping = {"op": "ping"}
+    return bool(await client.scheduler.broadcast(msg=ping, workers=[worker], on_error="ignore"))
+
+
+@contextmanager
+def as_current(client: Any) -> Iterator[None]:
+    """`Client.as_current` also sets Dask's configuration, which two threads would leave changed."""
+    token = _current_client.set(client)
+    try:
+        yield
+    finally:
+        _current_client.reset(token)
+
+
 class _KeepWorkers(SchedulerPlugin):
     def valid_workers_downscaling(self, scheduler: Any, workers: Any) -> Any:
         return []
@@ -147,6 +166,11 @@ class SchedulerView:
     def is_coming(self, key: Key) -> bool:
         task = self.scheduler.tasks.get(key)
         return task is not None and task.state in ("waiting", "queued", "processing", "no-worker")
+
+    def is_computing(self, deadline: float) -> bool:
+        """Whether any worker that still shows signs of life has a task to run."""
+        workers = self.scheduler.workers.items()
+        return any(w.processing and self.silence(address) < deadline for address, w in workers)
 
     def failure(self, key: Key) -> str | None:
         task = self.scheduler.tasks.get(key)

@@ -3,8 +3,9 @@
 import pickle
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 from grabp_dist._engine import Layout
 from grabp_dist._errors import ClusterError, InputError
@@ -34,6 +35,20 @@ class Parcel:
 
     def __sizeof__(self) -> int:
         return self.nbytes
+
+
+class Inquiry(NamedTuple):
+    """Client to scheduler, before the start, while Dask's own tasks prepare an array."""
+
+    deadline: float
+
+
+class Roll(NamedTuple):
+    """The answer to an inquiry."""
+
+    able: list[str]  # the workers that have this version of the package
+    unchecked: int
+    computing: bool
 
 
 class Start(NamedTuple):
@@ -90,20 +105,35 @@ class Ask(NamedTuple):
     dropped: list[int]
 
 
+# A request starts with one of these bytes. Then comes an Ask, or a question for the same leaves.
+ASK, AGAIN = b"q", b"r"
 # A worker's reply starts with one of these bytes.
 BUSY, ANSWER, MISSING, FAILED = b"b", b"a", b"m", b"f"
+
+
+NO_WORKERS = "the cluster has no workers"
 
 
 def dumps(message: Any) -> bytes:
     return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
 
 
+def no_progress(deadline: float, trouble: str) -> ClusterError:
+    return ClusterError(
+        f"no progress for {deadline:g} s: {trouble}. To wait longer, raise grabp.deadline in "
+        "Dask's configuration"
+    )
+
+
 def portable(error: BaseException, place: str) -> BaseException:
     """An error that can be raised in the user's process, and says where it happened."""
     if not isinstance(error, InputError | ClusterError):
         error.add_note(f"On {place}:\n" + "".join(traceback.format_tb(error.__traceback__)))
-    try:
-        copy: BaseException = pickle.loads(dumps(error))
-    except Exception:
-        return ClusterError(f"{type(error).__name__} on {place}: {error}")
-    return copy
+    # Others may be unknown to the scheduler, or mean something of their own to its event loop.
+    known = type(error).__module__.partition(".")[0] in ("builtins", "grabp_dist")
+    if known and isinstance(error, Exception) and not isinstance(error, StopIteration):
+        with suppress(Exception):
+            return cast(Exception, pickle.loads(dumps(error)))
+    stand_in = ClusterError(f"{type(error).__name__} on {place}: {error}")
+    stand_in.__notes__ = getattr(error, "__notes__", [])
+    return stand_in

@@ -6,7 +6,7 @@ import pickle
 import threading
 from collections.abc import Coroutine, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._engine import Engine
@@ -14,8 +14,10 @@ from grabp_dist._engines.cluster import dask_internals
 from grabp_dist._engines.cluster.crew import Crew
 from grabp_dist._engines.cluster.messages import (
     Done,
+    Inquiry,
     Key,
     Poll,
+    Roll,
     Start,
     Waiting,
     Wanted,
@@ -24,6 +26,7 @@ from grabp_dist._engines.cluster.messages import (
 )
 from grabp_dist._engines.threads import default_threads, local_engine
 from grabp_dist._engines.tree import Tree
+from grabp_dist._errors import ClusterError
 from grabp_dist._methods.run import Watch
 from grabp_dist._rows import Rows
 
@@ -33,17 +36,49 @@ _MOST_DRIVER_THREADS = 8
 
 
 async def serve(scheduler: Any, line: dask_internals.Line) -> None:
-    start: Start = pickle.loads(await line.receive())
     view, mailbox = dask_internals.SchedulerView(scheduler), _Mailbox()
-    crew = Crew(view, start, mailbox.send_parcels)
-    engine = ClusterEngine(start, crew, mailbox)
     with view.looking_busy():
+        start = await _answer_inquiries(line, view)
+        crew = Crew(view, start, mailbox.send_parcels)
+        engine = ClusterEngine(start, crew, mailbox)
         threading.Thread(target=engine.drive, name="grabp-driver", daemon=True).start()
         try:
             await mailbox.deliver(line, view)
         finally:
             mailbox.close()
             crew.close()
+
+
+async def _answer_inquiries(line: dask_internals.Line, view: dask_internals.SchedulerView) -> Start:
+    """Workers are checked before they get a task, since one that they cannot unpickle ends them."""
+    checks: dict[str, asyncio.Task[bool | ClusterError]] = {}
+
+    async def check(address: str, deadline: float) -> bool | ClusterError:
+        try:
+            async with asyncio.timeout(deadline):
+                (await dask_internals.dial(view.scheduler, address, "worker")).close()
+        except OSError:
+            return False
+        except ClusterError as refusal:
+            return refusal
+        return True
+
+    try:
+        while isinstance(message := pickle.loads(await line.receive()), Inquiry):
+            alive = [a for a in view.workers() if view.silence(a) < message.deadline]
+            for address in set(alive) - checks.keys():
+                checks[address] = asyncio.create_task(check(address, message.deadline))
+            if pending := [checks[a] for a in alive if not checks[a].done()]:
+                await asyncio.wait(pending, timeout=_TICK)
+            found = {a: checks[a].result() for a in alive if checks[a].done()}
+            able = [address for address, finding in found.items() if finding is True]
+            roll = Roll(able, len(alive) - len(found), view.is_computing(message.deadline))
+            refusals = (finding for finding in found.values() if isinstance(finding, ClusterError))
+            await line.send(dumps(next(refusals, roll)))
+        return cast(Start, message)
+    finally:
+        for task in checks.values():
+            task.cancel()
 
 
 class _Mailbox:

@@ -2,9 +2,11 @@
 
 import asyncio
 import pickle
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from functools import partial
+from queue import SimpleQueue
 from typing import Any
 
 import psutil
@@ -30,18 +32,28 @@ class _Unavailable(Exception):
 async def serve(worker: Any, line: dask_internals.Line) -> None:
     setup: Setup = pickle.loads(await line.receive())
     part = _Part(dask_internals.WorkerView(worker), setup)
-    loop, thread = asyncio.get_running_loop(), ThreadPoolExecutor(1, "grabp")
-    pause = setup.deadline / _SIGNS_OF_LIFE_PER_DEADLINE
+    loop, pause = asyncio.get_running_loop(), setup.deadline / _SIGNS_OF_LIFE_PER_DEADLINE
+    requests: SimpleQueue[bytes] = SimpleQueue()
+    replies: asyncio.Queue[bytes] = asyncio.Queue()
+
+    def work() -> None:
+        with closing(part.shard), suppress(RuntimeError):  # the loop may have closed
+            while request := requests.get():
+                loop.call_soon_threadsafe(replies.put_nowait, part.reply(request))
+
+    threading.Thread(target=work, name="grabp-worker", daemon=True).start()
     try:
         while True:
-            reply = loop.run_in_executor(thread, part.reply, await line.receive())
-            while not (await asyncio.wait([reply], timeout=pause))[0]:
-                await line.send(messages.BUSY)
-            await line.send(reply.result())
+            requests.put(await line.receive())
+            reply = messages.BUSY
+            while reply == messages.BUSY:
+                timer = loop.call_later(pause, replies.put_nowait, messages.BUSY)
+                reply = await replies.get()
+                timer.cancel()
+                await line.send(reply)
     finally:
         part.abandoned = True
-        thread.submit(part.shard.close)
-        thread.shutdown(wait=False)
+        requests.put(b"")
 
 
 class _Part:
@@ -55,25 +67,33 @@ class _Part:
         self.shard = Shard(setup.columns, threads, readers, self._has_room, self._poll)
         self.abandoned = False
         self._holders: dict[Key, list[str]] = {}
+        self._leaves: list[tuple[int, int]] = []
+        self._total = 0
         self._next_memory_check = 0.0
 
     def reply(self, request: bytes) -> bytes:
         try:
-            ask: Ask = pickle.loads(request)
-            self._holders.update(ask.holders)
-            for index in ask.dropped:
-                self.shard.drop(index)
-            for index, (order, start) in ask.orders.items():
-                self.shard.supplies[index] = Supply(partial(self._load, order), start, False)
+            question = request[1:]
+            if request[:1] == messages.ASK:
+                question = self._take_orders(pickle.loads(question))
             if time.monotonic() > self._next_memory_check:
                 self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
                 self.shard.shed(self._memory() - _SHED_ABOVE * self._limit)
-            tree = self.shard.answer(pickle.loads(ask.question), ask.leaves, ask.total)
+            tree = self.shard.answer(pickle.loads(question), self._leaves, self._total)
             return messages.ANSWER + dumps(tree.nodes)
         except _Unavailable as missing:
             return messages.MISSING + dumps(missing.args[0])
-        except Exception as error:
+        except BaseException as error:  # a user's chunk function may raise anything
             return messages.FAILED + dumps(messages.portable(error, self._worker.address))
+
+    def _take_orders(self, ask: Ask) -> bytes:
+        self._leaves, self._total = ask.leaves, ask.total
+        self._holders.update(ask.holders)
+        for index in ask.dropped:
+            self.shard.drop(index)
+        for index, (order, start) in ask.orders.items():
+            self.shard.supplies[index] = Supply(partial(self._load, order), start, False)
+        return ask.question
 
     def _load(self, order: Order) -> Rows:
         fetched = {key: self._fetch(key) for key in order.needs}

@@ -107,7 +107,7 @@ class ActiveSet:
             length = float(np.linalg.norm(outside))
             free = length > noise and len(inside) < len(normal)
 
-            full = max(0.0, normal @ self._z - target) / length**2 if free else np.inf
+            full = max(0.0, float(normal @ self._z) - target) / length**2 if free else np.inf
             (falling,) = (shift > (0 if free else noise)).nonzero()
             room = np.maximum(self._u[falling], 0) / shift[falling]
             step = min(full, room.min(initial=np.inf))
