@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from grabp_dist._arguments import number, one_of, whole_number
-from grabp_dist._blocks.partition import WHOLE, Partition
+from grabp_dist._blocks.partition import Partition
 from grabp_dist._blocks.questions import Measure, Residual
 from grabp_dist._engine import Engine
 from grabp_dist._errors import InputError
@@ -179,7 +179,8 @@ def _squared_norm(run: Run) -> int:
     if not 0 < frobenius[0] < 1e290:
         return 1
     # A whole number, such as that of an incidence matrix, must not be rounded up by noise.
-    return math.ceil(largest_share(run, WHOLE, frobenius) * float(frobenius[0]) * (1 - 1e-10))
+    whole = Partition("even", 1, run.layout.all_rows)
+    return math.ceil(largest_share(run, whole, frobenius) * float(frobenius[0]) * (1 - 1e-10))
 
 
 def _notice_stall(run: Run, residual: Residual) -> None:

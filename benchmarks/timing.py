@@ -1,0 +1,73 @@
+"""Timing side by side, peak memory, and tables."""
+
+import gc
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+
+_SECONDS_FOR_BLAS_TO_SLEEP = 0.2  # its threads spin after a call, on cores that the next one needs
+
+
+def race(*rivals: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]:
+    """Each one's best time and its result. They take turns, so all meet the same noise."""
+    best: list[tuple[float, Any]] = [(float("inf"), None)] * len(rivals)
+    for _ in range(rounds):
+        for index, rival in enumerate(rivals):
+            time.sleep(_SECONDS_FOR_BLAS_TO_SLEEP)
+            started = time.perf_counter()
+            result = rival()
+            seconds = time.perf_counter() - started
+            if seconds < best[index][0]:
+                best[index] = seconds, result
+    return best
+
+
+@dataclass
+class Peak:
+    before: int
+    bytes: int
+
+    @property
+    def growth(self) -> int:
+        return self.bytes - self.before
+
+
+@contextmanager
+def peak_memory(pid: int | None = None, interval: float = 0.002) -> Iterator[Peak]:
+    """The largest resident size of a process, sampled from a thread."""
+    gc.collect()
+    process, done = psutil.Process(pid), threading.Event()
+    peak = Peak(process.memory_info().rss, 0)
+
+    def sample() -> None:
+        try:
+            while True:
+                peak.bytes = max(peak.bytes, process.memory_info().rss)
+                if done.wait(interval):
+                    return
+        except psutil.Error:  # the process has ended
+            return
+
+    sampler = threading.Thread(target=sample)
+    sampler.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        sampler.join()
+
+
+def heading(*columns: str) -> None:
+    print()
+    row(*columns)
+    print("|" + "---|" * len(columns))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+          flush=True)  # fmt: skip
