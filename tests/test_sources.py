@@ -36,10 +36,10 @@ def loaded(source):
 
 
 def assert_holds(source, matrix, upper, lower=None):
-    """Both ways to get the chunks give these rows, and so do recipes that have travelled."""
+    """The recipes give these rows, and so do recipes that have travelled."""
     count = len(source.edges) - 1
     travelled = [pickle.loads(cloudpickle.dumps(source.loader(i)))() for i in range(count)]
-    for chunks in loaded(source), travelled, dask.compute(*source.delayed_rows()):
+    for chunks in loaded(source), travelled:
         assert [len(rows.upper) for rows in chunks] == np.diff(source.edges).tolist()
         assert all(rows.upper.dtype == np.float64 for rows in chunks)
         np.testing.assert_allclose(np.vstack([dense(r.A) for r in chunks]), matrix, atol=1e-14)
@@ -192,7 +192,6 @@ assert not {"dask", "zarr", "scipy"} & set(sys.modules)
 def test_any_chunking(chunks, side):
     source = source_of(da.from_array(A, chunks), side, lower=-1)
     assert np.diff(source.edges).min() > 0
-    assert not source.has_futures
     assert_holds(source, A, B, np.full(60, -1))
 
 
@@ -312,7 +311,6 @@ class TestOnACluster:
     def test_persisted_chunks(self, client):
         matrix = da.from_array(A, (20, 6)).persist()
         source = source_of(2 * matrix - matrix.mean(axis=0), B)
-        assert source.has_futures
         recipe = source.loader(1)
         assert recipe.needs == ((matrix.name, 1, 0),)
         supplied = recipe({recipe.needs[0]: np.zeros((20, 6))})
@@ -328,5 +326,5 @@ class TestOnACluster:
 
     def test_a_peer_to_peer_rechunk(self, client):
         source = source_of(da.from_array(A, (60, 1)).rechunk((20, 6), method="p2p"), B)
-        assert source.has_futures
+        assert source.loader(0).needs
         assert_holds(source, A, B)

@@ -25,8 +25,7 @@ from dask._task_spec import (
 )
 from dask.array.optimization import GETTERS
 from dask.base import get_scheduler
-from dask.core import toposort
-from dask.delayed import Delayed
+from dask.core import flatten, toposort
 from dask.highlevelgraph import HighLevelGraph
 
 from grabp_dist._problem import Problem
@@ -40,6 +39,7 @@ Graph: TypeAlias = dict[Key, Any]
 
 _SPARSE_SAMPLES = 4
 _FEW_USERS = 4
+_MOST_HINTS_PER_BLOCK = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class DaskSource:
         self._client: Any = client or next((f.client for f in self._futures.values()), None)
         self._lock = Lock()
         self._settled = False
-        self.has_futures = bool(_outside(self._graph) or _shuffled(self._graph))
+        self.is_held_here = _is_held_here(graph, A)
 
     @property
     def sparse(self) -> bool:
@@ -132,11 +132,6 @@ class DaskSource:
         graph = _cull(self._settled_graph(), [self._keys[chunk]])
         futures = {key: self._futures.get(key) for key in _outside(graph)}
         return Recipe(graph, self._keys[chunk], futures)
-
-    def delayed_rows(self) -> list[Delayed]:
-        """Each chunk's `Rows`, all in one graph."""
-        graph = HighLevelGraph({self._name: self._settled_graph()}, {self._name: set()})
-        return [Delayed(key, graph, layer=self._name) for key in self._keys]
 
     def submit_regrouped(self, function: Callable[..., Any], height: int) -> Any:
         """Futures of function(i, [(rows, slice), ...]) for each run i of `height` rows."""
@@ -172,6 +167,8 @@ class DaskSource:
         return cuts
 
     def _measure(self, chunks: Iterable[int]) -> Any:
+        if self.is_held_here:
+            return [measure(self.loader(i)()) for i in chunks]
         probes = {
             (key := (f"measure-{self._name}", i)): Task(key, measure, TaskRef(self._keys[i]))
             for i in chunks
@@ -179,8 +176,11 @@ class DaskSource:
         return self._compute(self._settled_graph() | probes, list(probes))
 
     def _compute(self, graph: Graph, keys: list[Key]) -> Any:
+        graph = _cull(graph, keys)
         get = self._client.get if self._client else get_scheduler() or dask.threaded.get
-        return get(_cull(graph, keys), keys) if keys else []
+        if self.is_held_here and not _outside(graph):
+            get = dask.threaded.get
+        return get(graph, keys) if keys else []
 
     def _settled_graph(self) -> Graph:
         """The graph, once whatever its chunks should not each recompute has been computed."""
@@ -236,6 +236,25 @@ class DaskSource:
         cheap = not self._graph[key].dependencies and 8 * users <= self._dense_row_bytes
         like_a_side = users > _FEW_USERS and array_bytes <= 8 * self.shape[0] and not cheap
         return like_a_side or 8 * array_bytes <= users * self._height * self._dense_row_bytes
+
+
+def with_sizes(array: Any, client: Any) -> Any:
+    """The array with its chunks' sizes known. Any other value is returned as it is."""
+    if not is_dask(array) or not any(map(math.isnan, array.shape)):
+        return array
+    graph = convert_legacy_graph(dict(array.__dask_graph__()))
+    name, shape_of = f"shape-{uuid.uuid4().hex}", operator.attrgetter("shape")
+    axes = [
+        [tuple(i * (k == axis) for k in range(array.ndim)) for i in range(count)]
+        for axis, count in enumerate(array.numblocks)
+    ]
+    blocks = sorted({block for along in axes for block in along})
+    keys = [(name, *block) for block in blocks]
+    graph |= {key: Task(key, shape_of, TaskRef((array.name, *key[1:]))) for key in keys}
+    get = dask.threaded.get if _is_held_here(graph, array) else client.get
+    shapes = dict(zip(blocks, get(_cull(graph, keys), keys), strict=True))
+    chunks = tuple(tuple(shapes[b][axis] for b in along) for axis, along in enumerate(axes))
+    return da.Array(array.dask, array.name, chunks, meta=array._meta)
 
 
 def from_bands(
@@ -308,6 +327,20 @@ def _with_slices_taken(graph: Graph) -> Graph:
             if all(map(_holds_array, inputs.values())):
                 graph[key] = DataNode(key, node({k: held() for k, held in inputs.items()}))  # type: ignore[misc]
     return graph
+
+
+def _is_held_here(graph: Graph, array: Any) -> bool:
+    """Whether the array is made from data in this process, which its graph would carry along."""
+    graph = _cull(graph, flatten(array.__dask_keys__()))
+    if _outside(graph) or _shuffled(graph):
+        return False
+    inputs = {key: node for key, node in graph.items() if not node.dependencies}
+    entries = sum(node.value.size for node in inputs.values() if _holds_array(node))
+    if entries <= _MOST_HINTS_PER_BLOCK * array.npartitions:
+        return False  # it is only a list of seeds or file names
+    lazy = [key for key, node in inputs.items() if not _holds_array(node)]
+    only_vectors = all(isinstance(key, tuple) and len(key) == 2 for key in lazy)
+    return not lazy or (only_vectors and not entries < array.size)
 
 
 def _holds_array(node: Any) -> bool:
