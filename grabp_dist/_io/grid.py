@@ -1,6 +1,11 @@
-"""Lines of numbers as arrays: by the compiled scanner where it can, else line by line."""
+"""Lines of numbers as arrays.
+
+The reader's own `parse` says what a line means. The scanner and NumPy are only short cuts for
+plain chunks, and hand back any other.
+"""
 
 import os
+import re
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,6 +22,8 @@ from grabp_dist._types import Floats
 # Python reads this many chunks in about the time that it takes to load the scanner.
 SMALL_FILE_CHUNKS = 4
 _READ_AHEAD_CHUNKS = 8
+# Resident memory that Numba and the chunks in flight take.
+SCANNER_BYTES = 192 * 2**20
 
 
 class Punctuation(NamedTuple):
@@ -43,7 +50,7 @@ def grids(source: Source, first_line: int, form: LineFormat) -> Iterator[tuple[C
     """Each chunk from `first_line` on, with its numbers: a row for each line that has any."""
     pieces = chunks(source, first_line)
     start = list(islice(pieces, SMALL_FILE_CHUNKS + 1))
-    if len(start) <= SMALL_FILE_CHUNKS:
+    if len(start) <= SMALL_FILE_CHUNKS or source.memory < SCANNER_BYTES:
         for chunk in chain(start, pieces):
             yield chunk, _parse(source, chunk, form)
         return
@@ -71,7 +78,23 @@ def line_of_row(chunk: Chunk, form: LineFormat, row: int) -> int:
     return next(islice(numbers, row, None))
 
 
+def _plain(chunk: Chunk, form: LineFormat) -> Floats | None:
+    """NumPy's reading of lines that hold only plain, finite numbers; None for any others."""
+    delimiter, mark, has_names = form.punctuation()
+    if has_names or (mark != "." and b"." in chunk.data) or not re.search(rb"\d", chunk.data):
+        return None
+    try:
+        lines = chunk.data.decode("ascii").split("\n")
+        separator = None if delimiter == " " else delimiter
+        grid = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return grid if grid.shape[1] == form.width and np.isfinite(grid).all() else None
+
+
 def _parse(source: Source, chunk: Chunk, form: LineFormat) -> Floats:
+    if (grid := _plain(chunk, form)) is not None:
+        return grid
     values: list[float] = []
     for number, line in chunk.lines():
         try:

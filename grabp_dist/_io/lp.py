@@ -30,7 +30,7 @@ _HEADING = re.compile(
 )
 _NOT_IN_NAME = r"\s+\-*^<>=:\[\]≤≥"
 _TOKEN = re.compile(
-    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\d.,]))"
+    r"(?P<number>(?>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![.,]))"
     r"|(?P<arrow><?->)|(?P<relation>[<>]=?|=[<>=]?|[≤≥])|(?P<sign>[-+])|(?P<colon>::?)"
     rf"|(?P<name>[^{_NOT_IN_NAME}\d.,;/](?:[^{_NOT_IN_NAME}]|\[[^\s\[\]]*\])*)"
     r"|(?P<other>[\d.,]+|\S)"

@@ -68,7 +68,7 @@ def _optimum(place: object, contents: Contents, objective: Objective) -> float:
     upper = np.full(m, np.inf) if contents.b is None else contents.b
     lower = np.full(m, -np.inf) if contents.lower is None else contents.lower
     sign = -1.0 if objective.maximise else 1.0
-    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("small_matrix_value", 1e-12)
     accepted = (

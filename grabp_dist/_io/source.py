@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import math
 import os
 import re
 import stat
@@ -38,13 +39,15 @@ class Source:
     """A file that can be read from its start any number of times.
 
     Attributes:
+        memory: the bytes that a reader may use for its work.
         size: its bytes on disk.
         compression: "gzip", "bzip2", "xz" or None, going by the content.
         suffix: its extension in lower case, without that of the compression.
         head: its first bytes, decompressed.
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, memory: float = math.inf) -> None:
+        self.memory = memory
         self.path = Path(path).expanduser()
         self._name = os.fspath(path)
         suffixes = [suffix.lower() for suffix in self.path.suffixes]

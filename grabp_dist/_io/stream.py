@@ -41,7 +41,7 @@ def stream_rows(
     formats are loaded whole. Temporary files go in `scratch`.
     """
     check_objective_bound(objective_bound)
-    return RowStream(Source(path), rhs, objective_bound, memory, scratch)
+    return RowStream(Source(path, memory), rhs, objective_bound, memory, scratch)
 
 
 class RowStream:
@@ -190,7 +190,7 @@ def _is_path(value: object) -> bool:
 
 def _vector_pieces(rhs: Any, memory: int, scratch: Path | None) -> Generator[Floats, None, None]:
     if _is_path(rhs) and not is_store(rhs):
-        source = Source(rhs)
+        source = Source(rhs, memory)
         if _can_stream(source, name := formats.detect(source)):
             matrix = _MatrixStream(source, name, memory // 2, scratch)
             if matrix.columns == 1:

@@ -22,6 +22,7 @@ _NAME_HEADINGS = ("name", "names", "variable", "constraint")
 _INDEX_HEADINGS = ("", "unnamed: 0", "id", "index", "idx", "row", "no", "no.", "nr")
 _SPACED_CELL = re.compile(r'"[^"]*"|[^ \t]+')
 _STARTS_AS_NUMBER = re.compile(r"[-+\u2212\u2013($€£¥'=<>~\[ ]*[.,]?\d")
+_END_COMMENT = re.compile(r"[ \t]#( [^,;\t]*)?")
 _DATE = re.compile(r"\d+([-/])\d+\1\d+")
 
 
@@ -41,8 +42,9 @@ class Layout:
 
 def split(line: str, delimiter: str) -> list[str]:
     """A line's cells, without quotes, spaces around them or a comment after them."""
-    if "#" in line and (comment := re.search(r"[ \t]#( [^,;\t]*)?$", line)):
-        line = line[: comment.start()]
+    mark = line.find("#")
+    if mark > 0 and _END_COMMENT.fullmatch(line, mark - 1):
+        line = line[: mark - 1]
     if delimiter == " ":
         if line.isascii() and '"' not in line:
             return line.split()

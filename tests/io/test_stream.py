@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import grabp_dist as gd
 from grabp_dist._errors import InputError
-from grabp_dist._io import grid, text
+from grabp_dist._io import text
 from grabp_dist._io.stream import stream_rows
 from tests.io.samples import CSV, MPS, MTX, B, dense, saved
 
@@ -90,11 +90,9 @@ def test_errors(write, content, options, cause):
 
 
 def test_a_file_larger_than_the_limit(write, monkeypatch):
-    monkeypatch.setattr(text, "CHUNK", 2**14)
-    monkeypatch.setattr(grid, "SMALL_FILE_CHUNKS", 0)
-    gd.read_matrix(write("warm.mtx", MTX))
-    rng, memory = np.random.default_rng(1), 2**21
-    matrix = shuffled(sp.random_array((20_000, 50), density=0.4, rng=rng), rng)
+    monkeypatch.setattr(text, "CHUNK", 2**13)
+    rng, memory = np.random.default_rng(1), 2**20
+    matrix = shuffled(sp.random_array((10_000, 50), density=0.4, rng=rng), rng)
     path = write("A.mtx", saved(scipy.io.mmwrite, matrix))
     rhs = write("b.npy", saved(np.save, matrix.tocsr() @ np.arange(50.0)))
     assert 12 * matrix.nnz > 2 * memory
