@@ -17,6 +17,9 @@ from grabp_dist._types import Floats, Mask, Matrix
 
 BANNER = re.compile(r"\W*%\s*matrix_?market", re.IGNORECASE)
 
+# A file with more has had Numba loaded for it. No streamed piece is this large.
+MANY_ENTRIES = 2**22
+
 _VALUES_IN_FIELD = {
     **dict.fromkeys(("real", "double", "integer", "unsigned-integer"), 1),
     "pattern": 0,
@@ -92,9 +95,13 @@ def assemble(batches: Iterable[Entries], most: int, shape: tuple[int, int]) -> t
     if (rows[1:] >= rows[:-1]).all():
         pointers = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=index)).astype(index)
         A = csr_array((values, columns, pointers), shape=shape)
-        A.sum_duplicates()
+    elif count > MANY_ENTRIES:
+        from grabp_dist._io.row_sort import sort_by_row
+
+        A = csr_array(sort_by_row(rows, columns, values, shape[0]), shape=shape)
     else:
         A = csr_array((values, (rows, columns)), shape=shape)
+    A.sum_duplicates()
     return A, count - A.nnz
 
 

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 import grabp_dist as gd
 from grabp_dist._errors import InputError
+from grabp_dist._io import matrix_market
 from tests.io.samples import MTX, A, B, dense
 
 pytestmark = pytest.mark.usefixtures("either_parser")
@@ -66,6 +67,16 @@ def test_readings(write, banner, body, matrix):
 def test_errors(write, kind, body, cause):
     with pytest.raises(InputError, match=f"M.mtx, {cause}"):
         gd.read_matrix(write("M.mtx", market(f"matrix coordinate {kind}", body)))
+
+
+def test_many_unsorted_entries(write, monkeypatch):
+    monkeypatch.setattr(matrix_market, "MANY_ENTRIES", 0)
+    rows, columns, values = np.random.default_rng(0).integers(1, [[12], [6], [99]], (3, 40))
+    body = "/".join(f"{i} {j} {v}" for i, j, v in zip(rows, columns, values, strict=True))
+    path = write("M.mtx", market("matrix coordinate real general", f"13 5 40/{body}"))
+    found = gd.read_matrix(path)
+    assert found.has_canonical_format
+    assert dense(found) == dense(sp.coo_array((values, (rows - 1, columns - 1)), shape=(13, 5)))
 
 
 def test_repeated_entries_are_noted(write):
