@@ -112,7 +112,7 @@ def activity(label: str) -> Iterator[Activity]:
 def live_progress() -> Iterator[Callable[["Progress"], None]]:
     """A function that shows a solve's progress: live on a terminal, else a line now and then."""
     if on_terminal():
-        with activity("Solving: first pass over the rows") as line:
+        with activity("Solving") as line:
             yield lambda news: line.update(_figures(news))
         return
 

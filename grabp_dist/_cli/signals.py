@@ -23,10 +23,12 @@ def interrupts_postponed() -> Iterator[None]:
     def keep(number: int, frame: object) -> None:
         received.append(number)
 
-    with _handling(signal.SIGINT, keep), _handling(signal.SIGTERM, keep):
-        yield
-    if received:
-        raise KeyboardInterrupt
+    try:
+        with _handling(signal.SIGINT, keep), _handling(signal.SIGTERM, keep):
+            yield
+    finally:
+        if received:  # also the likely cause of any error in the block
+            raise KeyboardInterrupt
 
 
 @contextmanager
