@@ -1,9 +1,10 @@
 """Kernels of the methods that step on one inequality at a time.
 
-`samples` has a line of inequality numbers for each step. The step is on the one that x is
-furthest from, along v = (a.x - b)_+ a / |a|^2.
+`samples` has a line of inequality numbers for each step. The step is on the one with the largest
+a.x - b, along v = (a.x - b)_+ a / |a|^2.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class Inequalities(NamedTuple):
 @kernel
 def skm(system: Inequalities, samples: Indices, x: Floats, unused: Floats, delta: float) -> None:
     for step in range(len(samples)):
-        row, weight = _furthest(system, samples, step, x)
+        row, weight = _worst(system, samples, step, x)
         _move(system, row, -delta * weight, x)
 
 
@@ -36,7 +37,7 @@ def gskm(
     system: Inequalities, samples: Indices, x: Floats, z: Floats, delta: float, xi: float
 ) -> None:
     for step in range(len(samples)):
-        row, weight = _furthest(system, samples, step, x)
+        row, weight = _worst(system, samples, step, x)
         _move(system, row, -delta * weight, x)
         for j in range(x.size):
             x[j], z[j] = x[j] + xi * (z[j] - x[j]), x[j]
@@ -57,17 +58,17 @@ def paskm(
         for j in range(x.size):
             x[j] += alpha * (u[j] - x[j])  # y, until the step makes it x again
             u[j] = x[j] + omega * (u[j] - x[j])
-        row, weight = _furthest(system, samples, step, x)
+        row, weight = _worst(system, samples, step, x)
         _move(system, row, -delta * weight, x)
         _move(system, row, -gamma * weight, u)
 
 
 @kernel
-def _furthest(system: Inequalities, samples: Indices, step: int, x: Floats) -> tuple[int, float]:
+def _worst(system: Inequalities, samples: Indices, step: int, x: Floats) -> tuple[int, float]:
     """The chosen row, and the multiple of it that is v."""
     A, rows, sides, scales, scratch, ahead = system
     picks, beta = samples.flat, samples.shape[1]
-    chosen, furthest = np.uint64(0), 0.0
+    chosen, largest = np.uint64(0), 0.0
     for place in range(step * beta, (step + 1) * beta):
         k = np.uint64(picks[place])
         if rows[k] < 0:
@@ -75,10 +76,10 @@ def _furthest(system: Inequalities, samples: Indices, step: int, x: Floats) -> t
         else:
             upcoming = rows[np.uint64(picks[min(place + ahead, samples.size - 1)])]
             value = dot(A, rows[k], max(upcoming, 0), x, scratch)
-        distance = (value - sides[k]) * scales[k]
-        if distance > furthest:
-            chosen, furthest = k, distance
-    return rows[chosen], furthest * scales[chosen]
+        excess = (value - sides[k]) * math.copysign(1.0, scales[k])
+        if excess > largest:
+            chosen, largest = k, excess
+    return rows[chosen], largest * abs(scales[chosen]) * scales[chosen]
 
 
 @kernel

@@ -36,8 +36,8 @@ def inequalities(run: Run) -> Inequalities:
     """
     m, n = run.layout.rows, run.layout.columns
     chunks = run.ask(_Resident())
-    parts = [chunk.rows.A for chunk in chunks if chunk.start < m] or [np.zeros((0, n))]
-    bounded = [~chunk.rows.A.indices for chunk in chunks if chunk.start == m]
+    parts = [chunk.rows.A for chunk in chunks[: run.layout.chunks_of_a]] or [np.zeros((0, n))]
+    bounded = [~chunk.rows.A.indices for chunk in chunks[run.layout.chunks_of_a :]]
     rows = np.concatenate([np.arange(m), *bounded])
     scales = reciprocal(np.concatenate([chunk.norms for chunk in chunks]))
     upper = np.concatenate([chunk.rows.upper for chunk in chunks])

@@ -33,7 +33,7 @@ class _Sampling(Baseline):
 
 @dataclass(frozen=True)
 class SKM(_Sampling):
-    """Sampling Kaczmarz-Motzkin: step to x - delta v(x), on the furthest inequality of a sample.
+    """Sampling Kaczmarz-Motzkin: step to x - delta v(x), on the most violated of a sample.
 
     Attributes:
         beta: the size of the sample; all inequalities, if there are fewer.

@@ -20,7 +20,7 @@ def subset(uniform, m, beta):
 
 
 def v(A, b, rows, x):
-    i = max(rows, key=lambda i: (A[i] @ x - b[i]) / np.linalg.norm(A[i]))
+    i = max(rows, key=lambda i: A[i] @ x - b[i])
     return max(A[i] @ x - b[i], 0) * A[i] / (A[i] @ A[i])
 
 

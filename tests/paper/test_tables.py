@@ -40,7 +40,13 @@ def test_the_default_baselines_need_the_papers_iterations(table, instance):
     ("name", "blocks"), list(zip(paper.TABLES["suitesparse"], [18, 5, 4, 56, 5, 18], strict=True))
 )
 def test_the_suitesparse_block_counts_are_the_papers(name, blocks):
-    assert paper.spectral_blocks(gd.read_matrix(shared(f"data/suitesparse/{name}.mat"))) == blocks
+    shared(f"data/suitesparse/{name}.mat")
+    A, b = paper.system("suitesparse", name, 0)
+    assert paper.spectral_blocks(A) == blocks
+    named, counted = (
+        gd.solve(A, b, method=gd.GRABP(blocks=t), seed=0) for t in ("spectral", blocks)
+    )
+    assert np.array_equal(named.x, counted.x)
 
 
 @pytest.mark.parametrize(
@@ -58,6 +64,13 @@ def test_netlib_systems_have_the_papers_sizes(name, shape, optimum):
     A, b = paper.netlib_system(name)
     assert A.shape == shape
     assert b[-1] == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["SKM", "GRABP-a 1"])
+def test_a_netlib_model_needs_the_papers_iterations(name):
+    shared("data/netlib/recipe.mps.gz")
+    found = deviations("netlib", "recipe", {name: paper.METHODS[name]}, 3)
+    assert found[name] == pytest.approx(0, abs=0.3)
 
 
 def test_a_table_sets_ours_beside_the_papers_and_marks_unfinished_runs():
