@@ -1,6 +1,7 @@
 """Memory budgets."""
 
 import math
+from functools import cache
 from pathlib import Path
 
 from grabp_dist._errors import InputError
@@ -33,6 +34,7 @@ def _free_memory() -> int:
     return int(min([psutil.virtual_memory().available, *room]))
 
 
+@cache
 def cgroup_limits(
     membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
 ) -> list[int]:

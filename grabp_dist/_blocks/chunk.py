@@ -59,7 +59,7 @@ class Chunk:
             self._labelled = partition, labels
         return self._labelled[1]
 
-    def sides(self) -> Any:
+    def _sides(self) -> Any:
         """How many inequalities each row stands for: 0, 1 or 2."""
         count = np.isfinite(self._upper).view(np.uint8)
         return count + np.isfinite(self._lower) if self._lower.size else count
@@ -106,11 +106,16 @@ class Chunk:
         if indptr[0] < 0 or indptr[-1] > entries or (indptr[1:] < indptr[:-1]).any():
             self.check()
 
+    def survey(self, labels: Labels, tol: float, unit: bool, out: Floats) -> tuple[int, float, int]:
+        """See `kernels.survey`."""
+        self.check()
+        return kernels.survey(self._upper, self._lower, self.norms, tol, labels.of_row, unit, out)
+
     def gram(self, labels: Labels, first: int, vectors: Floats, out: Floats) -> int:
         """See `kernels.gram`."""
         self.check()
         return kernels.gram(
-            self._A, self.sides(), labels.of_row, first - labels.first, self._scratch, vectors, out
+            self._A, self._sides(), labels.of_row, first - labels.first, self._scratch, vectors, out
         )
 
     def _checked_side(self, side: Floats, name: str, impossible: float) -> Floats:

@@ -144,3 +144,29 @@ def gram(
             )
             read += 1
     return read
+
+
+@kernel
+def survey(
+    upper: Floats, lower: Floats, norms: Floats, tol: float, labels: Any, unit: bool, out: Floats
+) -> tuple[int, float, int]:
+    """Adds each row's squared norm, once for each finite side, to out[its label].
+
+    Returns the number of finite sides, the sum of their squares, and a row that no x can meet,
+    or -1.
+    """
+    count, squares, absurd = 0, 0.0, -1
+    for i in range(upper.size):
+        high, low = upper[i], lower[i] if lower.size else -math.inf
+        sides = (high < math.inf) + (low > -math.inf)
+        count += sides
+        squares += (high * high if high < math.inf else 0.0) + (
+            low * low if low > -math.inf else 0.0
+        )
+        if sides and norms[i] > 0.0:
+            out[labels[i] if labels.size else 0] += sides * (1.0 if unit else norms[i] ** 2)
+        elif high < 0.0 or low > 0.0:
+            absurd = i
+        if low - high > tol * (abs(low) + abs(high)):
+            absurd = i
+    return count, squares, absurd

@@ -137,33 +137,16 @@ class Measure(Question[Residual]):
     def combine(self, left: Residual, right: Residual) -> Residual:
         return left.merged(right)
 
-    @np.errstate(all="ignore")
     def _survey(self, chunk: Chunk) -> Survey:
-        first, blocks, labels = chunk.labels(self.partition)
-        upper, lower, norms, sides = chunk.rows.upper, chunk.rows.lower, chunk.norms, chunk.sides()
-        weights = sides * ((norms > 0) * 1.0 if self.unit else np.minimum(norms * norms, 1e308))
-        frobenius = np.bincount(labels, weights, blocks) if labels.size else weights.sum()[None]
-        side_norm = _finite_norm(upper)
-        absurd = (norms == 0) & (upper < 0)
-        if lower is not None:
-            side_norm = math.hypot(side_norm, _finite_norm(lower))
-            absurd |= (norms == 0) & (lower > 0)
-            absurd |= lower - upper > self.tol * (np.abs(lower) + np.abs(upper))
-        return Survey(
-            int(sides.sum()),
-            side_norm,
-            ByBlock(first, np.asarray(frobenius, np.float64)),
-            gather([chunk.lend(np.flatnonzero(absurd)[:1])]) if absurd.any() else None,
-        )
-
-
-def _finite_norm(side: Floats) -> float:
-    squares = float(np.einsum("i,i", side, side))
-    if 1e-280 < squares < 1e280:
-        return math.sqrt(squares)
-    finite = np.abs(side[np.isfinite(side)])
-    largest = float(finite.max(initial=0))
-    return largest and largest * math.sqrt(np.square(finite / largest).sum())
+        labels = chunk.labels(self.partition)
+        frobenius = np.zeros(labels.blocks)
+        count, squares, absurd = chunk.survey(labels, self.tol, self.unit, frobenius)
+        side_norm = math.sqrt(squares)
+        if not 1e-280 < squares < 1e280:
+            sides = np.append(chunk.rows.upper, chunk.rows.lower_or_infinite)
+            side_norm = float(np.hypot.reduce(sides[np.isfinite(sides) & (sides != 0)], initial=0))
+        row = None if absurd < 0 else gather([chunk.lend(np.array([absurd]))])
+        return Survey(count, side_norm, ByBlock(labels.first, frobenius), row)
 
 
 @dataclass

@@ -13,6 +13,7 @@ _users = 0
 
 @cache
 def _controller() -> Any:
+    import scipy.linalg  # noqa: F401 - SciPy has a BLAS of its own, which must be loaded to be found
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

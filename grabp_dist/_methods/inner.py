@@ -6,8 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from grabp_dist._blocks.questions import Measure, RowNorms
-from grabp_dist._blocks.scaling import reciprocal, scaled
+from grabp_dist._blocks.scaling import scaled
 from grabp_dist._engine import Engine
+from grabp_dist._methods.centring import centred
 from grabp_dist._methods.grabp import GRABP, iterates
 from grabp_dist._methods.run import Run, stalled
 from grabp_dist._methods.stopping import Rule
@@ -15,11 +16,10 @@ from grabp_dist._methods.subsystem import Equilibrated, Proof, Subsystem
 from grabp_dist._rows import Rows
 from grabp_dist._types import Floats, Indices
 
-# With a working set one block does best, as the paper's figures suggest.
-_INNER_METHOD = GRABP("adaptive", relaxation=1.95)
+# The working set is one block, for fewer are quicker. The first relaxation takes the fewest steps
+# from afar; the second lands further inside, which is what a later round's one step is for.
+_FIRST, _LATER = GRABP("adaptive", relaxation=1.75), GRABP("adaptive", relaxation=1.95)
 _MOST_GRABP_ROUNDS = 4
-_CENTRING_STEPS = 4
-_CENTRING_SHARE = 0.1
 _ALWAYS_DENSE = 200  # columns
 _DENSE_IF_TALL = 1500
 _DENSE_AS_LAST_RESORT = 4000
@@ -98,12 +98,13 @@ class InnerSolver:
         patience = min(100, 12 + len(z) // 20)
         milestone, reached = np.inf, 0
         question = Measure(z, 0.0, unit=True)
-        sequence = iterates(_INNER_METHOD, engine, question, lambda: 0.0, lambda read: None)
+        method = _FIRST if self._rounds == 1 else _LATER
+        sequence = iterates(method, engine, question, lambda: 0.0, lambda read: None)
         for k, (z, residual) in enumerate(sequence):
             self._run.poll()
             if residual.largest <= enough:
                 norms = np.concatenate(engine.ask(RowNorms()))
-                return _centred(rows, norms, z) if centre and self._rounds == 1 else z, True
+                return centred(rows, norms, z) if centre and self._rounds == 1 else z, True
             if residual.sums.values[0, 0] < milestone / 10:
                 milestone, reached = residual.sums.values[0, 0], k
             elif k - reached > patience:
@@ -148,27 +149,3 @@ class InnerSolver:
         if n <= _ALWAYS_DENSE or filled > size * n / 5 or (n <= _DENSE_IF_TALL and size > 8 * n):
             return dense + sparse
         return sparse + dense if n <= _DENSE_AS_LAST_RESORT else sparse
-
-
-def _centred(rows: Rows, norms: Floats, z: Floats) -> Floats:
-    """Step away from the nearest boundaries, for the rows outside the sample lie among them."""
-    A, inverse = rows.A, reciprocal(norms)
-    values = A @ z
-    for _ in range(_CENTRING_STEPS + 1):
-        over, under = values - rows.upper, rows.lower_or_infinite - values
-        distances = np.where(norms > 0, np.maximum(over, under) * inverse, -np.inf)
-        if _ and distances.max() > 0:
-            break
-        centred = z
-        count = int(_CENTRING_SHARE * np.isfinite(distances).sum())
-        if _ == _CENTRING_STEPS or not count:
-            break
-        near = np.argpartition(-distances, count)[: count + 1]
-        pull = (distances[near] - distances[near].min()) * np.where(over >= under, 1, -1)[near]
-        direction = A[near].T @ (pull * inverse[near])
-        rates = A @ direction
-        step = direction @ direction / np.square(rates[near] * inverse[near]).sum()
-        if not np.isfinite(step):
-            break
-        z, values = z - step * direction, values - step * rates
-    return centred

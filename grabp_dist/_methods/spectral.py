@@ -1,7 +1,6 @@
 """Largest singular values of blocks, from products alone, so that nothing is densified."""
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from grabp_dist._blocks.partition import Partition
 from grabp_dist._blocks.questions import Gram
@@ -28,6 +27,8 @@ def _lanczos(run: Run, partition: Partition, first: int, frobenius: Floats, know
 
     The top Ritz value needs no reorthogonalisation, so three vectors a block are enough.
     """
+    from scipy.linalg import eigh_tridiagonal
+
     edges, count = run.layout.edges, len(frobenius)
     chunks = range(
         partition.chunks_of(first, edges).start, partition.chunks_of(first + count - 1, edges).stop

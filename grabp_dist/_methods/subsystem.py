@@ -12,7 +12,7 @@ from grabp_dist._rows import Rows
 from grabp_dist._types import Floats, Indices, Mask, Matrix
 
 EPSILON = 2.0**-52
-_DENSE_ROWS_FOR_SCALING = 512
+_ENTRIES_PER_COLUMN = 96  # enough to judge its scale by
 _SCALING_SWEEPS = 30
 _EVEN_ENOUGH = (4.0, 1.5)  # ratios of column lengths: not to start scaling, and to stop
 
@@ -70,11 +70,12 @@ class Subsystem:
         entries were equal: equal weights may be out of reach, and then the scales run away.
         """
         A, norms = self.rows.A, self.norms
-        if isinstance(A, np.ndarray):
-            few = slice(None, None, 1 + self.size // _DENSE_ROWS_FOR_SCALING)
-            if np.count_nonzero(A[few]) > A[few].size // 2:
-                A, norms = A[few], norms[few]
-        pattern = (A != 0).astype(np.float64)
+        few = slice(None, None, 1 + A.size // max(1, _ENTRIES_PER_COLUMN * A.shape[1]))
+        pattern = (A[few] != 0).astype(np.float64)
+        if pattern.sum(axis=0).min(initial=np.inf) >= _ENTRIES_PER_COLUMN / 8:
+            A, norms = A[few], norms[few]
+        else:
+            pattern = (A != 0).astype(np.float64)
         entries = pattern.sum(axis=1)
         telling = entries > 1  # a row of one entry is a bound, and says nothing of scale
         targets = pattern.T @ (telling * reciprocal(entries))

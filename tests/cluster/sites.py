@@ -10,7 +10,7 @@ import tempfile
 import threading
 import time
 
-from distributed import Client, Scheduler, Worker
+from distributed import Client, Scheduler, Worker, futures_of
 
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._engines.cluster.crew import Crew
@@ -40,7 +40,7 @@ _CONTEXT.set_forkserver_preload(
 def _serve(kind, pipe, environment, options):
     async def main():
         async with kind(**options) as server:
-            pipe.send(server.address)
+            pipe.send((server.address, server.port))
             asyncio.get_running_loop().add_reader(pipe, os._exit, 1)  # never outlive the test
             await server.finished()
 
@@ -55,6 +55,7 @@ class Site:
 
     def __init__(self, workers, host=LOOPBACK, **scheduler_options):
         self._processes, self._host, self._pipes = {}, host, []
+        self.ports = {}
         self._folder = tempfile.TemporaryDirectory()
         [self.address] = self._start(Scheduler, 1, port=0, dashboard=False, **scheduler_options)
         self.client = Client(self.address, set_as_default=False, timeout=PATIENCE)
@@ -99,9 +100,12 @@ class Site:
             there.close()
             self._pipes.append(here)
             started.append((here, process))
-        addresses = {pipe.recv(): process for pipe, process in started}
-        self._processes |= addresses
-        return list(addresses)
+        addresses = []
+        for pipe, process in started:
+            address, port = pipe.recv()
+            self._processes[address], self.ports[address] = process, port
+            addresses.append(address)
+        return addresses
 
 
 def until(condition):
@@ -110,6 +114,10 @@ def until(condition):
         assert time.monotonic() < give_up, "the condition never came true"
         time.sleep(0.02)
     return value
+
+
+def finish(arrays):
+    until(lambda: all(future.done() for future in futures_of(arrays)))
 
 
 def _instances(kind):

@@ -28,6 +28,8 @@ from tests.cluster.systems import (
 @contextmanager
 def local_client(workers, **options):
     ports = QUIET_PORTS | {"worker_dashboard_address": f"{LOOPBACK}:0"}
+    if not options.get("processes", True):
+        del ports["host"]  # they talk through queues
     with (
         LocalCluster(n_workers=workers, threads_per_worker=1, **ports, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
@@ -46,12 +48,13 @@ def test_workers_in_this_process_and_more_than_scheduler_info_lists():
         assert_as_on_threads(client, lazy(), callback=at(3, look))
         assert len(used) == 6
         assert_as_on_threads(client, A)
+        assert gd.solve(lazy(), B, client=client, seed=0).success
 
 
 def test_the_active_client_serves_dask_arrays_unless_another_is_given(site):
-    def is_served(client, matrix, **options):
+    def is_served(watched, matrix, **options):
         seen = []
-        look = at(1, lambda: seen.extend(kept_chunks(client).values()))
+        look = at(1, lambda: seen.extend(kept_chunks(watched).values()))
         gd.solve(matrix, B, callback=look, **THIRTY_STEPS, **options)
         return any(seen)
 

@@ -10,10 +10,9 @@ from pathlib import Path
 
 import dask.array as da
 import pytest
-from distributed import wait
 
 import grabp_dist as gd
-from tests.cluster.sites import Site, assert_nothing_is_left, kept_chunks, until
+from tests.cluster.sites import Site, assert_nothing_is_left, finish, kept_chunks, until
 from tests.cluster.systems import (
     HEIGHT,
     THIRTY_STEPS,
@@ -52,7 +51,7 @@ def solve(matrix, client, callback=None):
 
 def held_by(client, worker):
     matrix = client.persist(lazy(), workers=[worker], allow_other_workers=True)
-    wait(matrix)
+    finish(matrix)
     return matrix
 
 

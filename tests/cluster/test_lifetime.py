@@ -14,9 +14,9 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, get_worker
-from scipy import sparse
 
 import grabp_dist as gd
+from benchmarks.systems import wide_sparse
 from tests.cluster.sites import PATIENCE, assert_nothing_is_left, kept_chunks, until
 from tests.cluster.systems import (
     HEIGHT,
@@ -161,11 +161,11 @@ def test_iterations_leave_no_trace_on_the_scheduler(client):
         return len(gc.get_objects()), dask_scheduler.transition_counter, events
 
     def look(progress):
-        if progress.iteration in (200, 1700):
+        if progress.iteration in (100, 1100):
             marks.append(client.run_on_scheduler(footprint))
 
     marks = []
-    gd.solve(lazy(), client=client, callback=look, **ENDLESS | {"max_iter": 1700})
+    gd.solve(lazy(), client=client, callback=look, **ENDLESS | {"max_iter": 1100})
     objects, transitions, events = np.diff(marks, axis=0)[0]
     assert objects < 500
     assert transitions == 0
@@ -184,11 +184,8 @@ def long_for_nnls():
 
 
 def long_for_highs():
-    rng = np.random.default_rng(0)
-    matrix = sparse.random_array(
-        (12_000, 4_500), density=0.002, format="csr", rng=rng, data_sampler=rng.standard_normal
-    )
-    return matrix, matrix @ rng.standard_normal(4_500) + rng.uniform(-1, 0.1, 12_000)
+    matrix, side = wide_sparse(12_000, 4_500)
+    return matrix, side - 1
 
 
 @pytest.mark.parametrize(

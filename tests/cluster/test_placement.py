@@ -3,12 +3,11 @@
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import wait
 from scipy import sparse
 
 import grabp_dist as gd
 from grabp_dist._engines.cluster.placement import place
-from tests.cluster.sites import bytes_received, kept_chunks
+from tests.cluster.sites import bytes_received, finish, kept_chunks
 from tests.cluster.systems import (
     HEIGHT,
     THIRTY_STEPS,
@@ -53,7 +52,7 @@ def test_chunks_that_all_landed_on_one_worker_are_shared_out(site, client):
 def test_chunks_that_are_spread_evenly_stay_where_they_are(site, client):
     blocks = lazy().blocks
     parts = [client.persist(blocks[i], workers=[site.workers[i % 2]]) for i in range(6)]
-    wait(parts)
+    finish(parts)
     assert spread(client, da.concatenate(parts)) == [[0, 2, 4], [1, 3, 5]]
 
 

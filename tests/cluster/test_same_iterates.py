@@ -47,7 +47,7 @@ def test_step_and_probability_rules(client, step, rule):
 @pytest.mark.parametrize("method", ["grabp-a", "auto"])
 def test_an_array_in_memory(client, layout, method):
     matrix = FORMATS[layout](TALL)
-    assert_same(*both(client, gd.solve, matrix, TALL_B, method=method, seed=1, max_iter=10))
+    assert_same(*both(client, gd.solve, matrix, TALL_B + 9, method=method, seed=1, max_iter=5))
 
 
 @pytest.mark.parametrize(

@@ -212,12 +212,16 @@ class Connection:
         # Through the scheduler only if the worker is there, but cannot be reached from here.
         for direct in (True, False)[not self._direct :]:
             scatter = partial(self._client.scatter, list(batch.values()), [worker], direct=direct)
-            with suppress(ClusterError, KeyError):  # Dask raises KeyError if the worker has left
+            try:
                 futures = self._call(partial(scatter, hash=False, timeout=1, asynchronous=True))
+            except (KeyError, ImportError, AttributeError):
+                break  # the worker has left, or lacks the package: the driver will find out
+            except ClusterError:
+                if not self._is_answering(worker):
+                    break
+            else:
                 self._direct = direct
                 return list(futures)
-            if not self._is_answering(worker):
-                break
         return []
 
     def _is_answering(self, worker: str) -> bool:

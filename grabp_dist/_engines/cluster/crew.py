@@ -134,6 +134,8 @@ class Crew:
                 del self._members[address]
         if wanted:
             for chunk, key in (await self._send_parcels(wanted)).items():
+                if self._orders[chunk].parcel is None:
+                    self._trouble_since = None
                 self._orders[chunk] = self._orders[chunk]._replace(parcel=key)
                 self._members[owners[chunk]].stale.add(chunk)
         return True

@@ -8,13 +8,15 @@ import asyncio
 import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import cloudpickle
+import distributed.worker
 from distributed import SchedulerPlugin
 from distributed.client import _current_client
 from distributed.comm.core import connect
+from distributed.comm.tcp import TCP
 from distributed.protocol.serialize import to_serialize
 from distributed.utils import set_thread_state
 from distributed.utils_comm import gather_from_workers
@@ -24,22 +26,34 @@ from grabp_dist._errors import ClusterError
 from grabp_dist._version import __version__
 
 _HANDLER = "grabp"
-_INLINE_BYTES = 2**20
+_SHORT_BYTES = 2**20
 
 
 class Line:
-    """A connection that carries bytes. When it is broken, its methods raise OSError."""
+    """A connection that carries bytes. When it is broken, its methods raise OSError.
+
+    Dask's framing costs more than a short message does, so over TCP and TLS those are written
+    straight to the stream, after their length. A length of 0 announces one of Dask's messages.
+    """
 
     def __init__(self, comm: Any) -> None:
         self._comm = comm
+        self._stream: Any = comm.stream if isinstance(comm, TCP) else None
 
     async def send(self, payload: bytes) -> None:
-        # With offloading allowed, Dask sizes up every message first.
-        self._comm.allow_offload = large = len(payload) >= _INLINE_BYTES
-        await self._comm.write({"payload": to_serialize(payload) if large else payload})
+        if self._stream and len(payload) < _SHORT_BYTES:
+            self._stream.write(len(payload).to_bytes(4) + payload)
+            return
+        if self._stream:
+            self._stream.write(bytes(4))
+        await self._comm.write({"payload": to_serialize(payload)})
 
     async def receive(self) -> bytes:
-        payload: bytes = (await self._comm.read())["payload"]
+        payload: bytes
+        if self._stream and (length := int.from_bytes(await self._stream.read_bytes(4))):
+            payload = await self._stream.read_bytes(length)
+        else:
+            payload = (await self._comm.read())["payload"]
         return payload
 
     def close(self) -> None:
@@ -212,8 +226,10 @@ class WorkerView:
 
     def result(self, key: Key, holders: list[str], deadline: float) -> Any:
         """A Dask result, from this worker or from a peer. KeyError if it is to be had nowhere."""
-        with suppress(KeyError):
-            return self._worker.data[key]
+        # Reading a spilled result the usual way brings it back, faster than Dask spills others.
+        for results in getattr(self._worker.data, "slow", {}), self._worker.data:
+            with suppress(KeyError, FileNotFoundError):
+                return results[key]
         peers = [address for address in holders if address != self.address]
         fetch = gather_from_workers({key: peers}, self._worker.rpc, who=self.address)
         bounded = asyncio.run_coroutine_threadsafe(asyncio.wait_for(fetch, deadline), self._loop)
@@ -222,6 +238,11 @@ class WorkerView:
         except OSError as error:
             raise KeyError(key) from error
 
-    def as_task(self) -> Any:
+    @contextmanager
+    def as_task(self) -> Iterator[None]:
         """A context in which `get_worker` works, as a user's chunk function may expect."""
-        return set_thread_state(execution_state=self._worker.execution_state)
+        with ExitStack() as stack:
+            stack.enter_context(set_thread_state(execution_state=self._worker.execution_state))
+            if current := getattr(distributed.worker, "_worker_cvar", None):  # newer releases
+                stack.callback(current.reset, current.set(self._worker))
+            yield

@@ -129,6 +129,7 @@ def portable(error: BaseException, place: str) -> BaseException:
     """An error that can be raised in the user's process, and says where it happened."""
     if not isinstance(error, InputError | ClusterError):
         error.add_note(f"On {place}:\n" + "".join(traceback.format_tb(error.__traceback__)))
+    error.__cause__ = error.__context__ = error.__traceback__ = None  # they may not pickle
     # Others may be unknown to the scheduler, or mean something of their own to its event loop.
     known = type(error).__module__.partition(".")[0] in ("builtins", "grabp_dist")
     if known and isinstance(error, Exception) and not isinstance(error, StopIteration):
