@@ -249,7 +249,7 @@ def with_sizes(array: Any, client: Any) -> Any:
         for axis, count in enumerate(array.numblocks)
     ]
     blocks = sorted({block for along in axes for block in along})
-    keys = [(name, *block) for block in blocks]
+    keys: list[Key] = [(name, *block) for block in blocks]
     graph |= {key: Task(key, shape_of, TaskRef((array.name, *key[1:]))) for key in keys}
     get = dask.threaded.get if _is_held_here(graph, array) else client.get
     shapes = dict(zip(blocks, get(_cull(graph, keys), keys), strict=True))

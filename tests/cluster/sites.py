@@ -53,16 +53,16 @@ def _serve(kind, pipe, environment, options):
 class Site:
     """A scheduler and workers that a test may kill, and a client that is not the default one."""
 
-    def __init__(self, workers, host=LOOPBACK, **scheduler_options):
+    def __init__(self, workers: int, host: str = LOOPBACK) -> None:
         self._processes, self._host, self._pipes = {}, host, []
         self.ports = {}
         self._folder = tempfile.TemporaryDirectory()
-        [self.address] = self._start(Scheduler, 1, port=0, dashboard=False, **scheduler_options)
+        [self.address] = self._start(Scheduler, 1, port=0, dashboard=False)
         self.client = Client(self.address, set_as_default=False, timeout=PATIENCE)
         self.workers = []
         self.add(workers)
 
-    def add(self, count=1, **options):
+    def add(self, count: int = 1, **options: object) -> list[str]:
         options = {"nthreads": 1, "memory_limit": 0, "local_directory": self._folder.name} | options
         added = self._start(Worker, count, scheduler_ip=self.address, **options)
         self.workers += added
@@ -80,7 +80,7 @@ class Site:
         for address in addresses:
             self.signal(address, signal.SIGKILL)
 
-    def __enter__(self):
+    def __enter__(self) -> "Site":
         return self
 
     def __exit__(self, *_):

@@ -86,8 +86,11 @@ def test_rows_reach_neither_the_client_nor_the_scheduler(client, make):
     assert received.max() < CHUNK_BYTES / 4
 
 
-def test_a_client_that_may_not_reach_workers_goes_through_the_scheduler(client, monkeypatch):
-    monkeypatch.setattr(client, "direct_to_workers", False)
+def test_a_client_that_cannot_reach_workers_goes_through_the_scheduler(client, monkeypatch):
+    async def firewall(*_):
+        raise ConnectionRefusedError
+
+    monkeypatch.setattr("distributed.client.scatter_to_workers", firewall)
     before = client.run_on_scheduler(bytes_received)
     assert_as_on_threads(client, da.from_array(A, HEIGHT))
     assert client.run_on_scheduler(bytes_received) - before > A.nbytes

@@ -9,7 +9,7 @@ import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import distributed.worker
@@ -49,12 +49,11 @@ class Line:
         await self._comm.write({"payload": to_serialize(payload)})
 
     async def receive(self) -> bytes:
-        payload: bytes
         if self._stream and (length := int.from_bytes(await self._stream.read_bytes(4))):
             payload = await self._stream.read_bytes(length)
         else:
             payload = (await self._comm.read())["payload"]
-        return payload
+        return cast(bytes, payload)
 
     def close(self) -> None:
         self._comm.abort()
