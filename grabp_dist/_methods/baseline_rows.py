@@ -85,7 +85,9 @@ def least_eigenvalue(run: Run, system: Inequalities) -> float:
     gram = np.zeros((n, n))
     with single_threaded_blas():
         for chunk in run.ask(_Resident()):
-            A, weights = chunk.rows.A, np.sqrt(chunk.sides(), dtype=float) * reciprocal(chunk.norms)
+            A, upper, lower = chunk.rows.A, chunk.rows.upper, chunk.rows.lower_or_infinite
+            sides = 1.0 * np.isfinite(upper) + np.isfinite(lower)
+            weights = np.sqrt(sides) * reciprocal(chunk.norms)
             step = max(1, _GRAM_ENTRIES_AT_ONCE * chunk.size // max(1, A.size))
             for start in range(0, chunk.size, step):
                 run.poll()
