@@ -48,5 +48,8 @@ class Engine(Protocol):
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
         """The combined answer of these chunks, in rising order; by default of all."""
 
+    def held_rows(self) -> Rows | None:
+        """Every row, if they are in this process in the very form that `gather` would give."""
+
     def local(self, rows: Rows) -> AbstractContextManager["Engine"]:
         """An engine for rows that the driver holds itself."""

@@ -83,6 +83,12 @@ class Picked:
         return Picked, self._copied()
 
 
+def subsets(parts: Sequence[Picked], wanted: Mask) -> list[Picked]:
+    """`wanted` has an entry for each row of each part."""
+    masks = np.split(wanted, np.cumsum([len(part.picks) for part in parts])[:-1])
+    return [part.subset(mask) for part, mask in zip(parts, masks, strict=False) if mask.any()]
+
+
 def gather(parts: Sequence[Picked]) -> Rows:
     """A float64 copy of the picked rows, end to end; dense if most of them are."""
     from scipy import sparse

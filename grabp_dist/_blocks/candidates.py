@@ -8,7 +8,7 @@ import numpy as np
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.questions import Listing, Measure, Question, Residual
 from grabp_dist._blocks.trail import Position
-from grabp_dist._rows import Picked
+from grabp_dist._rows import Picked, subsets
 from grabp_dist._types import Floats, Indices, Mask
 
 
@@ -24,13 +24,12 @@ class Candidates(NamedTuple):
         keep = _champions(self.distances, self.stretches)
         keep[_top(self.distances, quota)] = True
         keep[_top(self.lots, quota)] = True
-        ends = np.cumsum([len(part.picks) for part in self.parts])
-        parts = [
-            part.subset(kept)
-            for part, kept in zip(self.parts, np.split(keep, ends[:-1]), strict=False)
-            if kept.any()
-        ]
+        parts = subsets(self.parts, keep)
         return Candidates(parts, self.distances[keep], self.lots[keep], self.stretches[keep])
+
+    def violated(self) -> Indices:
+        numbers = np.concatenate([np.zeros(0, np.int64), *(part.numbers for part in self.parts)])
+        return np.asarray(numbers[self.distances > 0])
 
 
 @dataclass
@@ -46,6 +45,7 @@ class Scan(Question[tuple[Residual, Candidates]]):
     quota: int
     total_rows: int
     seed: tuple[int, ...]
+    chunks: int  # how many are asked
 
     @property
     def x(self) -> Floats:
@@ -56,7 +56,7 @@ class Scan(Question[tuple[Residual, Candidates]]):
         residual = self.measure.answer(chunk, position, distances)
         length = -(-self.total_rows // self.quota)
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
-        offer = min(self.quota, max(chunk.size // 32, 4 * chunk.size // length, 64))
+        offer = min(self.quota, max(chunk.size // 32, 2 * self.quota // self.chunks, 64))
 
         violated = np.flatnonzero(distances > 0)
         lots = np.random.default_rng([*self.seed, chunk.index]).random(len(violated))
@@ -65,7 +65,7 @@ class Scan(Question[tuple[Residual, Candidates]]):
         keep[violated[drawn]] = True
         if len(violated) >= offer:
             keep[violated[_top(distances[violated], offer)]] = True
-        else:
+        elif len(violated):
             keep[_top(distances, offer)] = True
         head = min(-chunk.start % length, chunk.size)
         tail = chunk.size - (chunk.size - head) % length

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from grabp_dist._types import Floats, Matrix
+from grabp_dist._types import Floats, Mask, Matrix
 
-_ROWS_AT_ONCE_BYTES = 2**22
+_ENTRIES_AT_ONCE = 2**19
 
 
 def reciprocal(values: Floats) -> Floats:
@@ -33,12 +33,31 @@ def row_squares(A: Matrix) -> Floats:
 
 def column_squares(A: Matrix, rows: Floats) -> Floats:
     """The squared column norms of diag(rows) A, without a copy of all of A."""
-    total = np.zeros(A.shape[1])
-    step = max(1, _ROWS_AT_ONCE_BYTES * A.shape[0] // max(1, 8 * A.size))
-    for start in range(0, A.shape[0], step):
-        part = scaled(A[start : start + step], rows[start : start + step])
-        if isinstance(part, np.ndarray):
+    m, n = A.shape
+    total = np.zeros(n)
+    step = max(1, max(_ENTRIES_AT_ONCE, n) * m // max(1, A.size))
+    for start in range(0, m, step):
+        stop = min(m, start + step)
+        if isinstance(A, np.ndarray):
+            part = A[start:stop] * rows[start:stop, None]
             total += np.einsum("ij,ij->j", part, part)
         else:
-            total += np.bincount(part.indices, part.data**2, len(total))
+            entries = slice(A.indptr[start], A.indptr[stop])
+            values = np.repeat(rows[start:stop], np.diff(A.indptr[start : stop + 1]))
+            values *= A.data[entries]
+            total += np.bincount(A.indices[entries], np.square(values, out=values), n)
     return total
+
+
+def column_shares(A: Matrix) -> tuple[Mask, Floats]:
+    """Which rows have several entries, and the squared column norms that those rows would give
+    if each had length 1 and entries of one size.
+    """
+    dense = isinstance(A, np.ndarray)
+    entries = np.count_nonzero(A, axis=1) if dense else np.diff(A.indptr)
+    shares = (entries > 1) / np.maximum(entries, 1)
+    if dense:
+        return entries > 1, shares @ (A != 0)
+    return entries > 1, np.bincount(
+        A.indices, np.repeat(shares, entries) * (A.data != 0), A.shape[1]
+    )

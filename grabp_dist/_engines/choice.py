@@ -56,7 +56,8 @@ class Venue:
             return self._cluster.run(job, source, bounds, self._threads, listener, self._started)
         watch = Watch(listener, job.seconds, time.perf_counter() - self._started)
         threads = self._threads or default_threads()
-        memory = int((1 - DRIVER_SHARE) * memory_budget(self.memory_limit))
+        budget = 0 if self.in_this_process else memory_budget(self.memory_limit)
+        memory = int((1 - DRIVER_SHARE) * budget)
         with closing(ThreadEngine(source, bounds, threads, memory, watch.poll)) as engine:
             return job(engine, watch)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,6 +33,17 @@ class MemorySource:
     def loader(self, chunk: int) -> Callable[[], Rows]:
         return partial(self._view, int(self.edges[chunk]), int(self.edges[chunk + 1]))
 
+    def as_gathered(self) -> Rows | None:
+        A = self._rows.A
+        if isinstance(A, np.ndarray):
+            plain = A.flags.c_contiguous
+        else:  # SciPy may sort any other CSR matrix in place, and trusts the pointers of this one
+            plain = (
+                (np.diff(A.indptr) >= 0).all() and A.nnz <= len(A.data) and A.has_canonical_format
+            )
+        numbered = replace(self._rows, numbers=self._rows.known_numbers)
+        return numbered if plain and A.dtype == np.float64 else None
+
     def _view(self, start: int, stop: int) -> Rows:
         rows, part = self._rows, slice(start, stop)
         return Rows(
@@ -43,6 +55,8 @@ class MemorySource:
 
 
 def _csr_view(A: Matrix, start: int, stop: int) -> Matrix:
+    if stop - start == A.shape[0]:
+        return A
     # SciPy copies the entries, both when it slices and when it is handed slices.
     view = type(A)((stop - start, A.shape[1]), dtype=A.dtype)
     first, last = A.indptr[start], A.indptr[stop]

@@ -36,6 +36,7 @@ class ThreadEngine:
     ) -> None:
         self.layout = layout = layout_of(source, bounds)
         self._threads, self._poll = threads, poll
+        self._held = source.as_gathered if isinstance(source, MemorySource) and not bounds else None
         readers, room = plan_streaming(threads, layout.chunk_bytes, memory)
         self._shard = Shard(layout.columns, threads, readers, lambda kept: kept <= room, poll)
         for index, start in enumerate(layout.edges[:-1].tolist()):
@@ -49,6 +50,9 @@ class ThreadEngine:
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
         leaves = self._every_leaf if chunks is None else list(enumerate(chunks))
         return self._shard.answer(question, leaves, len(leaves)).root()
+
+    def held_rows(self) -> Rows | None:
+        return self._held() if self._held else None
 
     def local(self, rows: Rows) -> AbstractContextManager[Engine]:
         return local_engine(rows, self._threads, self._poll)

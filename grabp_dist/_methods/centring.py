@@ -14,8 +14,11 @@ _STEPS = 4
 _NEAREST_SHARE = 0.1
 
 
-def centred(rows: Rows, norms: Floats, x: Floats) -> Floats:
-    """x, which meets these rows, after some descent steps that keep it so."""
+def centred(rows: Rows, norms: Floats, x: Floats, stands_for: int) -> Floats:
+    """x, which meets these rows, after some descent steps that keep it so.
+
+    The rows are a random sample of `stands_for` rows, or the nearest of such a sample.
+    """
     A, inverse = rows.A, reciprocal(norms)
 
     def distances_at(values: Floats) -> Floats:
@@ -24,7 +27,7 @@ def centred(rows: Rows, norms: Floats, x: Floats) -> Floats:
 
     values = A @ x
     distances = distances_at(values)
-    count = int(_NEAREST_SHARE * np.isfinite(distances).sum())
+    count = int(min(_NEAREST_SHARE * stands_for, np.isfinite(distances).sum() / 2))
     for _ in range(_STEPS if count else 0):
         # The nearest rows are treated as violated, by how much nearer they are than the rest.
         near = np.sort(np.argpartition(distances, -count)[-count:])

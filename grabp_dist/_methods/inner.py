@@ -46,8 +46,11 @@ class InnerSolver:
     def needed(self) -> Indices:
         return self._finishers[0].needed if self._finishers else np.zeros(0, np.int64)
 
-    def solve(self, rows: Rows, x: Floats) -> tuple[Subsystem, Floats]:
-        """A point for these rows, starting from x. A proof ends the run."""
+    def solve(self, rows: Rows, x: Floats, stands_for: int = 0) -> tuple[Subsystem, Floats]:
+        """A point for these rows, starting from x. A proof ends the run.
+
+        The point is centred if the rows stand for a random sample of some size.
+        """
         run, state = self._run, self._run.state
         self._rounds += 1
         with run.engine.local(rows) as engine:
@@ -66,7 +69,7 @@ class InnerSolver:
                 self._columns = None if self._nearest else subsystem.column_scale()
                 if not self._nearest and self._rounds <= _MOST_GRABP_ROUNDS:
                     run.stage = "grabp"
-                    x, solved = self._grabp(subsystem, engine, x)
+                    x, solved = self._grabp(subsystem, engine, x, stands_for)
                     if solved:
                         return subsystem, x
                     if not state.calibrated:
@@ -81,18 +84,20 @@ class InnerSolver:
         del self._finishers[:1]
         return bool(self._finishers)
 
-    def _grabp(self, subsystem: Subsystem, engine: Engine, x: Floats) -> tuple[Floats, bool]:
+    def _grabp(
+        self, subsystem: Subsystem, engine: Engine, x: Floats, stands_for: int
+    ) -> tuple[Floats, bool]:
         rows, columns, norms = subsystem.rows, self._columns, subsystem.norms
         enough = min(allowed[norms > 0].min(initial=np.inf) for allowed in subsystem.allowance) / 2
         if columns is None:
-            return self._iterate(engine, rows, x, enough, centre=not subsystem.whole)
+            return self._iterate(engine, rows, x, enough, stands_for)
         rows = replace(rows, A=scaled(rows.A, columns=columns))
         with self._run.engine.local(rows) as engine:
-            z, solved = self._iterate(engine, rows, x / columns, enough, not subsystem.whole)
+            z, solved = self._iterate(engine, rows, x / columns, enough, stands_for)
         return z * columns, solved
 
     def _iterate(
-        self, engine: Engine, rows: Rows, z: Floats, enough: float, centre: bool
+        self, engine: Engine, rows: Rows, z: Floats, enough: float, stands_for: int
     ) -> tuple[Floats, bool]:
         # The exact finish costs about n passes over the working set, so patience grows with n.
         patience = min(100, 12 + len(z) // 20)
@@ -104,7 +109,7 @@ class InnerSolver:
             self._run.poll()
             if residual.largest <= enough:
                 norms = np.concatenate(engine.ask(RowNorms()))
-                return centred(rows, norms, z) if centre and self._rounds == 1 else z, True
+                return centred(rows, norms, z, stands_for) if stands_for else z, True
             if residual.sums.values[0, 0] < milestone / 10:
                 milestone, reached = residual.sums.values[0, 0], k
             elif k - reached > patience:

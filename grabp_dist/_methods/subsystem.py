@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.scaling import column_squares, reciprocal, row_squares, scaled
+from grabp_dist._blocks.scaling import (
+    column_shares,
+    column_squares,
+    reciprocal,
+    row_squares,
+    scaled,
+)
 from grabp_dist._methods.stopping import Rule
 from grabp_dist._rows import Rows
 from grabp_dist._types import Floats, Indices, Mask, Matrix
@@ -70,15 +76,14 @@ class Subsystem:
         entries were equal: equal weights may be out of reach, and then the scales run away.
         """
         A, norms = self.rows.A, self.norms
-        few = slice(None, None, 1 + A.size // max(1, _ENTRIES_PER_COLUMN * A.shape[1]))
-        pattern = (A[few] != 0).astype(np.float64)
-        if pattern.sum(axis=0).min(initial=np.inf) >= _ENTRIES_PER_COLUMN / 8:
-            A, norms = A[few], norms[few]
+        # A row of one entry is a bound in all but name, and tells nothing of scale.
+        few = slice(None, None, max(1, A.size // max(1, _ENTRIES_PER_COLUMN * A.shape[1])))
+        part = A[few] if few.step > 1 else A
+        telling, targets = column_shares(part)
+        if targets.min(initial=np.inf) > targets.max(initial=0) / 8:  # no column is rare
+            A, norms = part, norms[few]
         else:
-            pattern = (A != 0).astype(np.float64)
-        entries = pattern.sum(axis=1)
-        telling = entries > 1  # a row of one entry is a bound, and says nothing of scale
-        targets = pattern.T @ (telling * reciprocal(entries))
+            telling, targets = column_shares(A)
         weights, scale = telling * reciprocal(norms), np.ones(A.shape[1])
         used = targets > 0
         for sweep in range(_SCALING_SWEEPS if used.any() else 0):

@@ -40,7 +40,7 @@ _CONTEXT.set_forkserver_preload(
 def _serve(kind, pipe, environment, options):
     async def main():
         async with kind(**options) as server:
-            pipe.send((server.address, server.port))
+            pipe.send((server.address, server.listener.get_host_port()[1]))
             asyncio.get_running_loop().add_reader(pipe, os._exit, 1)  # never outlive the test
             await server.finished()
 

@@ -168,6 +168,9 @@ class ClusterEngine:
                 tree.add(node, answer)
         return tree.root()
 
+    def held_rows(self) -> None:
+        return None
+
     def local(self, rows: Rows) -> AbstractContextManager[Engine]:
         threads = min(self._start.threads or default_threads(), _MOST_DRIVER_THREADS)
         return local_engine(rows, threads, self._watch.poll)
