@@ -1,4 +1,4 @@
-"""What a round costs on a cluster: python -m benchmarks.rounds [tasks] [workers] [delay]."""
+"""The cost of a cluster's round: python -m benchmarks.rounds [tasks] [workers] [delay] [memory]."""
 
 import socket
 import statistics
@@ -63,21 +63,22 @@ def against_tasks() -> None:
             print(f"  a task per block {tasks:.1f}, grabp-dist {ours:.2f}: {tasks / ours:.1f}x")
 
 
-def round_cost(client: Any, chunks: int, columns: int, iterations: int) -> tuple[float, float]:
-    """Milliseconds an iteration with next to no arithmetic: wall, and the scheduler's CPU."""
+def tiny_solve(client: Any, chunks: int, columns: int, count: int, **options: Any) -> gd.Result:
+    """Two rows a chunk leave next to no arithmetic."""
     A = da.random.default_rng(0).standard_normal((2 * chunks, columns), chunks=(2, -1))
-    marks = []
+    return gd.solve(A, -1.0, method=TIMID, max_iter=count, seed=0, client=client, **options)
 
-    def run(count: int) -> gd.Result:
-        before = client.run_on_scheduler(time.process_time)
-        result = gd.solve(A, -1.0, method=TIMID, max_iter=count, seed=0, client=client)
-        marks.append(client.run_on_scheduler(time.process_time) - before)
-        return result
 
-    run(1)
-    run(1)
-    wall = median_ms(run(1 + iterations))
-    return wall, 1e3 * (marks[2] - marks[1]) / iterations
+def scheduler_ms(client: Any, chunks: int, columns: int, count: int) -> float:
+    """The scheduler's CPU time for an iteration, that of reporting it included."""
+    marks: list[float] = []
+
+    def mark(progress: Any) -> None:
+        if progress.iteration in (1, count + 1):
+            marks.append(client.run_on_scheduler(time.process_time))
+
+    tiny_solve(client, chunks, columns, count + 1, callback=mark)
+    return 1e3 * (marks[1] - marks[0]) / count
 
 
 def sweep_rate() -> float:
@@ -99,8 +100,9 @@ def by_workers() -> None:
             site.add(more)
             for name, (chunks, columns, fewest) in SHAPES.items():
                 if count >= fewest:
-                    iterations = (3200 if fewest == 2 else 1600) // count
-                    wall, cpu = round_cost(site.client, chunks * count, columns, iterations)
+                    iterations = (1600 if fewest == 2 else 1280) // count
+                    run = site.client, chunks * count, columns, iterations
+                    cpu, wall = scheduler_ms(*run), median_ms(tiny_solve(*run))
                     costs[name].append((count, cpu))
                     print(f"  {count:2}, {name}: {wall:.2f}, {cpu:.2f}", flush=True)
     for name, points in costs.items():
@@ -144,11 +146,23 @@ def by_delay() -> None:
         add_worker_behind_relay()
         add_worker_behind_relay()
         for round_trip in 0, 1, 5, 20, 50:
-            one, two = (round_cost(site.client, chunks, 500, 30)[0] for chunks in (2, 264))
+            one, two = (median_ms(tiny_solve(site.client, chunks, 500, 20)) for chunks in (2, 264))
             print(f"  {round_trip:2}: {one:.1f}, {two:.1f}", flush=True)
 
 
+def long_run() -> None:
+    def look(progress: Any) -> None:
+        if progress.iteration in (1_000, 10_000, 50_000, 100_000):
+            resident = site.client.run_on_scheduler(lambda: psutil.Process().memory_info().rss)
+            print(f"  {progress.iteration:7,}: {resident / 1e6:.1f}", flush=True)
+
+    A = da.random.default_rng(0).standard_normal((400, 20), chunks=(200, -1))
+    print("iterations on 2 workers: MB resident on the scheduler")
+    with Site(workers=2) as site:
+        gd.solve(A, -1.0, method=TIMID, max_iter=100_000, callback=look, client=site.client)
+
+
 if __name__ == "__main__":
-    parts = {"tasks": against_tasks, "workers": by_workers, "delay": by_delay}
+    parts = {"tasks": against_tasks, "workers": by_workers, "delay": by_delay, "memory": long_run}
     for part in sys.argv[1:] or parts:
         parts[part]()
