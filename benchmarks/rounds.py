@@ -1,11 +1,13 @@
 """The cost of a cluster's round: python -m benchmarks.rounds [tasks] [workers] [delay] [memory]."""
 
+import os
 import socket
 import statistics
 import sys
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -151,15 +153,20 @@ def by_delay() -> None:
 
 
 def long_run() -> None:
-    def look(progress: Any) -> None:
-        if progress.iteration in (1_000, 10_000, 50_000, 100_000):
-            resident = site.client.run_on_scheduler(lambda: psutil.Process().memory_info().rss)
-            print(f"  {progress.iteration:7,}: {resident / 1e6:.1f}", flush=True)
-
     A = da.random.default_rng(0).standard_normal((400, 20), chunks=(200, -1))
+    with Site(workers=2) as site, ThreadPoolExecutor(1) as pool:
+        scheduler = psutil.Process(site.client.run_on_scheduler(os.getpid))
+        started, times, resident = time.perf_counter(), [], []
+        solve = pool.submit(gd.solve, A, -1.0, method=TIMID, max_iter=100_000, client=site.client)
+        while not solve.done():
+            times.append(time.perf_counter() - started)
+            resident.append(scheduler.memory_info().rss / 1e6)
+            time.sleep(0.2)
+    history = solve.result().history
     print("iterations on 2 workers: MB resident on the scheduler")
-    with Site(workers=2) as site:
-        gd.solve(A, -1.0, method=TIMID, max_iter=100_000, callback=look, client=site.client)
+    for count in 1_000, 10_000, 50_000, solve.result().iterations:
+        when = np.interp(count, history["iteration"], history["seconds"])
+        print(f"  {count:7,}: {np.interp(when, times, resident):.1f}, after {when:.0f} s")
 
 
 if __name__ == "__main__":
