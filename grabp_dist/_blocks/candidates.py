@@ -58,15 +58,17 @@ class Scan(Question[tuple[Residual, Candidates]]):
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
         offer = min(self.quota, max(chunk.size // 32, 2 * self.quota // self.chunks, 64))
 
-        violated = np.flatnonzero(distances > 0)
-        lots = np.random.default_rng([*self.seed, chunk.index]).random(len(violated))
-        drawn = _top(lots, offer)
-        keep = np.zeros(chunk.size, bool)
-        keep[violated[drawn]] = True
-        if len(violated) >= offer:
-            keep[violated[_top(distances[violated], offer)]] = True
-        elif len(violated):
-            keep[_top(distances, offer)] = True
+        keep, drawn, lots = np.zeros(chunk.size, bool), np.zeros(0, np.int64), np.zeros(0)
+        if residual.largest > 0:
+            violated = np.flatnonzero(distances > 0)
+            lots = np.random.default_rng([*self.seed, chunk.index]).random(len(violated))
+            winners = _top(lots, offer)
+            drawn, lots = violated[winners], lots[winners]
+            keep[drawn] = True
+            if len(violated) >= offer:
+                keep[violated[_top(distances[violated], offer)]] = True
+            else:
+                keep[_top(distances, offer)] = True
         head = min(-chunk.start % length, chunk.size)
         tail = chunk.size - (chunk.size - head) % length
         keep[np.arange(head, tail, length) + distances[head:tail].reshape(-1, length).argmax(1)] = 1
@@ -77,7 +79,7 @@ class Scan(Question[tuple[Residual, Candidates]]):
         picks = np.flatnonzero(keep)
         picks = picks[distances[picks] > -np.inf]  # zero rows and rows with no side
         picked_lots = np.full(len(picks), -np.inf)
-        picked_lots[np.searchsorted(picks, violated[drawn])] = lots[drawn]
+        picked_lots[np.searchsorted(picks, drawn)] = lots
         parts = [chunk.lend(picks)]
         stretches = (chunk.start + picks) // length
         return residual, Candidates(parts, distances[picks], picked_lots, stretches)

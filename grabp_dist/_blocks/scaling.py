@@ -58,6 +58,5 @@ def column_shares(A: Matrix) -> tuple[Mask, Floats]:
     shares = (entries > 1) / np.maximum(entries, 1)
     if dense:
         return entries > 1, shares @ (A != 0)
-    return entries > 1, np.bincount(
-        A.indices, np.repeat(shares, entries) * (A.data != 0), A.shape[1]
-    )
+    weights = np.repeat(shares, entries) * (A.data != 0)
+    return entries > 1, np.bincount(A.indices, weights, A.shape[1]).astype(np.float64)

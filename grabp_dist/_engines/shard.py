@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,7 +116,8 @@ class Shard:
             seconds = drain()
         finally:
             helpers = [helper for helper in helpers if not helper.cancel()]
-            wait(helpers)
+            for helper in helpers:
+                helper.exception()  # waits, so that no sweep outlives its question
         return max([seconds, *(helper.result() for helper in helpers)])
 
     def _load(self, index: int) -> Chunk:

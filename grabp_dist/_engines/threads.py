@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, nullcontext
 
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._engine import Engine
@@ -36,7 +36,8 @@ class ThreadEngine:
     ) -> None:
         self.layout = layout = layout_of(source, bounds)
         self._threads, self._poll = threads, poll
-        self._held = source.as_gathered if isinstance(source, MemorySource) and not bounds else None
+        self._whole = source if isinstance(source, MemorySource) and bounds is None else None
+        self._held: Rows | None = None
         readers, room = plan_streaming(threads, layout.chunk_bytes, memory)
         self._shard = Shard(layout.columns, threads, readers, lambda kept: kept <= room, poll)
         for index, start in enumerate(layout.edges[:-1].tolist()):
@@ -52,9 +53,12 @@ class ThreadEngine:
         return self._shard.answer(question, leaves, len(leaves)).root()
 
     def held_rows(self) -> Rows | None:
-        return self._held() if self._held else None
+        self._held = self._whole.as_gathered() if self._whole else None
+        return self._held
 
     def local(self, rows: Rows) -> AbstractContextManager[Engine]:
+        if rows is self._held:
+            return nullcontext(self)
         return local_engine(rows, self._threads, self._poll)
 
     def close(self) -> None:

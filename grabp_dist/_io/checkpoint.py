@@ -19,7 +19,7 @@ from grabp_dist._types import Floats
 
 FORMAT = "grabp-checkpoint"
 VERSION = 1
-_ARRAYS = ("x", "best_x", "history")
+_ARRAYS = ("x", "best_x", "momentum", "history")
 
 
 class Checkpoint:
@@ -49,6 +49,7 @@ class Checkpoint:
                 header=np.frombuffer(json.dumps(header).encode(), np.uint8),
                 x=state.x,
                 best_x=state.best_x,
+                momentum=state.momentum,
                 history=np.array(state.history, HISTORY_FIELDS),
             )
 

@@ -15,7 +15,7 @@ import numpy as np
 from grabp_dist._blocks.questions import Measure, Residual
 from grabp_dist._blocks.row_action import Inequalities, draw_subsets, draw_weighted
 from grabp_dist._methods.baseline_rows import inequalities
-from grabp_dist._methods.run import Method, Run, stalled
+from grabp_dist._methods.run import TRY_AUTO, Method, Run, stalled
 from grabp_dist._types import Floats, Indices
 
 _SAMPLING_STREAM = 3
@@ -29,7 +29,6 @@ _COUNT_PRECISION = 0.01
 _PATIENCE_PASSES = 1000
 _LEAST_PATIENCE_ROWS = 200_000
 _PATIENCE_PER_COLUMN = 10
-_TRY_AUTO = "Try method='auto', which finishes exactly and can prove infeasibility."
 
 
 class Sampler(NamedTuple):
@@ -69,18 +68,20 @@ class Baseline(Method):
     def _drive(self, run: Run) -> None:
         state = run.state
         run.stage = type(self).__name__.lower()
-        here = _measured(run, state.iteration, state.x, state.x, survey=True)
+        memory = state.momentum if state.iteration else state.x
+        here = _measured(run, state.iteration, state.x, memory, survey=True)
         run.observe(here.x, here.residual, here.iteration)
         system = inequalities(run)
         if not len(system.rows):
-            raise stalled(f"the violated rows are too small for a step to move x. {_TRY_AUTO}")
+            raise stalled(f"the violated rows are too small for a step to move x. {TRY_AUTO}")
         walk = _Walk(run, system, self._recipe(run, system))
         while True:
             here = walk.next_test(here)
             if not here.residual.largest < math.inf:
-                raise stalled(f"the iterates have overflowed. {_TRY_AUTO}")
+                raise stalled(f"the iterates have overflowed. {TRY_AUTO}")
+            state.momentum = here.memory
             run.observe(here.x, here.residual, here.iteration)
-            walk.notice_stall(here)
+            run.notice_stall(here.residual, walk.patience)
 
 
 class _Point(NamedTuple):
@@ -111,7 +112,7 @@ class _Walk:
         self._spacing = 1 if self.run.limits.report_all else int(_STEP_WORK_PER_TEST * test / step)
         self._batch = max(1, min(int(_BYTES_BETWEEN_POLLS / step), _MOST_DRAWS_AT_ONCE // beta))
         rows = max(_PATIENCE_PASSES * len(self.system.rows), _LEAST_PATIENCE_ROWS)
-        self._patience = max(rows // beta, _PATIENCE_PER_COLUMN * layout.columns)
+        self.patience = max(rows // beta, _PATIENCE_PER_COLUMN * layout.columns)
         self._bits = np.random.PCG64([self.run.state.seed, _SAMPLING_STREAM])
         self._drawn = 0
 
@@ -124,17 +125,6 @@ class _Walk:
             middle = self._advanced(start, (start.iteration + end.iteration) // 2)
             start, end = (start, middle) if self._meets_rule(middle) else (middle, end)
         return end
-
-    def notice_stall(self, point: _Point) -> None:
-        """With no limit set, an infeasible system would run for ever."""
-        state, limits = self.run.state, self.run.limits
-        best, reached = state.milestone
-        idle = point.iteration - reached
-        unlimited = limits.max_iter is None and limits.seconds == math.inf
-        if point.residual.largest < 0.99 * best:
-            state.milestone = point.residual.largest, point.iteration
-        elif unlimited and idle > max(self._patience, reached):
-            raise stalled(f"the violation has not fallen in {idle:,} iterations. {_TRY_AUTO}")
 
     def _meets_rule(self, point: _Point) -> bool:
         rule = self.run.state.rule

@@ -12,7 +12,7 @@ from grabp_dist._blocks.partition import Partition
 from grabp_dist._blocks.questions import Measure, Residual
 from grabp_dist._engine import Engine
 from grabp_dist._errors import InputError
-from grabp_dist._methods.run import Method, Run, stalled
+from grabp_dist._methods.run import TRY_AUTO, Method, Run, stalled
 from grabp_dist._methods.spectral import largest_share
 from grabp_dist._types import Floats
 
@@ -22,7 +22,6 @@ _SAMPLING_STREAM = 2
 _MOST_DIRECTION_ENTRIES = 2**17
 _PATIENCE = 10_000
 _MOST_IDLE_STEPS = 100
-_TRY_AUTO = "Try method='auto', which finishes exactly and can prove infeasibility."
 
 
 @dataclass(frozen=True)
@@ -70,10 +69,10 @@ class GRABP(Method):
         )  # fmt: skip
         for k, (x, residual) in enumerate(sequence, state.iteration):
             run.observe(x, residual, k)
-            _notice_stall(run, residual)
+            run.notice_stall(residual, _PATIENCE)
         raise stalled(
             "no step can move x, either for rounding or because violated rows cancel out. "
-            + _TRY_AUTO
+            + TRY_AUTO
         )
 
     def _partition(self, run: Run) -> Partition:
@@ -181,16 +180,3 @@ def _squared_norm(run: Run) -> int:
     # A whole number, such as that of an incidence matrix, must not be rounded up by noise.
     whole = Partition("even", 1, run.layout.all_rows)
     return math.ceil(largest_share(run, whole, frobenius) * float(frobenius[0]) * (1 - 1e-10))
-
-
-def _notice_stall(run: Run, residual: Residual) -> None:
-    """With no limit set, an infeasible system would run for ever."""
-    if run.limits.max_iter is not None or run.limits.seconds < math.inf:
-        return
-    state = run.state
-    best, reached = state.milestone
-    if residual.largest < 0.99 * best:
-        state.milestone = residual.largest, state.iteration
-    elif state.iteration - reached > max(_PATIENCE, reached):
-        idle = state.iteration - reached
-        raise stalled(f"the violation has not fallen in {idle:,} iterations. {_TRY_AUTO}")

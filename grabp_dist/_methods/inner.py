@@ -1,11 +1,13 @@
 """Solving the working set: GRABP-a while it is quick, and from then on exactly."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
 
-from grabp_dist._blocks.questions import Measure, RowNorms
+from grabp_dist._blocks.questions import Measure, Residual, RowNorms
 from grabp_dist._blocks.scaling import scaled
 from grabp_dist._engine import Engine
 from grabp_dist._methods.centring import centred
@@ -23,6 +25,8 @@ _MOST_GRABP_ROUNDS = 4
 _ALWAYS_DENSE = 200  # columns
 _DENSE_IF_TALL = 1500
 _DENSE_AS_LAST_RESORT = 4000
+
+Iterates = Iterator[tuple[Floats, Residual]]
 
 
 class Finisher(Protocol):
@@ -54,7 +58,8 @@ class InnerSolver:
         run, state = self._run, self._run.state
         self._rounds += 1
         with run.engine.local(rows) as engine:
-            start = engine.ask(Measure(x, state.rule.tol, survey=True))
+            sequence = self._iterates(engine, x)
+            _, start = first = next(sequence)
             run.refuse_absurd(start.survey)
             subsystem = Subsystem(
                 rows,
@@ -69,7 +74,7 @@ class InnerSolver:
                 self._columns = None if self._nearest else subsystem.column_scale()
                 if not self._nearest and self._rounds <= _MOST_GRABP_ROUNDS:
                     run.stage = "grabp"
-                    x, solved = self._grabp(subsystem, engine, x, stands_for)
+                    x, solved = self._grabp(subsystem, chain([first], sequence), x, stands_for)
                     if solved:
                         return subsystem, x
                     if not state.calibrated:
@@ -84,32 +89,36 @@ class InnerSolver:
         del self._finishers[:1]
         return bool(self._finishers)
 
+    def _iterates(self, engine: Engine, z: Floats) -> Iterates:
+        question = Measure(z, self._run.state.rule.tol, unit=True)
+        method = _FIRST if self._rounds == 1 else _LATER
+        return iterates(method, engine, question, uniform=lambda: 0.0, count=lambda read: None)
+
     def _grabp(
-        self, subsystem: Subsystem, engine: Engine, x: Floats, stands_for: int
+        self, subsystem: Subsystem, sequence: Iterates, x: Floats, stands_for: int
     ) -> tuple[Floats, bool]:
+        """The last iterate, and whether it is a solution. `sequence` is for unscaled columns."""
         rows, columns, norms = subsystem.rows, self._columns, subsystem.norms
         enough = min(allowed[norms > 0].min(initial=np.inf) for allowed in subsystem.allowance) / 2
         if columns is None:
-            return self._iterate(engine, rows, x, enough, stands_for)
-        rows = replace(rows, A=scaled(rows.A, columns=columns))
-        with self._run.engine.local(rows) as engine:
-            z, solved = self._iterate(engine, rows, x / columns, enough, stands_for)
-        return z * columns, solved
+            z, solved = self._follow(sequence, enough)
+        else:
+            rows = replace(rows, A=scaled(rows.A, columns=columns))
+            with self._run.engine.local(rows) as engine:
+                z, solved = self._follow(self._iterates(engine, x / columns), enough)
+                norms = np.concatenate(engine.ask(RowNorms()))
+        if solved and stands_for:
+            z = centred(rows, norms, z, stands_for)
+        return z if columns is None else z * columns, solved
 
-    def _iterate(
-        self, engine: Engine, rows: Rows, z: Floats, enough: float, stands_for: int
-    ) -> tuple[Floats, bool]:
+    def _follow(self, sequence: Iterates, enough: float) -> tuple[Floats, bool]:
         # The exact finish costs about n passes over the working set, so patience grows with n.
-        patience = min(100, 12 + len(z) // 20)
+        patience = min(100, 12 + self._run.layout.columns // 20)
         milestone, reached = np.inf, 0
-        question = Measure(z, 0.0, unit=True)
-        method = _FIRST if self._rounds == 1 else _LATER
-        sequence = iterates(method, engine, question, lambda: 0.0, lambda read: None)
         for k, (z, residual) in enumerate(sequence):
             self._run.poll()
             if residual.largest <= enough:
-                norms = np.concatenate(engine.ask(RowNorms()))
-                return centred(rows, norms, z, stands_for) if stands_for else z, True
+                return z, True
             if residual.sums.values[0, 0] < milestone / 10:
                 milestone, reached = residual.sums.values[0, 0], k
             elif k - reached > patience:

@@ -18,6 +18,7 @@ from grabp_dist._result import HISTORY_FIELDS, Progress, Result, Status
 from grabp_dist._rows import Rows, take_rows
 from grabp_dist._types import Floats, Indices
 
+TRY_AUTO = "Try method='auto', which finishes exactly and can prove infeasibility."
 _MOST_HISTORY = 4096
 _SECONDS_BETWEEN_REPORTS = 0.1
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -44,6 +45,7 @@ class State:
     seconds: float = 0.0
     history: list[tuple[int, float, float, float]] = field(default_factory=list)
     history_stride: int = 1
+    momentum: Floats = field(default_factory=lambda: np.zeros(0))  # a method's second vector
     problem: str = ""  # a digest of the rows
 
 
@@ -192,6 +194,17 @@ class Run:
             advice = "Raise max_iter, or pass x as x0 to go on from it."
             raise Finished(Status.ITERATION_LIMIT, f"Out of iterations, with no verdict. {advice}")
         self.poll()
+
+    def notice_stall(self, residual: Residual, patience: int) -> None:
+        """With no limit set, a method that proves nothing would run for ever if no x exists."""
+        state = self.state
+        best, reached = state.milestone
+        idle = state.iteration - reached
+        unlimited = self.limits.max_iter is None and self.limits.seconds == math.inf
+        if residual.largest < 0.99 * best:
+            state.milestone = residual.largest, state.iteration
+        elif unlimited and idle > max(patience, reached):
+            raise stalled(f"the violation has not fallen in {idle:,} iterations. {TRY_AUTO}")
 
     def proof(self, numbers: Indices, weights: Floats) -> Finished:
         """The end of the run, given weights that have passed `flaw` on the user's rows."""

@@ -64,8 +64,10 @@ class _Rounds:
         m, n = run.layout.rows, run.layout.columns
         # The driver's copy is in float64, which may double it.
         self._row_bytes = min(8.0 * n, 2 * run.layout.row_bytes) + 64
-        memory = DRIVER_SHARE * memory_budget(run.memory_limit)
-        self._capacity = max(16, int(memory / _COPIES / self._row_bytes))
+        self._capacity = 2**62
+        if run.memory_limit is not None or run.layout.all_rows * self._row_bytes > _CHEAP_BYTES:
+            memory = DRIVER_SHARE * memory_budget(run.memory_limit)
+            self._capacity = max(16, int(memory / _COPIES / self._row_bytes))
         self._ample = ample = _AMPLE_ROWS_PER_COLUMN * n
         cheap = 25 * ample <= m and ample * self._row_bytes <= _CHEAP_BYTES
         size = max(_FEWEST_ROWS, ample if cheap else _ROWS_PER_COLUMN * n)
@@ -192,5 +194,5 @@ def _spread_chunks(layout: Layout, rows: int, least: int) -> tuple[list[int], in
 def _merged(held: list[Picked], offered: list[Picked]) -> list[Picked]:
     if not offered:
         return held
-    new = ~np.isin(*(np.concatenate([part.numbers for part in parts]) for parts in (offered, held)))
-    return held + subsets(offered, new)
+    new, old = (np.concatenate([part.numbers for part in parts]) for parts in (offered, held))
+    return held + subsets(offered, ~np.isin(new, old))

@@ -98,22 +98,13 @@ def test_a_callback_can_stop_the_run(system):
     assert (result.status, result.iterations) == ("interrupted", 9)
 
 
-@pytest.mark.parametrize("name", ["rp", "skm"])
+@pytest.mark.parametrize("name", ["rp", "skm", "gskm", "paskm"])
 def test_a_resumed_run_has_the_same_iterates(system, name, tmp_path):
     path = tmp_path / "run.ckpt"
     gd.solve(*system, method=name, max_iter=33, seed=4, checkpoint=path)
     resumed = gd.solve(*system, method=name, max_iter=80, checkpoint=path)
     assert resumed.iterations == 80
     assert np.array_equal(resumed.x, gd.solve(*system, method=name, max_iter=80, seed=4).x)
-
-
-@pytest.mark.parametrize("name", ["gskm", "paskm"])
-def test_a_resumed_run_with_momentum_goes_on_from_the_saved_point(system, name, tmp_path):
-    path, seen = tmp_path / "run.ckpt", []
-    first = gd.solve(*system, method=name, max_iter=60, seed=4, checkpoint=path)
-    assert gd.solve(*system, method=name, checkpoint=path, callback=seen.append).success
-    assert seen[0].iteration == 61
-    assert np.linalg.norm(seen[0].x - first.x) < 0.1 * np.linalg.norm(first.x)
 
 
 def test_a_chunked_array_is_refused(system):
