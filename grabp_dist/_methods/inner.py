@@ -14,7 +14,7 @@ from grabp_dist._methods.centring import centred
 from grabp_dist._methods.grabp import GRABP, iterates
 from grabp_dist._methods.run import Run, stalled
 from grabp_dist._methods.stopping import Rule
-from grabp_dist._methods.subsystem import Equilibrated, Proof, Subsystem
+from grabp_dist._methods.subsystem import PRECISION, Equilibrated, Proof, Subsystem
 from grabp_dist._rows import Rows
 from grabp_dist._types import Floats, Indices
 
@@ -99,7 +99,8 @@ class InnerSolver:
     ) -> tuple[Floats, bool]:
         """The last iterate, and whether it is a solution. `sequence` is for unscaled columns."""
         rows, columns, norms = subsystem.rows, self._columns, subsystem.norms
-        enough = min(allowed[norms > 0].min(initial=np.inf) for allowed in subsystem.allowance) / 2
+        enough = min(allowed[norms > 0].min(initial=np.inf) for allowed in subsystem.allowance)
+        enough *= PRECISION
         if columns is None:
             z, solved = self._follow(sequence, enough)
         else:

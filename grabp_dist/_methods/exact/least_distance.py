@@ -6,12 +6,11 @@ import numpy as np
 
 from grabp_dist._methods.exact.active_set import ActiveSet, Conflict, Lost
 from grabp_dist._methods.exact.farkas import proof_from
-from grabp_dist._methods.subsystem import Equilibrated, Proof, Sides
+from grabp_dist._methods.subsystem import PRECISION, Equilibrated, Proof, Sides
 from grabp_dist._types import Floats, Indices
 
 # Shares of its allowance by which a side is loosened when the rows meet only up to rounding.
-LOOSENINGS = (0.0, 0.01, 0.4, 0.97)
-_PRECISION = 1e-3  # the share of its allowance by which a row may be missed
+_LOOSENINGS = (0.0, 0.01, 0.4, 0.97)
 _MARGIN_KEPT = 0.7
 _FURTHEST = 1e7  # in first margins; beyond that it is the margin that drives z away
 _MOST_PUSHES = 4
@@ -48,11 +47,11 @@ class LeastDistance:
         while True:
             margins = np.minimum(self._margin, quarter_width) * ~np.isin(numbers, self._equalities)
             inward = [
-                margins + np.minimum(extra, quarter_width) - LOOSENINGS[self._loosening] * allowed
+                margins + np.minimum(extra, quarter_width) - _LOOSENINGS[self._loosening] * allowed
                 for extra, allowed in zip(push, allowance, strict=True)
             ]
             sides = Sides(upper - inward[0], lower + inward[1])
-            slack = Sides(*(_PRECISION * allowed + margins / 4 for allowed in allowance))
+            slack = Sides(*(PRECISION * allowed + margins / 4 for allowed in allowance))
             try:
                 radius = _FURTHEST * self._first_margin if self._margin else np.inf
                 found = self._solver.nearest(system, sides, slack, radius)
@@ -91,7 +90,7 @@ class LeastDistance:
     def _give_way(self) -> bool:
         if self._margin:
             self._margin = 0.0
-        elif self._loosening + 1 < len(LOOSENINGS):
+        elif self._loosening + 1 < len(_LOOSENINGS):
             self._loosening += 1
         else:
             return False
