@@ -97,7 +97,7 @@ def lazy_problem(rows: int) -> gd.Problem:
     import dask.array as da
 
     rng = da.random.default_rng(0)
-    A = rng.standard_normal((rows, COLUMNS), np.float32, chunks=(LAZY_CHUNK_ROWS, COLUMNS))
+    A = rng.standard_normal((rows, COLUMNS), chunks=(LAZY_CHUNK_ROWS, -1), dtype=np.float32)
     point = np.random.default_rng(1).standard_normal(COLUMNS)
     return gd.Problem(A, A @ point + rng.uniform(0.1, 1, rows, chunks=LAZY_CHUNK_ROWS))
 

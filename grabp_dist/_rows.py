@@ -95,7 +95,7 @@ def gather(parts: Sequence[Picked]) -> Rows:
 
     sizes = [len(part.picks) for part in parts]
     dense = [isinstance(part.source.A, np.ndarray) for part in parts]
-    if dense[0] or 2 * np.dot(sizes, dense) > sum(sizes):
+    if all(dense) or 2 * np.dot(sizes, dense) > sum(sizes):
         A = np.empty((sum(sizes), parts[0].source.A.shape[1]))
         for part, out in zip(parts, np.split(A, np.cumsum(sizes)[:-1]), strict=True):
             source = part.source.A

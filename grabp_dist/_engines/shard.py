@@ -15,6 +15,7 @@ from grabp_dist._engines.tree import Tree
 from grabp_dist._rows import Rows
 
 _WORTH_THREADS = 2e-4  # seconds; waking a thread costs more than shorter work would gain
+_LONG_PASS = 1.0  # seconds; a shorter pass is always finished, so that x gets its measure
 _NOWHERE = Position(np.zeros(0), 0, 0.0, 0.0)
 
 
@@ -72,7 +73,7 @@ class Shard:
             started = time.perf_counter()
             for leaf, index in queue:
                 chunk = self._kept.get(index) or self._load(index)
-                if streaming:
+                if streaming or time.perf_counter() - started > _LONG_PASS:
                     self._poll()
                     with self._cores:
                         tree.add((0, leaf), question.answer(chunk, position))

@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.runtime
+	@set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	$(BIN)/grabp generate dense 500000 100 --seed 0 -o "$$folder/demo.zarr"; \
+	$(BIN)/grabp solve "$$folder/demo.zarr" --workers 2 -o "$$folder/x.npy"; \
+	$(BIN)/grabp check "$$folder/demo.zarr" --x "$$folder/x.npy"
+
+test: $(VENV)/.development
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+
+lint: $(VENV)/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.runtime: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.development: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint]'
+	touch $@ $(VENV)/.runtime
