@@ -18,3 +18,8 @@ settings.load_profile("seeded")
 def ctrl_c_is_heard():
     """A shell ignores SIGINT in the jobs that it runs in the background."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_make_parametrize_id(val, argname):
+    """File contents hold time stamps, and parallel test processes must agree on every name."""
+    return argname if isinstance(val, bytes) else None
