@@ -1,4 +1,4 @@
-"""NumPy's .npz archives: named arrays, or one matrix saved by scipy.sparse.save_npz."""
+"""NumPy's .npz archives: named arrays, among which may be the parts of a SciPy sparse matrix."""
 
 import lzma
 import zipfile
@@ -17,6 +17,11 @@ from grabp_dist._io.source import CHUNK, Source
 from grabp_dist._io.variables import from_variables
 from grabp_dist._types import Matrix
 
+_SPARSE_PARTS = (
+    *("format", "shape", "data", "_is_array"),
+    *("indices", "indptr", "offsets", "coords", "row", "col"),
+)
+
 
 def read(source: Source) -> Contents:
     with source.seekable() as stream:
@@ -28,7 +33,9 @@ def read(source: Source) -> Contents:
         except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, ValueError) as error:
             raise source.error(f"is a damaged or incomplete archive ({error})") from error
     if "format" in arrays and "data" in arrays:
-        return Contents(as_matrix(source, _sparse(source, arrays)))
+        A = as_matrix(source, _sparse(source, arrays))
+        others = {name: array for name, array in arrays.items() if name not in _SPARSE_PARTS}
+        return from_variables(source, {**others, "A": A}) if others else Contents(A)
     return from_variables(source, arrays)
 
 
