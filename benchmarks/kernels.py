@@ -18,11 +18,12 @@ CASES = [
     ("sparse", 1_000_000, 500, gd.GRABP("adaptive", 1.95)),
     ("dense", 20_000, 200, gd.GRABP("constant", 1.0)),
 ]
+SEEDS = range(3)  # the two draw differently, so one seed would favour either by luck
 
 
-def literal(A: Any, b: np.ndarray, method: gd.GRABP, blocks: int = 10) -> int:
+def literal(A: Any, b: np.ndarray, method: gd.GRABP, seed: int, blocks: int = 10) -> int:
     """Algorithm 1 as a careful NumPy user would write it. Returns the number of iterations."""
-    rng, m = np.random.default_rng(0), len(b)
+    rng, m = np.random.default_rng(seed), len(b)
     order = rng.permutation(m)
     index_sets = [np.sort(order[i * m // blocks : (i + 1) * m // blocks]) for i in range(blocks)]
     parts = [(A[rows], b[rows]) for rows in index_sets]
@@ -57,7 +58,7 @@ def memory_beyond_a(kind: str, m: int, n: int, method: Any) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     rounds = parser.parse_args().rounds
     heading("system", "step", "literal, s", "its iterations", "ours, s", "iterations", "passes",
             "ratio", "MB beyond A")  # fmt: skip
@@ -65,11 +66,16 @@ def main() -> None:
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh_process:
             memory = fresh_process.submit(memory_beyond_a, kind, m, n, method).result()
         A, b = paper_problem(kind, m, n, 0)
-        ours = partial(gd.solve, A, b, method=method, stop="residual", seed=0)
-        (slow, steps), (quick, result) = race(partial(literal, A, b, method), ours, rounds=rounds)
-        assert result.success
-        row(f"{kind} {m:,} x {n}", method.step, slow, steps, quick, result.iterations,
-            result.passes, slow / quick, round(memory / 1e6))  # fmt: skip
+        runs = []
+        for seed in SEEDS:
+            ours = partial(gd.solve, A, b, method=method, stop="residual", seed=seed)
+            theirs = partial(literal, A, b, method, seed)
+            (slow, steps), (quick, result) = race(theirs, ours, rounds=rounds)
+            assert result.success
+            runs.append((slow, steps, quick, result.iterations, result.passes))
+        slow, steps, quick, iterations, passes = np.mean(runs, axis=0).tolist()
+        row(f"{kind} {m:,} x {n}", method.step, slow, round(steps), quick, round(iterations), passes,
+            slow / quick, round(memory / 1e6))  # fmt: skip
 
 
 if __name__ == "__main__":

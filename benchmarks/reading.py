@@ -1,6 +1,6 @@
 """Time the readers beside SciPy's and NumPy's on the same files.
 
-Usage: python benchmarks/reading.py [--entries N]
+Usage: python -m benchmarks.reading [--entries N]
 """
 
 import argparse

@@ -22,6 +22,7 @@ from grabp_dist._types import Floats, Indices
 # from afar; the second lands further inside, which is what a later round's one step is for.
 _FIRST, _LATER = GRABP("adaptive", relaxation=1.75), GRABP("adaptive", relaxation=1.95)
 _MOST_GRABP_ROUNDS = 4
+_LEAST_PATIENCE = 4
 _ALWAYS_DENSE = 200  # columns
 _DENSE_IF_TALL = 1500
 _DENSE_AS_LAST_RESORT = 4000
@@ -70,15 +71,13 @@ class InnerSolver:
             )
             if not state.calibrated and start.relative <= state.rule.tol:
                 return subsystem, x  # a feasible start must come back unchanged
-            if self._finishers is None:
-                self._columns = None if self._nearest else subsystem.column_scale()
-                if not self._nearest and self._rounds <= _MOST_GRABP_ROUNDS:
-                    run.stage = "grabp"
-                    x, solved = self._grabp(subsystem, chain([first], sequence), x, stands_for)
-                    if solved:
-                        return subsystem, x
-                    if not state.calibrated:
-                        state.best_x = x  # the only point so far, should the run end here
+            if self._finishers is None and not self._nearest:
+                run.stage = "grabp"
+                x, solved = self._grabp(subsystem, chain([first], sequence), x, stands_for)
+                if solved:
+                    return subsystem, x
+                if not state.calibrated:
+                    state.best_x = x  # the only point so far, should the run end here
         return subsystem, self._finish(Equilibrated(subsystem, self._columns), x)
 
     def escalate(self) -> bool:
@@ -98,24 +97,35 @@ class InnerSolver:
         self, subsystem: Subsystem, sequence: Iterates, x: Floats, stands_for: int
     ) -> tuple[Floats, bool]:
         """The last iterate, and whether it is a solution. `sequence` is for unscaled columns."""
-        rows, columns, norms = subsystem.rows, self._columns, subsystem.norms
+        rows, norms = subsystem.rows, subsystem.norms
         enough = min(allowed[norms > 0].min(initial=np.inf) for allowed in subsystem.allowance)
         enough *= PRECISION
+        if subsystem.whole and self._rounds == 1:
+            # An easy system of this size is solved sooner than its columns are measured.
+            x, solved = self._follow(sequence, x, enough, _LEAST_PATIENCE)
+            if solved:
+                return x, True
+        self._columns = columns = subsystem.column_scale()
+        if self._rounds > _MOST_GRABP_ROUNDS:
+            return x, False
+        # The exact finish costs about n passes over the working set, so patience grows with n.
+        patience = min(100, 12 + len(x) // 20)
         if columns is None:
-            z, solved = self._follow(sequence, enough)
+            z, solved = self._follow(sequence, x, enough, patience)
         else:
-            rows = replace(rows, A=scaled(rows.A, columns=columns))
+            rows, z = replace(rows, A=scaled(rows.A, columns=columns)), x / columns
             with self._run.engine.local(rows) as engine:
-                z, solved = self._follow(self._iterates(engine, x / columns), enough)
+                z, solved = self._follow(self._iterates(engine, z), z, enough, patience)
                 norms = np.concatenate(engine.ask(RowNorms()))
         if solved and stands_for:
             z = centred(rows, norms, z, stands_for)
         return z if columns is None else z * columns, solved
 
-    def _follow(self, sequence: Iterates, enough: float) -> tuple[Floats, bool]:
-        # The exact finish costs about n passes over the working set, so patience grows with n.
-        patience = min(100, 12 + self._run.layout.columns // 20)
-        milestone, reached = np.inf, 0
+    def _follow(
+        self, sequence: Iterates, start: Floats, enough: float, patience: int
+    ) -> tuple[Floats, bool]:
+        """Go on while every `patience` steps cut the squared violation tenfold."""
+        z, milestone, reached = start, np.inf, 0
         for k, (z, residual) in enumerate(sequence):
             self._run.poll()
             if residual.largest <= enough:

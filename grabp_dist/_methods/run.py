@@ -14,7 +14,7 @@ from grabp_dist._certificate import Certificate, certificate_of, flaw
 from grabp_dist._engine import Engine
 from grabp_dist._errors import InputError
 from grabp_dist._methods.stopping import Rule
-from grabp_dist._result import HISTORY_FIELDS, Progress, Result, Status
+from grabp_dist._result import HISTORY_FIELDS, Progress, Result, Status, counted
 from grabp_dist._rows import Rows, take_rows
 from grabp_dist._types import Floats, Indices
 
@@ -210,7 +210,7 @@ class Run:
         """The end of the run, given weights that have passed `flaw` on the user's rows."""
         certificate = certificate_of(numbers, weights, self.layout.rows)
         parts = [(len(set(certificate.rows)), "row"), (len(certificate.bound_columns), "bound")]
-        counts = " and ".join(f"{n:,} {noun}{'s' * (n > 1)}" for n, noun in parts if n)
+        counts = " and ".join(counted(n, noun) for n, noun in parts if n)
         message = f"No x exists: the certificate names a conflict in {counts}. Relax or drop one."
         return Finished(Status.INFEASIBLE, message, certificate)
 

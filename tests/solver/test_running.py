@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 import pytest
 from scipy import sparse
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import grabp_dist as gd
 from benchmarks import systems
@@ -135,6 +136,33 @@ def test_a_is_never_copied(method, form):
     assert (
         peak_bytes(lambda: gd.solve(A, b, method=method, **options)) < 200_000 * 40 * 4 / 2
     )  # half of the smallest form
+
+
+def test_an_iteration_allocates_nothing_of_size_m():
+    """On a worker, whose nanny has malloc return freed memory at once, that would be slow."""
+    peaks = []
+
+    def watch(progress):
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        tracemalloc.start()
+
+    A, b = feasible(400_000, 5, slack=(-1, 1))
+    try:
+        gd.solve(A, b, method="grabp-a", max_iter=6, callback=watch)
+    finally:
+        tracemalloc.stop()
+    assert 0 < max(peaks[2:]) < 100_000
+
+
+def test_blas_gets_its_threads_back():
+    gd.solve(*feasible())
+    during = []
+    with threadpool_limits(2, "blas"):
+        gd.solve(*feasible(), callback=lambda p: during.extend(threadpool_info()))
+        after = threadpool_info()
+    for libraries, threads in ((during, 1), (after, 2)):
+        assert {one["num_threads"] for one in libraries if one["user_api"] == "blas"} == {threads}
 
 
 def lazy_system(loads):

@@ -185,6 +185,12 @@ def test_many_columns_are_solved_on_all_rows(orders):
     assert result.stage == "momentum"
 
 
+def test_bounds_on_many_columns_do_not_densify():
+    A, b = feasible(5, 30_000)
+    result = gd.project(A, b - 50, bounds=(-1, 1), seed=0)
+    assert_verdict(result, "feasible", A, b - 50, bounds=(-1, 1))
+
+
 def test_a_small_conflict_among_many_columns_is_proved():
     A, b = systems.wide_sparse(60_000, 21_000, entries=3)
     A, b = sparse.vstack([A, -A[[5]] - A[[77]]], "csr"), np.append(b, -b[5] - b[77] - 1)
