@@ -74,8 +74,8 @@ def main() -> None:
             assert result.success
             runs.append((slow, steps, quick, result.iterations, result.passes))
         slow, steps, quick, iterations, passes = np.mean(runs, axis=0).tolist()
-        row(f"{kind} {m:,} x {n}", method.step, slow, round(steps), quick, round(iterations), passes,
-            slow / quick, round(memory / 1e6))  # fmt: skip
+        row(f"{kind} {m:,} x {n}", method.step, slow, round(steps), quick, round(iterations),
+            passes, slow / quick, round(memory / 1e6))  # fmt: skip
 
 
 if __name__ == "__main__":
