@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import json
 import os
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +60,7 @@ class Checkpoint:
             call, state = self._parse()
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        except Exception as error:  # zipfile and NumPy raise many kinds on damaged bytes
             raise self._refusal("is damaged, or is not a checkpoint") from error
         if state.x.shape != (self._columns,):
             raise self._refusal(f"belongs to another problem, of {state.x.size} variables")
@@ -74,6 +73,8 @@ class Checkpoint:
 
     def _parse(self) -> tuple[dict[str, Any], State]:
         with self._path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            if archive.zip.testzip():  # NumPy stops reading, unchecked, where a header tells it to
+                raise ValueError("bad checksum")
             header = json.loads(archive["header"].tobytes())
             if header["format"] != FORMAT:
                 raise ValueError(header["format"])

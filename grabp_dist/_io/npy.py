@@ -2,7 +2,6 @@
 
 import io
 import math
-import tokenize
 import warnings
 from typing import Any, NamedTuple
 
@@ -53,7 +52,7 @@ def read_header(place: object, head: bytes) -> Header:
             is_first_version = npy.read_magic(stream) == (1, 0)
             parse = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
             shape, by_columns, dtype = parse(stream)
-    except (ValueError, TypeError, LookupError, SyntaxError, tokenize.TokenError) as error:
+    except Exception as error:  # Python's own parser runs here, and its errors vary by version
         raise InputError(f"{place}: has a damaged .npy header") from error
     if dtype.hasobject:
         raise InputError(

@@ -100,6 +100,7 @@ def damaged_csr(**changes):
     [
         (FILES["p.npy"][:-8], "cut short"),
         (FILES["p.npy"] * 2, "more than one array"),
+        (FILES["p.npy"].replace(b"{'descr'", b" a\n\0escr'"), "damaged .npy header"),
         (FILES["p.npz"][:-30], "damaged or incomplete"),
         (FILES["packed.mat"][:-9], "damaged or incomplete"),
         (FILES["p73.mat"][:-900], "damaged or incomplete"),

@@ -115,6 +115,27 @@ def test_a_damaged_or_foreign_file_is_refused_and_kept(tmp_path):
         assert path.read_bytes() == content
 
 
+def test_no_altered_byte_changes_the_run_or_escapes_as_another_error(tmp_path):
+    path = tmp_path / "c"
+    # With so many columns an array's header is parsed before its checksum has been reached.
+    A, b = np.ones((1, 3000)), -np.ones(1)
+    call = {"method": gd.GRABP(relaxation=0.5), "max_iter": 3, "checkpoint": path}
+    x = gd.solve(A, b, **call).x
+    whole, messages = path.read_bytes(), []
+    start = whole.index(b"x.npy") - 30
+    for at in [*range(start, start + 200), *range(len(whole) - 80, len(whole))]:
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x21]) + whole[at + 1 :])
+        try:
+            np.testing.assert_array_equal(gd.solve(A, b, **call).x, x)
+        except ValueError as error:
+            messages.append(str(error))
+    assert messages
+    assert all(message.startswith(f"checkpoint {path} is damaged") for message in messages)
+    path.write_bytes(whole.replace(b"<f8", b"<f4", 1))
+    with pytest.raises(ValueError, match="is damaged"):
+        gd.solve(A, b, **call)
+
+
 def test_a_newer_format_is_refused(tmp_path):
     header = json.dumps({"format": "grabp-checkpoint", "version": 2}).encode()
     np.savez(tmp_path / "c.npz", header=np.frombuffer(header, np.uint8))

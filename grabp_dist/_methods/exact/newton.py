@@ -55,7 +55,7 @@ class Newton:
                 self.needed, self._y = numbers[y != 0], y[y != 0]
                 return z
             if change.max() > previous / 10:
-                idle += penalty == _PENALTIES[1] and change.max() > previous / 2
+                idle += bool(penalty == _PENALTIES[1] and change.max() > previous / 2)
                 penalty = min(10 * penalty, _PENALTIES[1])
             if idle > _MOST_IDLE_UPDATES:
                 break
