@@ -39,6 +39,9 @@ def nearest_points() -> None:
         result = gd.project(*paper_problem(kind, m, n, 0), seed=0)
         assert result.success
         row(f"{kind} {m:,} x {n}", result.seconds, result.passes, result.stage)
+    result = gd.project(*systems.wide_sparse(), seed=0)
+    assert result.success
+    row("sparse 5,000,000 x 200,000", result.seconds, result.passes, result.stage)
 
 
 def lp_models() -> None:

@@ -16,7 +16,7 @@ from grabp_dist._display import activity, on_terminal, plain
 _ARGUMENT = re.compile(
     r"^(?:tol|x0|point|seed|threads|theta|relaxation|density|max_iter|\w+_limit)(?= must| has)"
     r"|(?<=[ (])(?:max_iter|time_limit|memory_limit|chunk_rows)(?=[ ,.]|$)(?!\.\w)"
-    r"|(?<=[Pp]ass x as )x0"
+    r"|(?<=Pass x as )x0"
 )
 
 

@@ -32,6 +32,7 @@ Iterates = Iterator[tuple[Floats, Residual]]
 
 class Finisher(Protocol):
     name: str
+    rough: bool  # whether it has left its last point unfinished, on purpose
 
     @property
     def needed(self) -> Indices:
@@ -50,6 +51,10 @@ class InnerSolver:
     @property
     def needed(self) -> Indices:
         return self._finishers[0].needed if self._finishers else np.zeros(0, np.int64)
+
+    @property
+    def rough(self) -> bool:
+        return self._finishers[0].rough if self._finishers else False
 
     def solve(self, rows: Rows, x: Floats, stands_for: int = 0) -> tuple[Subsystem, Floats]:
         """A point for these rows, starting from x. A proof ends the run.

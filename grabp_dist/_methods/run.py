@@ -78,6 +78,7 @@ class Method:
     """The base of the public method classes."""
 
     _in_memory_only = False
+    _if_cut_short = "Pass x as x0 to go on from it."
 
     def _drive(self, run: "Run") -> None:
         """Iterate until something raises `Finished`."""
@@ -99,10 +100,9 @@ class Watch:
 
     def poll(self) -> None:
         if self.listener.interrupted():
-            raise Finished(Status.INTERRUPTED, "Interrupted. Pass x as x0 to go on from it.")
+            raise Finished(Status.INTERRUPTED, "Interrupted.")
         if time.perf_counter() >= self.deadline:
-            advice = "Raise time_limit, or pass x as x0 to go on from it."
-            raise Finished(Status.TIME_LIMIT, f"Out of time, with no verdict. {advice}")
+            raise Finished(Status.TIME_LIMIT, "Out of time, with no verdict. Raise time_limit.")
 
 
 class Job(Protocol[Outcome]):
@@ -136,6 +136,8 @@ class Solve:
                     raise Finished(Status.FEASIBLE, "There are no constraints.")
                 self.method._drive(run)
         except Finished as end:
+            if end.status in (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT):
+                end.message += f" {self.method._if_cut_short}"
             return run.result(end)
         raise AssertionError("a method returned without an outcome")
 
@@ -191,8 +193,8 @@ class Run:
             raise Finished(Status.FEASIBLE, f"x meets the {rule.name!r} rule at tol={rule.tol:g}.")
         self.refuse_absurd(residual.survey)
         if self.limits.max_iter is not None and iteration >= self.limits.max_iter:
-            advice = "Raise max_iter, or pass x as x0 to go on from it."
-            raise Finished(Status.ITERATION_LIMIT, f"Out of iterations, with no verdict. {advice}")
+            message = "Out of iterations, with no verdict. Raise max_iter."
+            raise Finished(Status.ITERATION_LIMIT, message)
         self.poll()
 
     def notice_stall(self, residual: Residual, patience: int) -> None:

@@ -47,10 +47,12 @@ class WorkingSet(Method):
 
 @dataclass(frozen=True)
 class Nearest(Method):
-    """The same rounds, in each of which x is the working set's nearest point to x0.
+    """The same rounds, in each of which x is the working set's nearest point to x0, or violates it.
 
     So the first x that meets every row is the nearest point of the whole system.
     """
+
+    _if_cut_short = "x is not the nearest point."
 
     def _drive(self, run: Run) -> None:
         with single_threaded_blas():
@@ -119,7 +121,7 @@ class _Rounds:
             idle = 0 if state.best_error < best else idle + 1
             best = state.best_error
             news = rehearse or not np.isin(candidates.violated(), rows.known_numbers).all()
-            if not news or idle > _MOST_IDLE_ROUNDS:
+            if not (news or inner.rough) or idle > _MOST_IDLE_ROUNDS:
                 if not inner.escalate():
                     raise stalled(_NO_ROOM.format(self._capacity) if news else _ROUNDING)
                 idle = 0

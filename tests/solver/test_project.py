@@ -11,6 +11,7 @@ from scipy.optimize import lsq_linear, nnls
 
 import grabp_dist as gd
 from benchmarks import systems
+from grabp_dist._methods import working_set
 from tests.shared_data import shared
 from tests.solver.planted import assert_verdict, feasible, with_conflict
 from tests.solver.reference import one_sided
@@ -83,11 +84,22 @@ def test_an_empty_region_has_a_proof():
     assert_verdict(gd.project(A, b, seed=0), "infeasible", A, b)
 
 
-def test_many_sparse_columns():
-    A, b = systems.wide_sparse(15_000, 5000, entries=4)
+def test_a_projection_that_is_cut_short_is_not_offered_as_a_new_start():
+    result = gd.project(*feasible(30_000, 20), seed=0, max_iter=0)
+    assert result.status == "iteration_limit"
+    assert result.message.endswith("Raise max_iter. x is not the nearest point.")
+
+
+@pytest.mark.parametrize("in_rounds", [False, True])
+def test_many_sparse_columns(monkeypatch, in_rounds):
+    A, b = systems.wide_sparse(30_000 if in_rounds else 15_000, 5000, entries=4)
+    if in_rounds:
+        monkeypatch.setattr(working_set, "_MOST_COLUMNS", 1000)
+        A, b = sparse.vstack([A, A], "csr"), np.append(b, b + 0.01)
     result = gd.project(A, b, seed=0)
     assert_verdict(result, "feasible", A, b)
     assert result.stage == "newton"
+    assert (result.iterations > 1) == in_rounds
     active = A[b - A @ result.x < 1e-7]
     multipliers = lsq_linear(active.T, -result.x, lsmr_tol=1e-12, lsmr_maxiter=50_000).x
     assert multipliers.min() > -1e-6

@@ -29,6 +29,7 @@ class Highs:
     """
 
     name = "highs"
+    rough = False
     needed: Indices = np.zeros(0, np.int64)
 
     def __init__(self, margin: float, poll: Callable[[], None]) -> None:

@@ -28,6 +28,7 @@ class LeastDistance:
     """
 
     name = "nnls"
+    rough = False
 
     def __init__(self, anchor: Floats, margin: float, poll: Callable[[], None]) -> None:
         self._solver, self._poll = ActiveSet(anchor, poll), poll

@@ -19,13 +19,17 @@ _MOST_NEWTON_STEPS = 100
 _QUICK_CG_STEPS = 200
 _MOST_CG_STEPS = 5000
 _MOST_FACTOR_WORK = 2e10
+_ROUGH_COLUMNS = 4000  # with more, an exact point costs far more than a scan
+_ROUGH_GAIN = 30
 
 
 class Newton:
     """Minimises |d|^2 / 2 + penalty |the part of W d + y / penalty outside the sides|^2 / 2, where
     d = z - anchor, and then takes penalty times that part as the new multipliers y.
 
-    It gives a point only once that is feasible, complementary and stationary.
+    It gives a point once that is feasible, complementary and stationary. While scans still bring
+    much worse rows, it gives a `rough` one sooner, but only one that plainly violates a row, so
+    that it cannot be taken for the answer.
     """
 
     name = "newton"
@@ -35,6 +39,8 @@ class Newton:
         self._d, self._y = np.zeros(len(anchor)), np.zeros(0)
         self.needed: Indices = np.zeros(0, np.int64)
         self._factorise: bool | None = None
+        self.rough = False
+        self._penalty, self._left = _PENALTIES[0], 0.0  # where the last rough point left off
 
     def solve(self, system: Equilibrated) -> Floats | None:
         W, numbers = sparse.csr_array(system.W), system.subsystem.rows.known_numbers
@@ -42,7 +48,10 @@ class Newton:
         order = np.argsort(numbers)
         y = np.zeros(len(numbers))
         y[order[numbers.searchsorted(self.needed, sorter=order)]] = self._y
-        penalty, previous, idle = _PENALTIES[0], np.inf, 0
+        penalty, previous, idle = self._penalty, np.inf, 0
+        worst = np.abs(_outside(W @ self._d, sides)).max(initial=0)
+        early = len(self._d) > _ROUGH_COLUMNS and not system.subsystem.whole
+        enough = worst / _ROUGH_GAIN if early and worst > 2 * self._left else 0.0
         for _ in range(_MOST_UPDATES):
             shifted = Sides(*(side - y / penalty for side in sides))
             earlier = y
@@ -51,10 +60,14 @@ class Newton:
             change = np.abs(y - earlier) / penalty
             z = self._anchor + self._d
             allowed = _PRECISION * np.where(y + earlier > 0, *system.allowance) + system.noise(z)
-            if stationary and (change <= allowed).all():
+            self.rough = bool(change.max() < enough) and _plainly_violates(system, z)
+            if self.rough or (stationary and (change <= allowed).all()):
                 self.needed, self._y = numbers[y != 0], y[y != 0]
+                self._penalty, self._left = (
+                    (penalty, change.max()) if self.rough else (_PENALTIES[0], 0.0)
+                )
                 return z
-            if change.max() > previous / 10:
+            if change.max() > previous / 4:
                 idle += bool(penalty == _PENALTIES[1] and change.max() > previous / 2)
                 penalty = min(10 * penalty, _PENALTIES[1])
             if idle > _MOST_IDLE_UPDATES:
@@ -110,6 +123,13 @@ class Newton:
             return self._newton_step(rows, penalty, gradient)
         factors = splu(saddle, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         return np.asarray(factors.solve(np.append(-gradient, np.zeros(count)))[:n])
+
+
+def _plainly_violates(system: Equilibrated, z: Floats) -> bool:
+    values, noise = system.W @ z, system.noise(z)
+    excess = values - system.sides.upper, system.sides.lower - values
+    pairs = zip(excess, system.allowance, strict=True)
+    return any((over > 100 * (allowed + noise)).any() for over, allowed in pairs)
 
 
 def _outside(values: Floats, sides: Sides) -> Floats:
