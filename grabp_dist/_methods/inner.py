@@ -24,6 +24,7 @@ _FIRST, _LATER = GRABP("adaptive", relaxation=1.75), GRABP("adaptive", relaxatio
 _MOST_GRABP_ROUNDS = 4
 _LEAST_PATIENCE = 4
 _ALWAYS_DENSE = 200  # columns
+_QUICKLY_DENSE = 500
 _DENSE_IF_TALL = 1500
 _DENSE_AS_LAST_RESORT = 4000
 
@@ -163,6 +164,7 @@ class InnerSolver:
     def _choose_finishers(self, system: Equilibrated, x: Floats) -> list[Finisher]:
         from grabp_dist._methods.exact.highs import Highs
         from grabp_dist._methods.exact.least_distance import LeastDistance
+        from grabp_dist._methods.exact.least_squares import LeastSquares
         from grabp_dist._methods.exact.newton import Newton
 
         poll, W, subsystem = self._run.poll, system.W, system.subsystem
@@ -176,6 +178,11 @@ class InnerSolver:
         if self._nearest:
             sparse.insert(0, Newton(anchor, poll))
         filled = np.count_nonzero(W) if isinstance(W, np.ndarray) else W.nnz
-        if n <= _ALWAYS_DENSE or filled > size * n / 5 or (n <= _DENSE_IF_TALL and size > 8 * n):
+        if n <= _ALWAYS_DENSE or filled > size * n / 5:
             return dense + sparse
-        return sparse + dense if n <= _DENSE_AS_LAST_RESORT else sparse
+        first: list[Finisher] = []
+        if not self._nearest and n > _QUICKLY_DENSE and (~subsystem.is_bound).sum() > 3 * n:
+            first = [LeastSquares(x / system.columns, poll)]
+        if n <= _DENSE_IF_TALL and size > 8 * n:
+            return first + dense + sparse
+        return first + sparse + (dense if n <= _DENSE_AS_LAST_RESORT else [])

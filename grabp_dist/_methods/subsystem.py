@@ -1,6 +1,6 @@
 """The rows that the driver holds, and their equilibrated form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from grabp_dist._blocks.scaling import (
     scaled,
 )
 from grabp_dist._methods.stopping import Rule
-from grabp_dist._rows import Rows
+from grabp_dist._rows import Rows, take_rows
 from grabp_dist._types import Floats, Indices, Mask, Matrix
 
 EPSILON = 2.0**-52
@@ -63,6 +63,10 @@ class Subsystem:
     @cached_property
     def allowance(self) -> Sides:
         return Sides(*(self.rule.allowance(self.norms, side) for side in self.sides))
+
+    def part(self, picks: Indices) -> "Subsystem":
+        rows = take_rows(self.rows, picks, self.rows.known_numbers[picks])
+        return replace(self, rows=rows, norms=self.norms[picks], whole=False)
 
     def excess(self, x: Floats) -> Sides:
         values = self.rows.A @ x

@@ -93,13 +93,13 @@ def test_a_callback_cannot_change_the_run_and_its_error_is_not_swallowed():
         gd.solve(A, b, callback=lambda p: 1 / 0)
 
 
-@pytest.mark.parametrize("stage", ["nnls", "highs"])
+@pytest.mark.parametrize("stage", ["nnls", "highs", "newton"])
 def test_ctrl_c_holds_inside_the_exact_stages(stage, monkeypatch):
     if stage == "nnls":
         A, b = feasible(3000, 900, slack=(-1, 0.3))
     else:
-        A, b = systems.wide_sparse(20_000, 5000)
-        b -= 0.7
+        A, b = systems.wide_sparse(*{"highs": (14_000, 5000), "newton": (200_000, 15_000)}[stage])
+        b -= 1.5
     finish = InnerSolver._finish
 
     def finish_and_interrupt(*args):
