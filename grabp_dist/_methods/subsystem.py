@@ -65,8 +65,7 @@ class Subsystem:
         return Sides(*(self.rule.allowance(self.norms, side) for side in self.sides))
 
     def part(self, picks: Indices) -> "Subsystem":
-        rows = take_rows(self.rows, picks, self.rows.known_numbers[picks])
-        return replace(self, rows=rows, norms=self.norms[picks], whole=False)
+        return replace(self, rows=take_rows(self.rows, picks), norms=self.norms[picks], whole=False)
 
     def excess(self, x: Floats) -> Sides:
         values = self.rows.A @ x

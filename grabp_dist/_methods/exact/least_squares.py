@@ -1,4 +1,4 @@
-"""The first finish for tall sparse working sets, on which the simplex method may take hours."""
+"""The first finish for tall sparse working sets, on which the simplex method is often slow."""
 
 from collections.abc import Callable
 

@@ -51,8 +51,9 @@ class Newton:
             # This is a row's violation, or its slack if it had a multiplier.
             change = np.abs(y - earlier) / penalty
             z = self._anchor + self._inner.d
-            allowed = _PRECISION * np.where(y + earlier > 0, *system.allowance) + system.noise(z)
-            self.rough = bool(change.max() < enough) and _plainly_violates(system, z)
+            noise = system.noise(z)
+            allowed = _PRECISION * np.where(y + earlier > 0, *system.allowance) + noise
+            self.rough = bool(change.max() < enough) and _plainly_violates(system, z, noise)
             if self.rough or (stationary and (change <= allowed).all()):
                 self.needed, self._y = numbers[y != 0], y[y != 0]
                 self._penalty, self._left = (
@@ -68,8 +69,7 @@ class Newton:
         return None
 
 
-def _plainly_violates(system: Equilibrated, z: Floats) -> bool:
-    values, noise = system.W @ z, system.noise(z)
-    excess = values - system.sides.upper, system.sides.lower - values
-    pairs = zip(excess, system.allowance, strict=True)
-    return any((over > 100 * (allowed + noise)).any() for over, allowed in pairs)
+def _plainly_violates(system: Equilibrated, z: Floats, noise: Floats) -> bool:
+    outside = beyond(system.W @ z, system.sides)
+    allowed = np.where(outside > 0, *system.allowance) + noise
+    return bool((np.abs(outside) > 100 * allowed).any())
