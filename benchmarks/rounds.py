@@ -17,7 +17,7 @@ import psutil
 from numpy.typing import NDArray
 
 import grabp_dist as gd
-from tests.cluster.sites import LOOPBACK, Site
+from tests.engines.cluster.sites import LOOPBACK, Site
 
 Floats = NDArray[np.float64]
 TIMID = gd.GRABP(relaxation=0.01)  # so that no run ends early

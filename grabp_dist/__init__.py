@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from grabp_dist._version import __version__
 
 if _TYPE_CHECKING:
-    from grabp_dist._api import check, project, solve
-    from grabp_dist._certificate import Certificate
+    from grabp_dist._api.calls import check, project, solve
+    from grabp_dist._core.certificate import Certificate
+    from grabp_dist._core.problem import Problem
+    from grabp_dist._core.result import Result, Status
     from grabp_dist._io.load import load, read_matrix
-    from grabp_dist._io.save import save
-    from grabp_dist._methods.baselines import GSKM, PASKM, RP, SKM
-    from grabp_dist._methods.grabp import GRABP
-    from grabp_dist._methods.working_set import WorkingSet
-    from grabp_dist._problem import Problem
-    from grabp_dist._result import Result, Status
+    from grabp_dist._methods.paper.baselines import GSKM, PASKM, RP, SKM
+    from grabp_dist._methods.paper.grabp import GRABP
+    from grabp_dist._methods.working_set.rounds import WorkingSet
+    from grabp_dist._store.save import save
 
 __all__ = [
     "GRABP",
@@ -38,15 +38,15 @@ __all__ = [
 
 # Names load on first use, so that the import and `grabp --help` pay for neither Numba nor Dask.
 _HOMES = {
-    "_api": ("check", "project", "solve"),
-    "_certificate": ("Certificate",),
+    "_api.calls": ("check", "project", "solve"),
+    "_core.certificate": ("Certificate",),
     "_io.load": ("load", "read_matrix"),
-    "_io.save": ("save",),
-    "_methods.baselines": ("GSKM", "PASKM", "RP", "SKM"),
-    "_methods.grabp": ("GRABP",),
-    "_methods.working_set": ("WorkingSet",),
-    "_problem": ("Problem",),
-    "_result": ("Result", "Status"),
+    "_store.save": ("save",),
+    "_methods.paper.baselines": ("GSKM", "PASKM", "RP", "SKM"),
+    "_methods.paper.grabp": ("GRABP",),
+    "_methods.working_set.rounds": ("WorkingSet",),
+    "_core.problem": ("Problem",),
+    "_core.result": ("Result", "Status"),
 }
 
 

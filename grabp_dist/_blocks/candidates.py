@@ -8,8 +8,8 @@ import numpy as np
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.questions import Listing, Measure, Question, Residual
 from grabp_dist._blocks.trail import Position
-from grabp_dist._rows import Picked, subsets
-from grabp_dist._types import Floats, Indices, Mask
+from grabp_dist._core.rows import Picked, subsets
+from grabp_dist._core.types import Floats, Indices, Mask
 
 
 class Candidates(NamedTuple):
@@ -17,15 +17,15 @@ class Candidates(NamedTuple):
 
     parts: list[Picked]
     distances: Floats  # past the boundary
-    lots: Floats  # random for a violated row, else -inf
+    random_keys: Floats  # random for a violated row, else -inf
     stretches: Indices
 
     def best(self, quota: int) -> "Candidates":
-        keep = _champions(self.distances, self.stretches)
+        keep = _stretch_maxima(self.distances, self.stretches)
         keep[_top(self.distances, quota)] = True
-        keep[_top(self.lots, quota)] = True
+        keep[_top(self.random_keys, quota)] = True
         parts = subsets(self.parts, keep)
-        return Candidates(parts, self.distances[keep], self.lots[keep], self.stretches[keep])
+        return Candidates(parts, self.distances[keep], self.random_keys[keep], self.stretches[keep])
 
     def violated(self) -> Indices:
         numbers = np.concatenate([np.zeros(0, np.int64), *(part.numbers for part in self.parts)])
@@ -37,7 +37,7 @@ class Scan(Question[tuple[Residual, Candidates]]):
     """The residual, and up to `quota` rows of each of three kinds.
 
     The rows nearest to or furthest past their boundary serve well-mixed data. The worst of each
-    stretch of rows serves data whose neighbours are near copies. Violated rows drawn by lot
+    stretch of rows serves data whose neighbours are near copies. Violated rows drawn at random
     serve copies in any order, as in Clarkson's algorithm.
     """
 
@@ -58,12 +58,12 @@ class Scan(Question[tuple[Residual, Candidates]]):
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
         offer = min(self.quota, max(chunk.size // 32, 2 * self.quota // self.chunks, 64))
 
-        keep, drawn, lots = np.zeros(chunk.size, bool), np.zeros(0, np.int64), np.zeros(0)
+        keep, drawn, random_keys = np.zeros(chunk.size, bool), np.zeros(0, np.int64), np.zeros(0)
         if residual.largest > 0:
             violated = np.flatnonzero(distances > 0)
-            lots = np.random.default_rng([*self.seed, chunk.index]).random(len(violated))
-            winners = _top(lots, offer)
-            drawn, lots = violated[winners], lots[winners]
+            random_keys = np.random.default_rng([*self.seed, chunk.index]).random(len(violated))
+            winners = _top(random_keys, offer)
+            drawn, random_keys = violated[winners], random_keys[winners]
             keep[drawn] = True
             if len(violated) >= offer:
                 keep[violated[_top(distances[violated], offer)]] = True
@@ -78,11 +78,11 @@ class Scan(Question[tuple[Residual, Candidates]]):
 
         picks = np.flatnonzero(keep)
         picks = picks[distances[picks] > -np.inf]  # zero rows and rows with no side
-        picked_lots = np.full(len(picks), -np.inf)
-        picked_lots[np.searchsorted(picks, drawn)] = lots
+        picked_keys = np.full(len(picks), -np.inf)
+        picked_keys[np.searchsorted(picks, drawn)] = random_keys
         parts = [chunk.lend(picks)]
         stretches = (chunk.start + picks) // length
-        return residual, Candidates(parts, distances[picks], picked_lots, stretches)
+        return residual, Candidates(parts, distances[picks], picked_keys, stretches)
 
     def combine(
         self, left: tuple[Residual, Candidates], right: tuple[Residual, Candidates]
@@ -99,17 +99,17 @@ def _top(keys: Floats, count: int) -> Indices:
     return np.asarray(top[keys[top] > -np.inf])
 
 
-def _champions(distances: Floats, stretches: Indices) -> Mask:
+def _stretch_maxima(distances: Floats, stretches: Indices) -> Mask:
     """Marks the first row of greatest distance in each stretch."""
     starts = np.diff(stretches, prepend=-1) > 0
     group = np.cumsum(starts) - 1
-    champions = np.zeros(len(distances), bool)
+    maxima = np.zeros(len(distances), bool)
     if len(distances):
         tied = np.flatnonzero(
             distances == np.maximum.reduceat(distances, np.flatnonzero(starts))[group]
         )
-        champions[tied[np.diff(group[tied], prepend=-1) > 0]] = True
-    return champions
+        maxima[tied[np.diff(group[tied], prepend=-1) > 0]] = True
+    return maxima
 
 
 @dataclass

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from grabp_dist._blocks import kernels
 from grabp_dist._blocks.partition import WHOLE, Labels, Partition
 from grabp_dist._blocks.trail import Position
-from grabp_dist._errors import InputError
-from grabp_dist._rows import Picked, Rows
-from grabp_dist._types import Floats, Indices
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.rows import Picked, Rows
+from grabp_dist._core.types import Floats, Indices
 
 NOTHING = np.zeros(0)
 STATE_BYTES_PER_ROW = 21  # norm, expiry, slot and label

@@ -7,7 +7,7 @@ import numpy as np
 
 from grabp_dist._blocks.jit import kernel
 from grabp_dist._blocks.row_ops import add_row, dot, dot_and_norm, exact_residual
-from grabp_dist._types import Floats
+from grabp_dist._core.types import Floats
 
 TILE = 1024
 
@@ -155,7 +155,7 @@ def survey(
     Returns the number of finite sides, the sum of their squares, and a row that no x can meet,
     or -1.
     """
-    count, squares, absurd = 0, 0.0, -1
+    count, squares, contradiction = 0, 0.0, -1
     for i in range(upper.size):
         high, low = upper[i], lower[i] if lower.size else -math.inf
         sides = (high < math.inf) + (low > -math.inf)
@@ -166,7 +166,7 @@ def survey(
         if sides and norms[i] > 0.0:
             out[labels[i] if labels.size else 0] += sides * (1.0 if unit else norms[i] ** 2)
         elif high < 0.0 or low > 0.0:
-            absurd = i
+            contradiction = i
         if low - high > tol * (abs(low) + abs(high)):
-            absurd = i
-    return count, squares, absurd
+            contradiction = i
+    return count, squares, contradiction

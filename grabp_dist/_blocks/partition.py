@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from grabp_dist._types import Indices
+from grabp_dist._core.types import Indices
 
 _ONE_BLOCK = np.zeros(0, np.int32)
 _PARTITION_STREAM = 1

@@ -15,8 +15,8 @@ from grabp_dist._blocks.chunk import NOTHING, Chunk
 from grabp_dist._blocks.partition import WHOLE, Partition
 from grabp_dist._blocks.scaling import column_squares, reciprocal
 from grabp_dist._blocks.trail import Position
-from grabp_dist._rows import Picked, Rows, gather
-from grabp_dist._types import Floats, Indices
+from grabp_dist._core.rows import Picked, Rows, gather
+from grabp_dist._core.types import Floats, Indices
 
 Answer = TypeVar("Answer")
 
@@ -60,14 +60,14 @@ class Survey(NamedTuple):
     inequalities: int
     side_norm: float  # |b|_2, over the finite sides
     frobenius: ByBlock  # |A_I|_F^2
-    absurd: Rows | None  # a row that no x can meet: 0 <= -1, or 2 <= a.x <= 1
+    contradiction: Rows | None  # a row that no x can meet: 0 <= -1, or 2 <= a.x <= 1
 
     def merged(self, later: "Survey") -> "Survey":
         return Survey(
             self.inequalities + later.inequalities,
             math.hypot(self.side_norm, later.side_norm),
             self.frobenius.merged(later.frobenius),
-            self.absurd or later.absurd,
+            self.contradiction or later.contradiction,
         )
 
 
@@ -140,12 +140,12 @@ class Measure(Question[Residual]):
     def _survey(self, chunk: Chunk) -> Survey:
         labels = chunk.labels(self.partition)
         frobenius = np.zeros(labels.blocks)
-        count, squares, absurd = chunk.survey(labels, self.tol, self.unit, frobenius)
+        count, squares, contradiction = chunk.survey(labels, self.tol, self.unit, frobenius)
         side_norm = math.sqrt(squares)
         if not 1e-280 < squares < 1e280:
             sides = np.append(chunk.rows.upper, chunk.rows.lower_or_infinite)
             side_norm = float(np.hypot.reduce(sides[np.isfinite(sides) & (sides != 0)], initial=0))
-        row = None if absurd < 0 else gather([chunk.lend(np.array([absurd]))])
+        row = None if contradiction < 0 else gather([chunk.lend(np.array([contradiction]))])
         return Survey(count, side_norm, ByBlock(labels.first, frobenius), row)
 
 

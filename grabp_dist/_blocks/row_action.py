@@ -11,7 +11,7 @@ import numpy as np
 
 from grabp_dist._blocks.jit import kernel
 from grabp_dist._blocks.row_ops import add_row, dot
-from grabp_dist._types import Floats, Indices
+from grabp_dist._core.types import Floats, Indices
 
 
 class Inequalities(NamedTuple):

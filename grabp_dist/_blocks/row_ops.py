@@ -16,7 +16,7 @@ from numba.extending import overload
 
 from grabp_dist._blocks.jit import OPTIONS, kernel
 from grabp_dist._blocks.simd import dot_and_squares, prefetch
-from grabp_dist._types import Floats
+from grabp_dist._core.types import Floats
 
 _TINY, _HUGE = 1e-280, 1e280
 _INLINED: Any = {**OPTIONS, "forceinline": True}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grabp_dist._types import Floats, Mask, Matrix
+from grabp_dist._core.types import Floats, Mask, Matrix
 
 _ENTRIES_AT_ONCE = 2**19
 

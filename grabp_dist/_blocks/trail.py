@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._blocks.jit import vector_kernel
-from grabp_dist._types import Floats
+from grabp_dist._core.types import Floats
 
 _MOST_SLOTS = 16
 _MOST_ENTRIES = 2**18

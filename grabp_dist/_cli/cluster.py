@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from grabp_dist._api.display import compiler, on_terminal, watch_compiler
 from grabp_dist._cli.signals import interrupts_postponed, sigint_blocked
 from grabp_dist._cli.terminal import working
-from grabp_dist._display import compiler, on_terminal, watch_compiler
-from grabp_dist._errors import ClusterError, InputError
-from grabp_dist._memory import memory_budget
-from grabp_dist._result import counted
+from grabp_dist._core.errors import ClusterError, InputError
+from grabp_dist._core.memory import memory_budget
+from grabp_dist._core.result import counted
 
 _LOOPBACK = "127.0.0.1"
 _COMPILER_TOPIC = "grabp-compiler"

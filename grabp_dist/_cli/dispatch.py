@@ -10,7 +10,7 @@ from importlib import import_module
 from grabp_dist._cli.parser import parse
 from grabp_dist._cli.signals import sigterm_interrupts
 from grabp_dist._cli.terminal import Exit, remark, with_flags
-from grabp_dist._errors import ClusterError, InputError
+from grabp_dist._core.errors import ClusterError, InputError
 
 
 def run(words: Sequence[str]) -> int:

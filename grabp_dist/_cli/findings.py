@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._certificate import Certificate
+from grabp_dist._api.display import plain
 from grabp_dist._cli.terminal import with_flags
-from grabp_dist._display import plain
+from grabp_dist._core.certificate import Certificate
+from grabp_dist._core.problem import Problem
+from grabp_dist._core.result import HISTORY_FIELDS, Result, counted
+from grabp_dist._core.types import Floats, Indices
 from grabp_dist._io.certificate_file import certificate_fields
-from grabp_dist._problem import Problem
-from grabp_dist._result import HISTORY_FIELDS, Result, counted
-from grabp_dist._types import Floats, Indices
 
 _MOST_LISTED = 15  # of the rows, and again of the bounds
 

@@ -9,7 +9,7 @@ from decimal import Decimal
 from typing import Any, NoReturn
 
 from grabp_dist._cli.terminal import say
-from grabp_dist._errors import InputError
+from grabp_dist._core.errors import InputError
 from grabp_dist._version import __version__
 
 _EXITS = "exit status: 0 feasible, 1 no verdict, 2 bad input, 3 infeasible"

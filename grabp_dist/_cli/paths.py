@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from grabp_dist._errors import InputError
+from grabp_dist._core.errors import InputError
 
 _INPUTS = ("file", "rhs", "x0", "point")
 # A SuiteSparse LP in NAME.mtx goes on in NAME_b.mtx and so on.

@@ -7,42 +7,42 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from grabp_dist import _api
+from grabp_dist._api import calls
+from grabp_dist._api.display import on_terminal
 from grabp_dist._cli.cluster import check_memory_limit, client_for
 from grabp_dist._cli.files import reading, remark_notes
 from grabp_dist._cli.findings import result_fields, result_lines
 from grabp_dist._cli.paths import check_apart, check_writable
 from grabp_dist._cli.signals import sigterm_interrupts
 from grabp_dist._cli.terminal import Exit, remark, say, say_json, working
-from grabp_dist._display import on_terminal
-from grabp_dist._errors import InputError
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.problem import Problem
+from grabp_dist._core.result import Result, Status
+from grabp_dist._formats.contents import as_vector
 from grabp_dist._io.certificate_file import read_certificate, write_certificate
-from grabp_dist._io.contents import as_vector
 from grabp_dist._io.load import load, read_vector
 from grabp_dist._io.solution import check_solution_path, write_solution
-from grabp_dist._methods.grabp import GRABP
 from grabp_dist._methods.names import METHODS
+from grabp_dist._methods.paper.grabp import GRABP
 from grabp_dist._methods.run import Method
-from grabp_dist._problem import Problem
-from grabp_dist._result import Result, Status
 
 _OUTPUTS = ("checkpoint", "output", "certificate", "plot")
 _EXITS = {Status.FEASIBLE: Exit.SUCCESS, Status.INFEASIBLE: Exit.INFEASIBLE}
 
 
 def solve(options: Namespace) -> Exit:
-    return _search(options, _api.solve, "x0", method=_method(options), stop=options.stop)
+    return _search(options, calls.solve, "x0", method=_method(options), stop=options.stop)
 
 
 def project(options: Namespace) -> Exit:
-    return _search(options, _api.project, "point")
+    return _search(options, calls.project, "point")
 
 
 def check(options: Namespace) -> Exit:
     certificate = None if options.certificate is None else read_certificate(options.certificate)
     problem, points = _inputs(options, "x", "x0")
     with client_for(options) as client, working("Checking"):
-        report = _api.check(
+        report = calls.check(
             problem,
             certificate=certificate,
             client=client,
@@ -124,7 +124,7 @@ def _check_outputs(options: Namespace) -> None:
         if Path(options.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"{options.plot}: a plot's name must end in .png, .svg or .pdf")
         try:
-            import_module("grabp_dist._plot")
+            import_module("grabp_dist._core.plot")
         except ImportError as error:
             raise InputError(str(error)) from error
 
@@ -143,9 +143,9 @@ def _write_outputs(options: Namespace, result: Result, problem: Problem) -> None
         else:
             write_certificate(options.certificate, result.certificate)
     if options.plot is not None:
-        from grabp_dist._plot import write_plot
+        from grabp_dist._core.plot import write_plot
 
-        write_plot(options.plot, result)
+        write_plot(options.plot, result.history, result._title())
 
 
 def _remark_unwritten(path: str, reason: str) -> None:

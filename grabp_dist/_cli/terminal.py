@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from enum import IntEnum
 from typing import Any, TextIO
 
-from grabp_dist._display import activity, on_terminal, plain
+from grabp_dist._api.display import activity, on_terminal, plain
 
 # Messages are written for Python. These are the places where they name an argument.
 _ARGUMENT = re.compile(
@@ -51,7 +51,7 @@ def working(label: str) -> Iterator[None]:
     if not on_terminal():
         yield
         return
-    from grabp_dist._io.progress import watching
+    from grabp_dist._core.progress import watching
 
     with activity(label) as line, watching(line.update):
         yield

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from grabp_dist._engine import Layout
-from grabp_dist._rows import Rows, RowSource
-from grabp_dist._types import Floats, Matrix
+from grabp_dist._core.rows import Rows, RowSource
+from grabp_dist._core.types import Floats, Matrix
+from grabp_dist._engines.protocol import Layout
 
 _ENTRIES_IN_ONE_CHUNK = 2**20
 

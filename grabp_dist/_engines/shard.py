@@ -11,8 +11,8 @@ import numpy as np
 from grabp_dist._blocks.chunk import STATE_BYTES_PER_ROW, Chunk
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._blocks.trail import Position, Trail
+from grabp_dist._core.rows import Rows
 from grabp_dist._engines.tree import Tree
-from grabp_dist._rows import Rows
 
 _WORTH_THREADS = 2e-4  # seconds; waking a thread costs more than shorter work would gain
 _LONG_PASS = 1.0  # seconds; a shorter pass is always finished, so that x gets its measure

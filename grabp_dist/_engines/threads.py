@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 
 from grabp_dist._blocks.questions import Answer, Question
-from grabp_dist._engine import Engine
+from grabp_dist._core.rows import Rows, RowSource
 from grabp_dist._engines.memory_source import MemorySource, layout_of
+from grabp_dist._engines.protocol import Engine
 from grabp_dist._engines.shard import Shard, Supply
-from grabp_dist._rows import Rows, RowSource
 
 _READ_AHEAD = 1
 

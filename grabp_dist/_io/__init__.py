@@ -1,1 +1,1 @@
-"""Files, stores and checkpoints."""
+"""Whole files of any format: loading, converting, describing and writing them."""

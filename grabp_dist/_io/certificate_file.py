@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._certificate import Certificate
-from grabp_dist._io.atomic import atomic_write
-from grabp_dist._io.source import PathLike, Source, read_up_to
+from grabp_dist._core.atomic import atomic_write
+from grabp_dist._core.certificate import Certificate
+from grabp_dist._formats.input_file import InputFile, PathLike, read_up_to
 
 FORMAT = "grabp-certificate"
 VERSION = 1
@@ -25,32 +25,32 @@ def write_certificate(path: PathLike, certificate: Certificate) -> None:
 
 
 def read_certificate(path: PathLike) -> Certificate:
-    source = Source(path)
-    with source.reading() as read:
+    infile = InputFile(path)
+    with infile.reading() as read:
         content = read_up_to(read, None)
     try:
         fields = json.loads(content)
     except (ValueError, RecursionError) as error:
-        raise source.error(f"is not a certificate, which is JSON ({error})") from error
+        raise infile.error(f"is not a certificate, which is JSON ({error})") from error
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
-        raise source.error("is not a certificate; `grabp solve --certificate FILE` writes one")
+        raise infile.error("is not a certificate; `grabp solve --certificate FILE` writes one")
     if fields.get("version") != VERSION:
-        raise source.error(
+        raise infile.error(
             f"has format version {fields.get('version')!r}, and this release reads {VERSION}; "
             "upgrade grabp-dist"
         )
     arrays = {}
     for numbers, weights in _PAIRS:
-        arrays[numbers] = _array(source, fields, numbers, whole=True)
-        arrays[weights] = _array(source, fields, weights, whole=False)
+        arrays[numbers] = _array(infile, fields, numbers, whole=True)
+        arrays[weights] = _array(infile, fields, weights, whole=False)
         if len(arrays[numbers]) != len(arrays[weights]):
-            raise source.error(f'"{numbers}" and "{weights}" differ in length')
+            raise infile.error(f'"{numbers}" and "{weights}" differ in length')
     return Certificate(**arrays)
 
 
-def _array(source: Source, fields: dict[str, Any], name: str, whole: bool) -> Any:
+def _array(infile: InputFile, fields: dict[str, Any], name: str, whole: bool) -> Any:
     values, types = fields.get(name), (int,) if whole else (int, float)
-    refusal = source.error(f'"{name}" must be a list of {"whole" if whole else "finite"} numbers')
+    refusal = infile.error(f'"{name}" must be a list of {"whole" if whole else "finite"} numbers')
     if not isinstance(values, list) or any(type(value) not in types for value in values):
         raise refusal
     try:

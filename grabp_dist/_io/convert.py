@@ -12,23 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._arguments import whole_number
-from grabp_dist._errors import InputError
+from grabp_dist._core.arguments import whole_number
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.memory import memory_budget
+from grabp_dist._core.problem import Problem
+from grabp_dist._inputs.arrays import is_sparse
+from grabp_dist._inputs.normalise import as_bounds
 from grabp_dist._io.load import is_store, load
-from grabp_dist._io.save import Feed, problem_feed, write_feed
-from grabp_dist._io.store_folder import LocalFolder, Location, Options, open_folder
-from grabp_dist._io.store_pieces import checked_seed, default_chunk_rows
-from grabp_dist._io.store_shuffle import Spool
-from grabp_dist._io.store_write import Draft
 from grabp_dist._io.stream import stream_rows
-from grabp_dist._memory import memory_budget
-from grabp_dist._problem import Problem
-from grabp_dist._sources.arrays import is_sparse
-from grabp_dist._sources.normalise import as_bounds
+from grabp_dist._store.folder import LocalFolder, Location, Options, open_folder
+from grabp_dist._store.pieces import checked_seed, default_chunk_rows
+from grabp_dist._store.save import Feed, problem_feed, write_feed
+from grabp_dist._store.shuffle import Spool
+from grabp_dist._store.write import Draft
 
 
 def convert(
-    source: Location,
+    infile: Location,
     target: Location,
     *,
     rhs: Any = None,
@@ -41,7 +41,7 @@ def convert(
     memory_limit: int | str | None = None,
     storage_options: Options = None,
 ) -> None:
-    """Write the problem that `load(source, rhs=..., objective_bound=...)` gives to `target`.
+    """Write the problem that `load(infile, rhs=..., objective_bound=...)` gives to `target`.
 
     With `shuffle`, the rows take a uniformly random order, so that the chunks are the paper's
     random partition. `blocks` asks for chunks of ceil(m / blocks) rows.
@@ -59,7 +59,7 @@ def convert(
     with (
         draft.open(),
         _scratch(draft) as scratch,
-        _feed(source, rhs, objective_bound, storage_options, memory // 2, scratch) as feed,
+        _feed(infile, rhs, objective_bound, storage_options, memory // 2, scratch) as feed,
     ):
         first = list(islice(pieces := iter(feed.pieces), 1))
         feed = replace(feed, pieces=chain(first, pieces))

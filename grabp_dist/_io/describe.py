@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._errors import InputError
-from grabp_dist._io import formats
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.problem import Problem
+from grabp_dist._formats import detection
+from grabp_dist._formats.input_file import InputFile, PathLike
+from grabp_dist._formats.objective import check_objective_bound, no_objective
+from grabp_dist._inputs.arrays import is_sparse
 from grabp_dist._io.load import is_store, read_problem, right_side
-from grabp_dist._io.objective import check_objective_bound, no_objective
-from grabp_dist._io.source import PathLike, Source
-from grabp_dist._problem import Problem
-from grabp_dist._sources.arrays import is_sparse
 
 
 @dataclass(frozen=True)
@@ -50,14 +50,14 @@ def describe(
         if objective_bound is not None:
             raise no_objective(path)
         return _describe_store(path, rhs)
-    source = Source(path)
-    name = formats.detect(source)
-    found = read_problem(source, name, rhs, objective_bound)
+    infile = InputFile(path)
+    name = detection.detect(infile)
+    found = read_problem(infile, name, rhs, objective_bound)
     m, n = found.A.shape
     missing = ["There is no right-hand side; give b with --rhs."] * (found.b is None)
     return Description(
         format=name,
-        compression=source.compression,
+        compression=infile.compression,
         shape=(m, n),
         storage="sparse" if is_sparse(found.A) else "dense",
         dtype=str(found.A.dtype),
@@ -72,7 +72,7 @@ def describe(
 
 
 def _describe_store(path: PathLike, rhs: Any) -> Description:
-    from grabp_dist._io.store import load_zarr, read_zarr_array
+    from grabp_dist._store.open import load_zarr, read_zarr_array
 
     try:
         found = load_zarr(path, None if rhs is None else right_side(rhs, None), None)

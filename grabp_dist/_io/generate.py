@@ -10,24 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._arguments import whole_number
-from grabp_dist._errors import InputError
-from grabp_dist._io.atomic import atomic_write
-from grabp_dist._io.save import collect
-from grabp_dist._io.store_folder import LocalFolder, Location, Options, open_folder
-from grabp_dist._io.store_pieces import (
+from grabp_dist._core.arguments import whole_number
+from grabp_dist._core.atomic import atomic_write
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.memory import memory_budget
+from grabp_dist._core.problem import Problem
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats, Matrix
+from grabp_dist._inputs.arrays import as_matrix, is_sparse
+from grabp_dist._store.folder import LocalFolder, Location, Options, open_folder
+from grabp_dist._store.pieces import (
     checked_seed,
     core_count,
     default_chunk_rows,
     run_ahead,
     thread_count,
 )
-from grabp_dist._io.store_write import ChunkWriter, Draft, Written
-from grabp_dist._memory import memory_budget
-from grabp_dist._problem import Problem
-from grabp_dist._rows import Rows
-from grabp_dist._sources.arrays import as_matrix, is_sparse
-from grabp_dist._types import Floats, Matrix
+from grabp_dist._store.save import collect
+from grabp_dist._store.write import ChunkWriter, Draft, Written
 
 # Each tile of rows has a random stream of its own, so that a system depends on neither the chunk
 # size nor the number of threads.

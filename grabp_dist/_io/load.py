@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._errors import InputError
-from grabp_dist._io import formats, matrix_market
-from grabp_dist._io.contents import Contents, InputWarning, as_vector
-from grabp_dist._io.objective import apply_objective_bound, check_objective_bound, no_objective
-from grabp_dist._io.source import PathLike, Source
-from grabp_dist._io.variables import suitesparse_lp
-from grabp_dist._problem import Problem
-from grabp_dist._sources.arrays import is_sparse
-from grabp_dist._types import Floats
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.problem import Problem
+from grabp_dist._core.types import Floats
+from grabp_dist._formats import detection
+from grabp_dist._formats.arrays import matrix_market
+from grabp_dist._formats.arrays.variables import suitesparse_lp
+from grabp_dist._formats.contents import Contents, InputWarning, as_vector
+from grabp_dist._formats.input_file import InputFile, PathLike
+from grabp_dist._formats.objective import apply_objective_bound, check_objective_bound, no_objective
+from grabp_dist._inputs.arrays import is_sparse
 
 
 def load(
@@ -44,17 +45,17 @@ def load(
     """
     check_objective_bound(objective_bound)
     if is_store(path):
-        from grabp_dist._io.store import load_zarr
+        from grabp_dist._store.open import load_zarr
 
         if objective_bound is not None:
             raise no_objective(path)
         b = None if rhs is None else right_side(rhs, None, storage_options)
         return load_zarr(path, b, storage_options)
-    source = Source(path)
-    contents = read_problem(source, formats.detect(source), rhs, objective_bound, storage_options)
+    infile = InputFile(path)
+    contents = read_problem(infile, detection.detect(infile), rhs, objective_bound, storage_options)
     if contents.b is None:
-        raise needs_right_side(source)
-    warn(source, contents.warnings)
+        raise needs_right_side(infile)
+    warn(infile, contents.warnings)
     return Problem(
         contents.A,
         contents.b,
@@ -83,14 +84,14 @@ def read_vector(
 
 def _read_array(path: PathLike, storage_options: Mapping[str, Any] | None) -> Any:
     if is_store(path):
-        from grabp_dist._io.store import read_zarr_array
+        from grabp_dist._store.open import read_zarr_array
 
         return read_zarr_array(path, storage_options)
-    source = Source(path)
-    name = formats.detect(source)
-    contents = formats.read_contents(source, name)
-    if name == formats.TABLE:  # Other formats warn of things that a matrix does not hold.
-        warn(source, contents.warnings, stacklevel=4)
+    infile = InputFile(path)
+    name = detection.detect(infile)
+    contents = detection.read_contents(infile, name)
+    if name == detection.TABLE:  # Other formats warn of things that a matrix does not hold.
+        warn(infile, contents.warnings, stacklevel=4)
     return contents.A
 
 
@@ -99,33 +100,33 @@ def is_store(path: PathLike) -> bool:
         raise InputError(f"expected the path of a file, not {type(path).__name__}")
     if "://" not in os.fspath(path) and not os.path.isdir(os.path.expanduser(path)):
         return False
-    from grabp_dist._io.store import is_zarr
+    from grabp_dist._store.open import is_zarr
 
     return is_zarr(path)
 
 
 def read_problem(
-    source: Source,
+    infile: InputFile,
     name: str,
     rhs: Any,
     objective_bound: float | str | None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Contents:
     """All that the file and the arguments say of the problem, which may still lack b."""
-    contents = formats.read_contents(source, name)
-    if name == formats.MATRIX_MARKET and matrix_market.read_header(source).is_suitesparse_lp:
-        contents = _with_sibling_files(source, contents, rhs)
+    contents = detection.read_contents(infile, name)
+    if name == detection.MATRIX_MARKET and matrix_market.read_header(infile).is_suitesparse_lp:
+        contents = _with_sibling_files(infile, contents, rhs)
     elif rhs is not None:
         if contents.lower is not None:
-            raise source.error("gives its rows both sides itself, so it takes no --rhs")
+            raise infile.error("gives its rows both sides itself, so it takes no --rhs")
         if contents.b is not None:
             contents.notes.append("Replaced the file's own b by the one given.")
         contents.b = right_side(rhs, contents.A.shape[0], storage_options)
-    elif name == formats.TABLE and contents.A.shape[1] > 1:
-        from grabp_dist._io.table import take_last_column
+    elif name == detection.TABLE and contents.A.shape[1] > 1:
+        from grabp_dist._formats.tables.delimited import take_last_column
 
         take_last_column(contents)
-    apply_objective_bound(source, contents, objective_bound)
+    apply_objective_bound(infile, contents, objective_bound)
     return contents
 
 
@@ -141,22 +142,22 @@ def right_side(
     return as_vector("rhs", array, length)
 
 
-def needs_right_side(source: Source) -> InputError:
-    return source.error("holds a matrix but no right-hand side; give b with --rhs (rhs= in Python)")
+def needs_right_side(infile: InputFile) -> InputError:
+    return infile.error("holds a matrix but no right-hand side; give b with --rhs (rhs= in Python)")
 
 
-def warn(source: Source, messages: list[str], stacklevel: int = 3) -> None:
+def warn(infile: InputFile, messages: list[str], stacklevel: int = 3) -> None:
     for message in messages:
-        warnings.warn(f"{source}: {message}", InputWarning, stacklevel=stacklevel)
+        warnings.warn(f"{infile}: {message}", InputWarning, stacklevel=stacklevel)
 
 
-def _with_sibling_files(source: Source, contents: Contents, rhs: Any) -> Contents:
+def _with_sibling_files(infile: InputFile, contents: Contents, rhs: Any) -> Contents:
     """SuiteSparse ships an LP as NAME.mtx, NAME_b.mtx, NAME_lo.mtx and so on."""
     variables = {"A": contents.A}
     for part in ("b", "c", "lo", "hi", "z0"):
-        before, dot, after = source.path.name.rpartition(source.suffix or ".")
-        if (sibling := source.path.with_name(f"{before}_{part}{dot}{after}")).is_file():
+        before, dot, after = infile.path.name.rpartition(infile.suffix or ".")
+        if (sibling := infile.path.with_name(f"{before}_{part}{dot}{after}")).is_file():
             variables[part] = read_vector(sibling)
     if rhs is not None:
         variables["b"] = right_side(rhs, contents.A.shape[0])
-    return suitesparse_lp(source, variables) if "b" in variables else contents
+    return suitesparse_lp(infile, variables) if "b" in variables else contents

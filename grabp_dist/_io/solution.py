@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._errors import InputError
-from grabp_dist._io.atomic import atomic_write
-from grabp_dist._io.contents import as_vector
-from grabp_dist._io.source import PathLike
+from grabp_dist._core.atomic import atomic_write
+from grabp_dist._core.errors import InputError
+from grabp_dist._formats.contents import as_vector
+from grabp_dist._formats.input_file import PathLike
 
 _SUFFIXES = (".npy", ".csv", ".mtx")
 # A spreadsheet takes these for a formula, a number, a date or a truth value.

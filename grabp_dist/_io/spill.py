@@ -8,10 +8,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from grabp_dist._errors import InputError
-from grabp_dist._io.matrix_market import Entries, assemble, index_type
-from grabp_dist._io.progress import report
-from grabp_dist._types import Matrix
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.progress import report
+from grabp_dist._core.types import Matrix
+from grabp_dist._formats.arrays.matrix_market import Entries, assemble, index_type
 
 _FAN_OUT = 64
 

@@ -10,17 +10,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from grabp_dist._errors import InputError
-from grabp_dist._io import formats, matrix_market, npy
-from grabp_dist._io.contents import Contents, as_matrix, as_vector
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats, Matrix
+from grabp_dist._formats import detection
+from grabp_dist._formats.arrays import matrix_market, npy
+from grabp_dist._formats.contents import Contents, as_matrix, as_vector
+from grabp_dist._formats.input_file import CHUNK, InputFile, PathLike, read_up_to
+from grabp_dist._formats.objective import check_objective_bound, no_objective
+from grabp_dist._formats.tables.delimited import Table, take_last_column
+from grabp_dist._inputs.arrays import is_sparse
 from grabp_dist._io.load import is_store, load, needs_right_side, right_side, warn
-from grabp_dist._io.objective import check_objective_bound, no_objective
-from grabp_dist._io.source import CHUNK, PathLike, Source, read_up_to
 from grabp_dist._io.spill import Spiller
-from grabp_dist._io.table import Table, take_last_column
-from grabp_dist._rows import Rows
-from grabp_dist._sources.arrays import is_sparse
-from grabp_dist._types import Floats, Matrix
 
 # A number in a piece is given this much of the memory limit, as sorting makes several copies.
 _BYTES_PER_NUMBER = 256
@@ -41,7 +42,7 @@ def stream_rows(
     formats are loaded whole. Temporary files go in `scratch`.
     """
     check_objective_bound(objective_bound)
-    return RowStream(Source(path, memory), rhs, objective_bound, memory, scratch)
+    return RowStream(InputFile(path, memory), rhs, objective_bound, memory, scratch)
 
 
 class RowStream:
@@ -49,7 +50,7 @@ class RowStream:
 
     def __init__(
         self,
-        source: Source,
+        infile: InputFile,
         rhs: Any,
         objective_bound: float | str | None,
         memory: int,
@@ -59,19 +60,19 @@ class RowStream:
         self.row_names: Sequence[str] | None = None
         self.column_names: Sequence[str] | None = None
         self.notes: tuple[str, ...] = ()
-        name = formats.detect(source)
-        if not _can_stream(source, name):
-            problem = load(str(source), rhs=rhs, objective_bound=objective_bound)
+        name = detection.detect(infile)
+        if not _can_stream(infile, name):
+            problem = load(str(infile), rhs=rhs, objective_bound=objective_bound)
             self.bounds, self.notes = problem.bounds, problem.notes
             self.row_names, self.column_names = problem.row_names, problem.column_names
             self.columns: int = problem.A.shape[1]
             self.pieces = _slices(Rows(problem.A, problem.b, problem.lower), _capacity(memory))
             return
         if objective_bound is not None:
-            raise no_objective(source)
-        matrix = _MatrixStream(source, name, memory, scratch)
-        if rhs is None and (name != formats.TABLE or matrix.columns < 2):
-            raise needs_right_side(source)
+            raise no_objective(infile)
+        matrix = _MatrixStream(infile, name, memory, scratch)
+        if rhs is None and (name != detection.TABLE or matrix.columns < 2):
+            raise needs_right_side(infile)
         self.columns = matrix.columns - (rhs is None)
         sides = None if rhs is None else _vector_pieces(rhs, memory, scratch)
         self.pieces = self._rows(matrix, sides, rhs if _is_path(rhs) else "rhs")
@@ -96,28 +97,28 @@ class RowStream:
         contents = matrix.contents
         self.row_names, self.column_names = contents.row_names, contents.column_names
         self.notes = (*contents.warnings, *contents.notes)
-        warn(matrix.source, contents.warnings)
+        warn(matrix.infile, contents.warnings)
 
 
 class _MatrixStream:
     """A file's matrix as `blocks` of rows. `contents` gains all but the numbers as they go by."""
 
-    def __init__(self, source: Source, name: str, memory: int, scratch: Path | None) -> None:
-        self.source = source
+    def __init__(self, infile: InputFile, name: str, memory: int, scratch: Path | None) -> None:
+        self.infile = infile
         self.spiller = Spiller(_capacity(memory), scratch)
         self.contents = Contents(None)
-        if name == formats.TABLE:
-            table = Table(source)
+        if name == detection.TABLE:
+            table = Table(infile)
             self.columns = table.width
             self.blocks = self._table(table, room_for_names=memory // 8)
-        elif name == formats.NPY:
-            array = npy.read_header(source, source.head)
+        elif name == detection.NPY:
+            array = npy.read_header(infile, infile.head)
             # An empty stand-in meets the same checks as the whole array would.
-            as_matrix(source, np.empty((0,) * len(array.shape), array.dtype))
+            as_matrix(infile, np.empty((0,) * len(array.shape), array.dtype))
             m, self.columns = (*array.shape, 1, 1)[:2]
             self.blocks = self._npy(array, (m, self.columns))
         else:
-            header = matrix_market.read_header(source)
+            header = matrix_market.read_header(infile)
             self.columns = header.shape[1]
             self.blocks = self._matrix_market(header)
 
@@ -136,14 +137,14 @@ class _MatrixStream:
 
     def _npy(self, header: npy.Header, shape: tuple[int, int]) -> Generator[Matrix, None, None]:
         for block in self._npy_blocks(header, shape):
-            yield as_matrix(self.source, block)
+            yield as_matrix(self.infile, block)
 
     def _npy_blocks(self, header: npy.Header, shape: tuple[int, int]) -> Iterator[Matrix]:
-        source, (m, n) = self.source, shape
-        if not source.compression:
-            header.check_length(source, source.size - header.offset)
-        if header.by_columns and not source.compression:
-            with source.path.open("rb") as file:
+        infile, (m, n) = self.infile, shape
+        if not infile.compression:
+            header.check_length(infile, infile.size - header.offset)
+        if header.by_columns and not infile.compression:
+            with infile.path.open("rb") as file:
                 yield from self.spiller.rows_of_columns(file, header.offset, shape, header.dtype)
         elif header.by_columns or not n:
             yield from self.spiller.dense_rows(self._npy_data(header, CHUNK), shape, header.dtype)
@@ -153,24 +154,24 @@ class _MatrixStream:
                 yield np.frombuffer(data, header.dtype).reshape(-1, n)
 
     def _npy_data(self, header: npy.Header, step: int) -> Iterator[bytearray]:
-        with self.source.reading() as read:
+        with self.infile.reading() as read:
             read(header.offset)
             for start in range(0, header.nbytes, step):
                 wanted = min(step, header.nbytes - start)
                 if len(data := read_up_to(read, wanted)) < wanted:
-                    header.check_length(self.source, start + len(data))
+                    header.check_length(self.infile, start + len(data))
                 yield data
-            header.check_length(self.source, header.nbytes + len(read(1)))
+            header.check_length(self.infile, header.nbytes + len(read(1)))
 
     def _matrix_market(self, header: matrix_market.Header) -> Generator[Matrix, None, None]:
-        source, spiller = self.source, self.spiller
+        infile, spiller = self.infile, self.spiller
         if header.indices or header.mirror:
-            entries = matrix_market.entries(source, header)
+            entries = matrix_market.entries(infile, header)
             for piece in spiller.sparse_rows(entries, header.most_entries, header.shape):
                 yield piece if header.indices else piece.toarray()
             self.contents.notes += matrix_market.repeat_notes(spiller.repeats)
         else:
-            values = matrix_market.array_values(source, header)
+            values = matrix_market.array_values(infile, header)
             yield from spiller.dense_rows(values, header.shape, np.dtype(np.float64))
 
 
@@ -178,10 +179,10 @@ def _capacity(memory: int) -> int:
     return max(2, min(memory // _BYTES_PER_NUMBER, _MOST_NUMBERS))
 
 
-def _can_stream(source: Source, name: str) -> bool:
-    if name == formats.MATRIX_MARKET:
-        return not matrix_market.read_header(source).is_suitesparse_lp
-    return name in (formats.TABLE, formats.NPY)
+def _can_stream(infile: InputFile, name: str) -> bool:
+    if name == detection.MATRIX_MARKET:
+        return not matrix_market.read_header(infile).is_suitesparse_lp
+    return name in (detection.TABLE, detection.NPY)
 
 
 def _is_path(value: object) -> bool:
@@ -190,12 +191,12 @@ def _is_path(value: object) -> bool:
 
 def _vector_pieces(rhs: Any, memory: int, scratch: Path | None) -> Generator[Floats, None, None]:
     if _is_path(rhs) and not is_store(rhs):
-        source = Source(rhs, memory)
-        if _can_stream(source, name := formats.detect(source)):
-            matrix = _MatrixStream(source, name, memory // 2, scratch)
+        infile = InputFile(rhs, memory)
+        if _can_stream(infile, name := detection.detect(infile)):
+            matrix = _MatrixStream(infile, name, memory // 2, scratch)
             if matrix.columns == 1:
                 with closing(matrix.blocks) as blocks:
-                    yield from (as_vector(source, block) for block in blocks)
+                    yield from (as_vector(infile, block) for block in blocks)
                 return
     yield right_side(rhs, None)
 

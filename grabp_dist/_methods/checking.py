@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grabp_dist._arguments import vector
 from grabp_dist._blocks.questions import Fetch, Measure
-from grabp_dist._certificate import Certificate, flaw
-from grabp_dist._engine import Engine
-from grabp_dist._errors import InputError
-from grabp_dist._methods.run import Watch
+from grabp_dist._core.arguments import vector
+from grabp_dist._core.certificate import Certificate, flaw
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.result import Report
+from grabp_dist._core.rows import gather, take_rows
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._engines.job import Watch
+from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods.stopping import Rule
-from grabp_dist._result import Report
-from grabp_dist._rows import gather, take_rows
-from grabp_dist._types import Floats, Indices
 
 
 @dataclass(frozen=True)

@@ -5,26 +5,24 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeVar
 
 import numpy as np
 
 from grabp_dist._blocks.questions import Answer, Digest, Measure, Question, Residual, Survey
-from grabp_dist._certificate import Certificate, certificate_of, flaw
-from grabp_dist._engine import Engine
-from grabp_dist._errors import InputError
+from grabp_dist._core.certificate import certificate_of, flaw
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.result import HISTORY_FIELDS, Progress, Result, Status, counted
+from grabp_dist._core.rows import Rows, take_rows
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._engines.job import Finished, Watch
+from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods.stopping import Rule
-from grabp_dist._result import HISTORY_FIELDS, Progress, Result, Status, counted
-from grabp_dist._rows import Rows, take_rows
-from grabp_dist._types import Floats, Indices
 
 TRY_AUTO = "Try method='auto', which finishes exactly and can prove infeasibility."
 _MOST_HISTORY = 4096
 _SECONDS_BETWEEN_REPORTS = 0.1
 _SECONDS_BETWEEN_SAVES = 1.0
 _LONGEST_SHARE_SAVING = 0.05
-
-Outcome = TypeVar("Outcome", covariant=True)
 
 
 @dataclass
@@ -49,15 +47,6 @@ class State:
     problem: str = ""  # a digest of the rows
 
 
-class Listener(Protocol):
-    """The user's process, as a driver sees it."""
-
-    def interrupted(self) -> bool: ...
-
-    def tell(self, news: Progress | State) -> None:
-        """Returns once the news has been dealt with."""
-
-
 @dataclass(frozen=True)
 class Limits:
     max_iter: int | None = None
@@ -65,13 +54,6 @@ class Limits:
     report_all: bool = False
     report_some: bool = False
     save: bool = False
-
-
-class Finished(Exception):
-    """Ends a run from any depth."""
-
-    def __init__(self, status: Status, message: str, certificate: Certificate | None = None):
-        self.status, self.message, self.certificate = status, message, certificate
 
 
 class Method:
@@ -88,30 +70,6 @@ class Method:
         """Store checked values, as plain Python numbers, in the frozen fields."""
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-
-
-class Watch:
-    """The clock and the interrupt flag, which engines poll too."""
-
-    def __init__(self, listener: Listener, seconds: float, spent: float) -> None:
-        self.listener = listener
-        self.started = time.perf_counter() - spent
-        self.deadline = self.started + seconds
-
-    def poll(self) -> None:
-        if self.listener.interrupted():
-            raise Finished(Status.INTERRUPTED, "Interrupted.")
-        if time.perf_counter() >= self.deadline:
-            raise Finished(Status.TIME_LIMIT, "Out of time, with no verdict. Raise time_limit.")
-
-
-class Job(Protocol[Outcome]):
-    """Work for a driver. On a cluster it is sent to the scheduler."""
-
-    @property
-    def seconds(self) -> float: ...
-
-    def __call__(self, engine: Engine, watch: Watch) -> Outcome: ...
 
 
 @dataclass(frozen=True)
@@ -191,7 +149,7 @@ class Run:
         if feasible:
             rule = state.rule
             raise Finished(Status.FEASIBLE, f"x meets the {rule.name!r} rule at tol={rule.tol:g}.")
-        self.refuse_absurd(residual.survey)
+        self.refuse_contradiction(residual.survey)
         if self.limits.max_iter is not None and iteration >= self.limits.max_iter:
             message = "Out of iterations, with no verdict. Raise max_iter."
             raise Finished(Status.ITERATION_LIMIT, message)
@@ -270,9 +228,9 @@ class Run:
             self._next_report = now + _SECONDS_BETWEEN_REPORTS
             self.watch.listener.tell(Progress(*entry, x.copy()))
 
-    def refuse_absurd(self, survey: Survey | None) -> None:
+    def refuse_contradiction(self, survey: Survey | None) -> None:
         """End the run if one row is a proof by itself."""
-        row = survey.absurd if survey else None
+        row = survey.contradiction if survey else None
         if row is None:
             return
         for signs in ([1.0], [-1.0], [1.0, -1.0]):

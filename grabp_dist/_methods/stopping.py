@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from grabp_dist._blocks.questions import Residual
-from grabp_dist._types import Floats
+from grabp_dist._core.types import Floats
 
 RULES = ("rows", "residual", "gap")
 _SQUARES_UNDERFLOW = 1e-150

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from grabp_dist import _api
-from grabp_dist._errors import ClusterError, InputError
+from grabp_dist._core.errors import ClusterError, InputError
 
 
 @pytest.fixture
@@ -73,7 +73,7 @@ def test_the_parts_of_an_input_are_safe(grabp, no_solve):
 
 
 def test_a_missing_matplotlib_is_noticed_first(grabp, no_solve, monkeypatch):
-    monkeypatch.delitem(sys.modules, "grabp_dist._plot", raising=False)
+    monkeypatch.delitem(sys.modules, "grabp_dist._core.plot", raising=False)
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     run = grabp("solve table.csv --plot p.png")
     assert run.status == 2
@@ -117,7 +117,7 @@ def test_a_failed_write_still_shows_the_verdict(grabp, monkeypatch):
 
 def test_sigterm_during_a_conversion_leaves_nothing(grabp, monkeypatch):
     monkeypatch.setattr(
-        "grabp_dist._io.save.report", lambda *_: os.kill(os.getpid(), signal.SIGTERM)
+        "grabp_dist._store.save.report", lambda *_: os.kill(os.getpid(), signal.SIGTERM)
     )
     before = set(os.listdir())
     run = grabp("convert table.csv -o p.zarr")

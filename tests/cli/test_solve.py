@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import grabp_dist as gd
+from grabp_dist._api.listener import UserListener
 from grabp_dist._io.load import read_vector
-from grabp_dist._listener import UserListener
 from tests.shared_data import shared
 
 
@@ -43,7 +43,7 @@ def test_flags_reach_the_solver(grabp, system):
 
 def test_json_has_the_fields_of_a_result_and_no_nan(grabp, system, monkeypatch):
     unmeasured = dataclasses.replace(gd.solve(*system, time_limit=0), max_violation=np.nan)
-    monkeypatch.setattr("grabp_dist._api.solve", lambda *_, **__: unmeasured)
+    monkeypatch.setattr("grabp_dist._api.calls.solve", lambda *_, **__: unmeasured)
     run = grabp("solve table.csv --time-limit 0 --json")
     assert set(run.json) == {field.name for field in dataclasses.fields(gd.Result)} | {"success"}
     assert (run.status, run.json["status"], run.json["max_violation"]) == (1, "time_limit", None)

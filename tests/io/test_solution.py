@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from grabp_dist._errors import InputError
+from grabp_dist._core.errors import InputError
 from grabp_dist._io.load import read_vector
 from grabp_dist._io.solution import check_solution_path, write_solution
 

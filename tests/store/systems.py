@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from grabp_dist._problem import Problem
-from grabp_dist._sources import row_source
+from grabp_dist._core.problem import Problem
+from grabp_dist._inputs.chunking import row_source
 
 # Exact in binary and free of any random generator, since the committed samples hold them too.
 A = (np.arange(50.0).reshape(10, 5) % 7 - 3) / 4

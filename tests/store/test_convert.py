@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from scipy.stats import chisquare
 
 from grabp_dist import load, save
-from grabp_dist._errors import InputError
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.rows import Rows
 from grabp_dist._io.convert import convert
-from grabp_dist._io.store_shuffle import Spool
-from grabp_dist._rows import Rows
+from grabp_dist._store.shuffle import Spool
 from tests.store.systems import LAYOUTS, LOWER, A, B, assert_full_problem, assert_rows
 
 TALL = np.random.default_rng(0).standard_normal((3000, 8)).round(2).clip(0)
@@ -125,7 +125,7 @@ def test_a_shuffle_stays_within_its_memory(path, target):
 
 
 def test_chunks_allow_for_dense_rows_late_in_a_sparse_file(tmp_path, target, monkeypatch):
-    monkeypatch.setattr("grabp_dist._io.store_pieces.CHUNK_BYTES", 200_000)
+    monkeypatch.setattr("grabp_dist._store.pieces.CHUNK_BYTES", 200_000)
     matrix = sp.vstack([sp.eye_array(3000, 100), sp.csr_array(np.ones((1000, 100)))])
     scipy.io.mmwrite(tmp_path / "A.mtx", matrix)
     convert(tmp_path / "A.mtx", target, rhs=np.ones(4000), memory_limit="1MB")

@@ -9,8 +9,8 @@ import pytest
 import zarr
 
 from grabp_dist import load, save
-from grabp_dist._errors import InputError
-from grabp_dist._io.store_folder import LocalFolder
+from grabp_dist._core.errors import InputError
+from grabp_dist._store.folder import LocalFolder
 from tests.store.systems import (
     LAYOUTS,
     A,
@@ -179,7 +179,7 @@ def test_a_store_is_whole_at_every_step_of_its_replacement(path, monkeypatch, me
 
 KILLED_WRITER = """
 import os, sys, numpy as np, grabp_dist
-from grabp_dist._io.progress import watching
+from grabp_dist._core.progress import watching
 with watching(lambda *_: os._exit(9)):
     grabp_dist.save(sys.argv[1], np.ones((50, 2)), 1, chunk_rows=5, overwrite=True)
 """

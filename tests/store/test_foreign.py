@@ -6,9 +6,9 @@ import pytest
 import zarr
 
 from grabp_dist import load, read_matrix, save
-from grabp_dist._errors import InputError
-from grabp_dist._sources import row_source
-from grabp_dist._sources.normalise import as_problem
+from grabp_dist._core.errors import InputError
+from grabp_dist._inputs.chunking import row_source
+from grabp_dist._inputs.normalise import as_problem
 from tests.store.systems import LOWER, B, assert_rows, chunks_of
 from tests.store.systems import A as WITH_ZEROS
 

@@ -3,9 +3,9 @@ import pytest
 import scipy.sparse as sp
 
 from grabp_dist import load
-from grabp_dist._errors import InputError
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.progress import watching
 from grabp_dist._io.generate import _planted_point, generate, paper_problem, paper_rhs
-from grabp_dist._io.progress import watching
 from tests.store.systems import assert_rows, dense
 
 KINDS = pytest.mark.parametrize("kind", ["dense", "sparse"])

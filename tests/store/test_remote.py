@@ -9,10 +9,10 @@ import zarr
 from distributed import Client, LocalCluster
 
 from grabp_dist import load, save
-from grabp_dist._errors import InputError
-from grabp_dist._io.store_folder import open_folder
-from grabp_dist._io.store_write import ChunkWriter
-from grabp_dist._rows import Rows
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.rows import Rows
+from grabp_dist._store.folder import open_folder
+from grabp_dist._store.write import ChunkWriter
 from tests.store.systems import (
     LAYOUTS,
     A,

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 import zarr
 
 from grabp_dist import Problem, load, read_matrix, save
-from grabp_dist._errors import InputError
-from grabp_dist._io.store_buffers import byte_buffer
-from grabp_dist._sources.arrays import matrix_bytes
+from grabp_dist._core.errors import InputError
+from grabp_dist._inputs.arrays import matrix_bytes
+from grabp_dist._store.buffers import byte_buffer
 from tests.store.systems import (
     BOUNDS,
     LAYOUTS,
@@ -150,15 +150,15 @@ def test_chunk_bytes_is_that_of_the_largest_chunk(store):
 
 
 def test_default_chunks_bound_the_dense_end_of_a_sparse_matrix(path, monkeypatch):
-    for module in "save", "store_pieces":
-        monkeypatch.setattr(f"grabp_dist._io.{module}.CHUNK_BYTES", 12_000)
+    for module in "save", "pieces":
+        monkeypatch.setattr(f"grabp_dist._store.{module}.CHUNK_BYTES", 12_000)
     matrix = sp.vstack([sp.csr_array((2000, 100)), sp.csr_array(np.ones((100, 100)))])
     save(path, matrix, 0)
     assert load(path)._source.chunk_bytes <= 25_000
 
 
 def test_memory_does_not_grow_with_the_rows(path, monkeypatch):
-    monkeypatch.setattr("grabp_dist._io.store_pieces.core_count", lambda: 2)
+    monkeypatch.setattr("grabp_dist._store.pieces.core_count", lambda: 2)
     matrix = da.ones((1_000_000, 1), chunks=20_000)
     tracemalloc.start()
     try:

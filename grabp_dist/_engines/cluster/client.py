@@ -16,35 +16,35 @@ import dask.config
 import distributed
 from dask.utils import parse_timedelta
 
+from grabp_dist._core.errors import ClusterError, InputError
+from grabp_dist._core.rows import Rows, RowSource
 from grabp_dist._engines.cluster.dask_internals import (
-    Line,
+    Channel,
     as_current,
-    dial,
+    open_channel,
     scheduler_address,
     scheduler_reaches,
 )
 from grabp_dist._engines.cluster.messages import (
     NO_WORKERS,
+    ChunkSpec,
     Done,
     Inquiry,
     Key,
-    Order,
-    Parcel,
+    Payload,
     Poll,
-    Roll,
     Start,
     Waiting,
     Wanted,
+    WorkerReport,
     dumps,
     no_progress,
 )
+from grabp_dist._engines.job import Job, Listener, Outcome
 from grabp_dist._engines.memory_source import MemorySource, layout_of
-from grabp_dist._errors import ClusterError, InputError
-from grabp_dist._methods.run import Job, Listener, Outcome
-from grabp_dist._rows import Rows, RowSource
 
 Value = TypeVar("Value")
-_LARGEST_ORDER = 2**14  # bytes; a loader that is larger carries data
+_LARGEST_SPEC = 2**14  # bytes; a loader that is larger carries data
 _BATCH_BYTES = 2**25
 _TICK = 0.1
 
@@ -58,7 +58,7 @@ def active_client() -> Any:
 
 
 class Connection:
-    """A line to a driver on the scheduler. Opening it checks that the cluster can serve."""
+    """A channel to a driver on the scheduler. Opening it checks that the cluster can serve."""
 
     def __init__(self, client: Any) -> None:
         if not isinstance(client, distributed.Client) or client.asynchronous:
@@ -66,8 +66,10 @@ class Connection:
         self._client: Any = client
         self._deadline = _configured_deadline()
         self._address = scheduler_address(client)
-        self._line: Line = self._call(partial(dial, client, self._address, "scheduler"))
-        self._parcels: dict[int, Any] = {}
+        self._channel: Channel = self._call(
+            partial(open_channel, client, self._address, "scheduler")
+        )
+        self._payloads: dict[int, Any] = {}
         self._demand: Any = None
         self._direct = client.direct_to_workers is not False
 
@@ -82,7 +84,7 @@ class Connection:
 
     def get(self, graph: dict[Key, Any], keys: list[Key], sync: bool = True) -> Any:
         """Like `Client.get`, which however waits for ever on a cluster that cannot compute."""
-        able = self._inquire(lambda roll: bool(roll.able) and not roll.unchecked).able
+        able = self._inquire(lambda report: bool(report.able) and not report.unchecked).able
         futures = self._client.get(graph, keys, able, allow_other_workers=True, sync=False)
         if not sync:
             return futures
@@ -108,44 +110,44 @@ class Connection:
         loaders = loaders if layout.rows else []
         held = isinstance(source, MemorySource)
         direct = held or getattr(source, "is_held_here", False)
-        orders = [Order(None, _needs(load)) if direct else _order(load) for load in loaders]
+        specs = [ChunkSpec(None, _needs(load)) if direct else _spec(load) for load in loaders]
         if bounds is not None:
             loaders.append(partial(_given, bounds))
-            orders.append(_order(loaders[-1]))
+            specs.append(_spec(loaders[-1]))
 
-        def parcel(chunk: int) -> Parcel:
+        def payload(chunk: int) -> Payload:
             load = partial(_given, loaders[chunk]()) if held else loaders[chunk]
-            return Parcel(load, layout.chunk_bytes if held else _pickled(load)[1])
+            return Payload(load, layout.chunk_bytes if held else _pickled(load)[1])
 
         def is_over() -> bool:
             return listener.interrupted() or time.perf_counter() - started > job.seconds
 
         spent = time.perf_counter() - started
-        message: Start | Poll = Start(dumps(job), layout, orders, threads, self._deadline, spent)
+        message: Start | Poll = Start(dumps(job), layout, specs, threads, self._deadline, spent)
         while True:
-            news = pickle.loads(self._call(partial(self._trade, dumps(message))))
-            parcels = {}
+            news = pickle.loads(self._call(partial(self._exchange, dumps(message))))
+            payloads = {}
             if isinstance(news, Done):
                 if isinstance(news.outcome, BaseException):
                     raise news.outcome
                 return cast(Outcome, news.outcome)
             if isinstance(news, Wanted):
-                parcels = self._send(news.destinations, parcel, is_over)
+                payloads = self._send(news.destinations, payload, is_over)
             elif not isinstance(news, Waiting):
                 listener.tell(news)
             elif not news.workers:
                 self._ask_for_workers()
-            message = Poll(listener.interrupted(), parcels)
+            message = Poll(listener.interrupted(), payloads)
 
     def close(self) -> None:
         with suppress(RuntimeError):  # the client's loop may be closed
-            self._client.loop.add_callback(self._line.close)
-        for future in filter(None, [*self._parcels.values(), self._demand]):
+            self._client.loop.add_callback(self._channel.close)
+        for future in filter(None, [*self._payloads.values(), self._demand]):
             future.release()
 
-    async def _trade(self, message: bytes) -> bytes:
-        await self._line.send(message)
-        return await self._line.receive()
+    async def _exchange(self, message: bytes) -> bytes:
+        await self._channel.send(message)
+        return await self._channel.receive()
 
     def _call(self, work: Callable[[], Coroutine[Any, Any, Value]]) -> Value:
         async def bounded() -> Value:
@@ -162,21 +164,23 @@ class Connection:
         finally:
             future.cancel()
 
-    def _inquire(self, is_ready: Callable[[Roll], bool]) -> Roll:
+    def _inquire(self, is_ready: Callable[[WorkerReport], bool]) -> WorkerReport:
         pause, hopeful = _TICK / 50, time.monotonic()
         while True:
-            reply = pickle.loads(self._call(partial(self._trade, dumps(Inquiry(self._deadline)))))
+            reply = pickle.loads(
+                self._call(partial(self._exchange, dumps(Inquiry(self._deadline))))
+            )
             if isinstance(reply, ClusterError):
                 raise reply
-            roll: Roll = reply
-            if is_ready(roll):
-                return roll
-            if roll.unchecked or (roll.able and roll.computing):
+            report: WorkerReport = reply
+            if is_ready(report):
+                return report
+            if report.unchecked or (report.able and report.computing):
                 hopeful = time.monotonic()
             elif time.monotonic() - hopeful > self._deadline:
                 idle = "no worker is computing the array; is it tied to a lost worker?"
-                raise no_progress(self._deadline, idle if roll.able else NO_WORKERS)
-            elif not roll.able:
+                raise no_progress(self._deadline, idle if report.able else NO_WORKERS)
+            elif not report.able:
                 self._ask_for_workers()
             time.sleep(pause := min(_TICK, 1.5 * pause))
 
@@ -188,27 +192,27 @@ class Connection:
     def _send(
         self,
         destinations: dict[int, str],
-        parcel: Callable[[int], Parcel],
+        payload: Callable[[int], Payload],
         is_over: Callable[[], bool],
     ) -> dict[int, Key]:
-        """The keys of the parcels that arrived. The driver asks again for any that did not."""
+        """The keys of the payloads that arrived. The driver asks again for any that did not."""
         shares = defaultdict(list)
         for chunk, worker in destinations.items():
             shares[worker].append(chunk)
         sent: dict[int, Any] = {}
         for worker, chunks in shares.items():
-            batch: dict[int, Parcel] = {}
+            batch: dict[int, Payload] = {}
             for chunk in chunks:
-                batch[chunk] = parcel(chunk)
+                batch[chunk] = payload(chunk)
                 if chunk == chunks[-1] or sum(p.nbytes for p in batch.values()) > _BATCH_BYTES:
                     if is_over() or not (futures := self._scatter(batch, worker)):
                         break
                     sent.update(zip(batch, futures, strict=True))
                     batch = {}
-        self._parcels.update(sent)
+        self._payloads.update(sent)
         return {chunk: future.key for chunk, future in sent.items()}
 
-    def _scatter(self, batch: dict[int, Parcel], worker: str) -> list[Any]:
+    def _scatter(self, batch: dict[int, Payload], worker: str) -> list[Any]:
         # Through the scheduler only if the worker is there, but cannot be reached from here.
         for direct in (True, False)[not self._direct :]:
             scatter = partial(self._client.scatter, list(batch.values()), [worker], direct=direct)
@@ -253,9 +257,9 @@ def _needs(loader: Callable[[], Rows]) -> tuple[Key, ...]:
     return tuple(getattr(loader, "needs", ()))
 
 
-def _order(loader: Callable[[], Rows]) -> Order:
+def _spec(loader: Callable[[], Rows]) -> ChunkSpec:
     frame, size = _pickled(loader)
     needs = _needs(loader)
-    if size > _LARGEST_ORDER:
-        return Order(None, needs)
-    return Order(frame if size == len(frame) else cloudpickle.dumps(loader), needs)
+    if size > _LARGEST_SPEC:
+        return ChunkSpec(None, needs)
+    return ChunkSpec(frame if size == len(frame) else cloudpickle.dumps(loader), needs)

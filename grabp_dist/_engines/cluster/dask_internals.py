@@ -21,15 +21,15 @@ from distributed.protocol.serialize import to_serialize
 from distributed.utils import set_thread_state
 from distributed.utils_comm import gather_from_workers
 
+from grabp_dist._core.errors import ClusterError
 from grabp_dist._engines.cluster.messages import Key
-from grabp_dist._errors import ClusterError
 from grabp_dist._version import __version__
 
 _HANDLER = "grabp"
 _SHORT_BYTES = 2**20
 
 
-class Line:
+class Channel:
     """A connection that carries bytes. When it is broken, its methods raise OSError.
 
     Dask's framing costs more than a short message does, so over TCP and TLS those are written
@@ -59,8 +59,8 @@ class Line:
         self._comm.abort()
 
 
-async def dial(caller: Any, address: str, role: str) -> Line:
-    """A line to the `serve` function of the module named `role`, on a scheduler or a worker."""
+async def open_channel(caller: Any, address: str, role: str) -> Channel:
+    """A channel to the `serve` function of the module named `role`, on a scheduler or a worker."""
 
     # Being nested, this is pickled by value, and so it runs where the package is missing.
     async def answer_next_call(module: str, wanted: str, dask_worker: Any = None) -> str:
@@ -98,10 +98,10 @@ async def dial(caller: Any, address: str, role: str) -> Line:
     except BaseException:
         comm.abort()
         raise
-    return Line(comm)
+    return Channel(comm)
 
 
-def expect_call(server: Any, serve: Callable[[Any, Line], Awaitable[None]]) -> None:
+def expect_call(server: Any, serve: Callable[[Any, Channel], Awaitable[None]]) -> None:
     """Hand the next call's connection to `serve`. The handler goes once no call is expected."""
 
     async def handler(comm: Any) -> None:
@@ -111,7 +111,7 @@ def expect_call(server: Any, serve: Callable[[Any, Line], Awaitable[None]]) -> N
         comm.deserialize = True  # a scheduler's comms leave frames alone; ours hold only bytes
         try:
             with suppress(OSError):
-                await serve(server, Line(comm))
+                await serve(server, Channel(comm))
         finally:
             comm.abort()
 

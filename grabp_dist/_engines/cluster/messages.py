@@ -1,4 +1,4 @@
-"""What travels on the lines. Anything large or foreign stays pickled on the event loops."""
+"""What travels on the channels. Anything large or foreign stays pickled on the event loops."""
 
 import pickle
 import traceback
@@ -7,27 +7,27 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, cast
 
-from grabp_dist._engine import Layout
-from grabp_dist._errors import ClusterError, InputError
-from grabp_dist._rows import Rows
+from grabp_dist._core.errors import ClusterError, InputError
+from grabp_dist._core.rows import Rows
+from grabp_dist._engines.protocol import Layout
 
 Key: TypeAlias = Any  # of a result that Dask holds
 
 
-class Order(NamedTuple):
-    """How a worker gets a chunk: from a pickled loader, or from a parcel that the client sends."""
+class ChunkSpec(NamedTuple):
+    """How a worker gets a chunk: from a pickled loader, or from a payload that the client sends."""
 
     loader: bytes | None
     needs: tuple[Key, ...] = ()
-    parcel: Key | None = None
+    payload: Key | None = None
 
     @property
     def keys(self) -> tuple[Key, ...]:
-        return self.needs if self.parcel is None else (*self.needs, self.parcel)
+        return self.needs if self.payload is None else (*self.needs, self.payload)
 
 
 @dataclass
-class Parcel:
+class Payload:
     """A loader that carries its data, and so goes to its worker and not through the scheduler."""
 
     load: Callable[..., Rows]
@@ -43,7 +43,7 @@ class Inquiry(NamedTuple):
     deadline: float
 
 
-class Roll(NamedTuple):
+class WorkerReport(NamedTuple):
     """The answer to an inquiry."""
 
     able: list[str]  # the workers that have this version of the package
@@ -56,7 +56,7 @@ class Start(NamedTuple):
 
     job: bytes
     layout: Layout
-    orders: list[Order]
+    specs: list[ChunkSpec]
     threads: int | None
     deadline: float
     spent: float
@@ -66,7 +66,7 @@ class Poll(NamedTuple):
     """Client to scheduler. It also says that the last news has been dealt with."""
 
     interrupted: bool
-    parcels: dict[int, Key]
+    payloads: dict[int, Key]
 
 
 class Wanted(NamedTuple):
@@ -100,7 +100,7 @@ class Ask(NamedTuple):
     question: bytes
     leaves: list[tuple[int, int]]
     total: int
-    orders: dict[int, tuple[Order, int]]  # new chunks, each with its first row
+    specs: dict[int, tuple[ChunkSpec, int]]  # new chunks, each with its first row
     holders: dict[Key, list[str]]
     dropped: list[int]
 

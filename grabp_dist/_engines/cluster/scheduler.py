@@ -9,54 +9,56 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 from grabp_dist._blocks.questions import Answer, Question
-from grabp_dist._engine import Engine
+from grabp_dist._core.errors import ClusterError
+from grabp_dist._core.rows import Rows
 from grabp_dist._engines.cluster import dask_internals
-from grabp_dist._engines.cluster.crew import Crew
 from grabp_dist._engines.cluster.messages import (
     Done,
     Inquiry,
     Key,
     Poll,
-    Roll,
     Start,
     Waiting,
     Wanted,
+    WorkerReport,
     dumps,
     portable,
 )
+from grabp_dist._engines.cluster.worker_pool import WorkerPool
+from grabp_dist._engines.job import Watch
+from grabp_dist._engines.protocol import Engine
 from grabp_dist._engines.threads import default_threads, local_engine
 from grabp_dist._engines.tree import Tree
-from grabp_dist._errors import ClusterError
-from grabp_dist._methods.run import Watch
-from grabp_dist._rows import Rows
 
 Value = TypeVar("Value")
 _TICK = 0.1
 _MOST_DRIVER_THREADS = 8
 
 
-async def serve(scheduler: Any, line: dask_internals.Line) -> None:
+async def serve(scheduler: Any, channel: dask_internals.Channel) -> None:
     view, mailbox = dask_internals.SchedulerView(scheduler), _Mailbox()
     with view.looking_busy():
-        start = await _answer_inquiries(line, view)
-        crew = Crew(view, start, mailbox.send_parcels)
-        engine = ClusterEngine(start, crew, mailbox)
+        start = await _answer_inquiries(channel, view)
+        pool = WorkerPool(view, start, mailbox.send_payloads)
+        engine = ClusterEngine(start, pool, mailbox)
         threading.Thread(target=engine.drive, name="grabp-driver", daemon=True).start()
         try:
-            await mailbox.deliver(line, view)
+            await mailbox.deliver(channel, view)
         finally:
             mailbox.close()
-            crew.close()
+            pool.close()
 
 
-async def _answer_inquiries(line: dask_internals.Line, view: dask_internals.SchedulerView) -> Start:
+async def _answer_inquiries(
+    channel: dask_internals.Channel, view: dask_internals.SchedulerView
+) -> Start:
     """Workers are checked before they get a task, since one that they cannot unpickle ends them."""
     checks: dict[str, asyncio.Task[bool | ClusterError]] = {}
 
     async def check(address: str, deadline: float) -> bool | ClusterError:
         try:
             async with asyncio.timeout(deadline):
-                (await dask_internals.dial(view.scheduler, address, "worker")).close()
+                (await dask_internals.open_channel(view.scheduler, address, "worker")).close()
         except OSError:
             return False
         except ClusterError as refusal:
@@ -64,7 +66,7 @@ async def _answer_inquiries(line: dask_internals.Line, view: dask_internals.Sche
         return True
 
     try:
-        while isinstance(message := pickle.loads(await line.receive()), Inquiry):
+        while isinstance(message := pickle.loads(await channel.receive()), Inquiry):
             alive = [a for a in view.workers() if view.silence(a) < message.deadline]
             for address in set(alive) - checks.keys():
                 checks[address] = asyncio.create_task(check(address, message.deadline))
@@ -72,9 +74,11 @@ async def _answer_inquiries(line: dask_internals.Line, view: dask_internals.Sche
                 await asyncio.wait(pending, timeout=_TICK)
             found = {a: checks[a].result() for a in alive if checks[a].done()}
             able = [address for address, finding in found.items() if finding is True]
-            roll = Roll(able, len(alive) - len(found), view.is_computing(message.deadline))
+            report = WorkerReport(
+                able, len(alive) - len(found), view.is_computing(message.deadline)
+            )
             refusals = (finding for finding in found.values() if isinstance(finding, ClusterError))
-            await line.send(dumps(next(refusals, roll)))
+            await channel.send(dumps(next(refusals, report)))
         return cast(Start, message)
     finally:
         for task in checks.values():
@@ -89,15 +93,17 @@ class _Mailbox:
         self._news: asyncio.Queue[tuple[bytes, asyncio.Future[Poll]]] = asyncio.Queue()
         self._interrupted = self._closed = False
 
-    async def deliver(self, line: dask_internals.Line, view: dask_internals.SchedulerView) -> None:
+    async def deliver(
+        self, channel: dask_internals.Channel, view: dask_internals.SchedulerView
+    ) -> None:
         while True:
             try:
                 async with asyncio.timeout(_TICK):
                     news, receipt = await self._news.get()
             except TimeoutError:
                 news, receipt = dumps(Waiting(len(view.workers()))), self._loop.create_future()
-            await line.send(news)
-            poll: Poll = pickle.loads(await line.receive())
+            await channel.send(news)
+            poll: Poll = pickle.loads(await channel.receive())
             self._interrupted |= poll.interrupted
             if not receipt.cancelled():
                 receipt.set_result(poll)
@@ -105,8 +111,8 @@ class _Mailbox:
     def close(self) -> None:
         self._interrupted = self._closed = True
 
-    async def send_parcels(self, destinations: dict[int, str]) -> dict[int, Key]:
-        return (await self._post(dumps(Wanted(destinations)))).parcels
+    async def send_payloads(self, destinations: dict[int, str]) -> dict[int, Key]:
+        return (await self._post(dumps(Wanted(destinations)))).payloads
 
     def interrupted(self) -> bool:
         return self._interrupted
@@ -120,7 +126,7 @@ class _Mailbox:
         try:
             while not concurrent.futures.wait([future], _TICK).done:
                 if self._closed:
-                    raise ConnectionAbortedError("the client has hung up")
+                    raise ConnectionAbortedError("the client has disconnected")
                 if watch:
                     watch.poll()
             return future.result()
@@ -130,7 +136,7 @@ class _Mailbox:
     async def _unless_closed(self, work: Coroutine[Any, Any, Value]) -> Value:
         if self._closed:
             work.close()
-            raise ConnectionAbortedError("the client has hung up")
+            raise ConnectionAbortedError("the client has disconnected")
         return await work
 
     async def _post(self, news: bytes) -> Poll:
@@ -140,9 +146,9 @@ class _Mailbox:
 
 
 class ClusterEngine:
-    def __init__(self, start: Start, crew: Crew, mailbox: _Mailbox) -> None:
+    def __init__(self, start: Start, pool: WorkerPool, mailbox: _Mailbox) -> None:
         self.layout = start.layout
-        self._start, self._crew, self._mailbox = start, crew, mailbox
+        self._start, self._pool, self._mailbox = start, pool, mailbox
         self._every_leaf = list(enumerate(range(self.layout.chunks)))
         self._watch: Watch
 
@@ -154,15 +160,15 @@ class ClusterEngine:
         except Exception as error:
             outcome = portable(error, "the scheduler")
         try:
-            self._mailbox.wait_for(self._dismiss_crew())
+            self._mailbox.wait_for(self._release_workers())
             self._mailbox.tell(Done(outcome))
         except (ConnectionAbortedError, concurrent.futures.CancelledError, RuntimeError):
-            return  # the client hangs up once it has the outcome; or the scheduler has closed
+            return  # the client disconnects once it has the outcome; or the scheduler has closed
 
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
         leaves = self._every_leaf if chunks is None else list(enumerate(chunks))
         tree = Tree(len(leaves), question.combine)
-        replies = self._mailbox.wait_for(self._crew.exchange(dumps(question), leaves), self._watch)
+        replies = self._mailbox.wait_for(self._pool.exchange(dumps(question), leaves), self._watch)
         while replies:
             for node, answer in pickle.loads(memoryview(replies.pop())[1:]).items():
                 tree.add(node, answer)
@@ -175,5 +181,5 @@ class ClusterEngine:
         threads = min(self._start.threads or default_threads(), _MOST_DRIVER_THREADS)
         return local_engine(rows, threads, self._watch.poll)
 
-    async def _dismiss_crew(self) -> None:
-        self._crew.close()
+    async def _release_workers(self) -> None:
+        self._pool.close()

@@ -11,12 +11,12 @@ from typing import Any
 
 import psutil
 
+from grabp_dist._core.memory import memory_budget
+from grabp_dist._core.rows import Rows
 from grabp_dist._engines.cluster import dask_internals, messages
-from grabp_dist._engines.cluster.messages import Ask, Key, Order, Setup, dumps
+from grabp_dist._engines.cluster.messages import Ask, ChunkSpec, Key, Setup, dumps
 from grabp_dist._engines.shard import Shard, Supply
 from grabp_dist._engines.threads import plan_streaming
-from grabp_dist._memory import memory_budget
-from grabp_dist._rows import Rows
 
 # Shares of the worker's memory limit. Dask spills at 0.7 and pauses at 0.8, and it cannot free a
 # chunk that is held here; so chunks are kept only below the first, and let go above the second.
@@ -29,8 +29,8 @@ class _Unavailable(Exception):
     """A Dask result was not where the scheduler had said."""
 
 
-async def serve(worker: Any, line: dask_internals.Line) -> None:
-    setup: Setup = pickle.loads(await line.receive())
+async def serve(worker: Any, channel: dask_internals.Channel) -> None:
+    setup: Setup = pickle.loads(await channel.receive())
     part = _Part(dask_internals.WorkerView(worker), setup)
     loop, pause = asyncio.get_running_loop(), setup.deadline / _SIGNS_OF_LIFE_PER_DEADLINE
     requests: SimpleQueue[bytes] = SimpleQueue()
@@ -44,13 +44,13 @@ async def serve(worker: Any, line: dask_internals.Line) -> None:
     threading.Thread(target=work, name="grabp-worker", daemon=True).start()
     try:
         while True:
-            requests.put(await line.receive())
+            requests.put(await channel.receive())
             reply = messages.BUSY
             while reply == messages.BUSY:
                 timer = loop.call_later(pause, replies.put_nowait, messages.BUSY)
                 reply = await replies.get()
                 timer.cancel()
-                await line.send(reply)
+                await channel.send(reply)
     finally:
         part.abandoned = True
         requests.put(b"")
@@ -75,7 +75,7 @@ class _Part:
         try:
             question = request[1:]
             if request[:1] == messages.ASK:
-                question = self._take_orders(pickle.loads(question))
+                question = self._take_specs(pickle.loads(question))
             if time.monotonic() > self._next_memory_check:
                 self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
                 self.shard.shed(self._memory() - _SHED_ABOVE * self._limit)
@@ -86,18 +86,18 @@ class _Part:
         except BaseException as error:  # a user's chunk function may raise anything
             return messages.FAILED + dumps(messages.portable(error, self._worker.address))
 
-    def _take_orders(self, ask: Ask) -> bytes:
+    def _take_specs(self, ask: Ask) -> bytes:
         self._leaves, self._total = ask.leaves, ask.total
         self._holders.update(ask.holders)
         for index in ask.dropped:
             self.shard.drop(index)
-        for index, (order, start) in ask.orders.items():
-            self.shard.supplies[index] = Supply(partial(self._load, order), start, False)
+        for index, (spec, start) in ask.specs.items():
+            self.shard.supplies[index] = Supply(partial(self._load, spec), start, False)
         return ask.question
 
-    def _load(self, order: Order) -> Rows:
-        fetched = {key: self._fetch(key) for key in order.needs}
-        load = pickle.loads(order.loader) if order.loader else self._fetch(order.parcel).load
+    def _load(self, spec: ChunkSpec) -> Rows:
+        fetched = {key: self._fetch(key) for key in spec.needs}
+        load = pickle.loads(spec.loader) if spec.loader else self._fetch(spec.payload).load
         with self._worker.as_task():
             rows: Rows = load(fetched) if fetched else load()
         return rows
@@ -116,4 +116,4 @@ class _Part:
 
     def _poll(self) -> None:
         if self.abandoned:
-            raise ConnectionAbortedError("the driver has hung up")
+            raise ConnectionAbortedError("the driver has disconnected")

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import qr_delete
 from scipy.linalg.blas import dtrsv
 
-from grabp_dist._methods.subsystem import EPSILON, Equilibrated, Sides
-from grabp_dist._types import Floats, Indices
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._methods.exact.subsystem import EPSILON, Equilibrated, Sides
 
 _DEPENDENT = 16 * EPSILON
 _SMALLEST_POOL = 32

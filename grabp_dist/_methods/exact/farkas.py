@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from grabp_dist._blocks.scaling import reciprocal, scaled
-from grabp_dist._certificate import flaw, used_sides
-from grabp_dist._methods.subsystem import EPSILON, Equilibrated, Proof, Sides
-from grabp_dist._rows import take_rows
-from grabp_dist._types import Floats, Indices, Matrix
+from grabp_dist._core.certificate import flaw, used_sides
+from grabp_dist._core.rows import take_rows
+from grabp_dist._core.types import Floats, Indices, Matrix
+from grabp_dist._methods.exact.subsystem import EPSILON, Equilibrated, Proof, Sides
 
 # Columns must cancel to rounding error, whatever tol is: rows that are only nearly dependent
 # meet somewhere far away.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.farkas import proof_from
-from grabp_dist._methods.subsystem import Equilibrated, Proof, Sides
-from grabp_dist._types import Floats, Indices
+from grabp_dist._methods.exact.subsystem import Equilibrated, Proof, Sides
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,

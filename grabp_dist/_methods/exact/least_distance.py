@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.active_set import ActiveSet, Conflict, Lost
 from grabp_dist._methods.exact.farkas import proof_from
-from grabp_dist._methods.subsystem import PRECISION, Equilibrated, Proof, Sides
-from grabp_dist._types import Floats, Indices
+from grabp_dist._methods.exact.subsystem import PRECISION, Equilibrated, Proof, Sides
 
 # Shares of its allowance by which a side is loosened when the rows meet only up to rounding.
 _LOOSENINGS = (0.0, 0.01, 0.4, 0.97)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.farkas import proof_from
 from grabp_dist._methods.exact.highs import Highs
 from grabp_dist._methods.exact.penalised import PENALTIES, Penalised, beyond
-from grabp_dist._methods.subsystem import PRECISION, Equilibrated, Proof, Sides
-from grabp_dist._types import Floats, Indices
+from grabp_dist._methods.exact.subsystem import PRECISION, Equilibrated, Proof, Sides
 
 _MOST_IDLE_STEPS = 4
 # In all rounds together. Long chains of rows need hundreds, and there simplex is quicker.

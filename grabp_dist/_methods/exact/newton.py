@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.penalised import PENALTIES, Penalised, beyond
-from grabp_dist._methods.subsystem import Equilibrated, Sides
-from grabp_dist._types import Floats, Indices
+from grabp_dist._methods.exact.subsystem import Equilibrated, Sides
 
 _PRECISION = 0.1  # the share of its allowance by which a row may be missed
 _MOST_UPDATES = 60

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from grabp_dist._methods.subsystem import Sides
-from grabp_dist._types import Floats, Matrix
+from grabp_dist._core.types import Floats, Matrix
+from grabp_dist._methods.exact.subsystem import Sides
 
 PENALTIES = (1.0, 1e8)  # the least, and the most that rounding allows
 _STATIONARY = 1e-9  # of |d|

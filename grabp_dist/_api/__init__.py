@@ -1,0 +1,1 @@
+"""The public calls, and the user's side of a run."""

@@ -1,0 +1,134 @@
+"""The live display on standard error."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from grabp_dist._core.result import Progress
+
+_COMPILING = "Compiling kernels for this machine; later runs reuse them."
+_SECONDS_BETWEEN_LINES = 5.0
+# Long enough to bridge the gaps between one kernel and the next.
+_SECONDS_OF_NOTICE = 1.0
+
+
+def plain(text: object) -> str:
+    """`text` with whatever could steer a terminal written as an escape."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+
+
+class _Compiler:
+    """What Numba is doing, here or on workers that tell us."""
+
+    def __init__(self) -> None:
+        self._open, self._ended = 0, -math.inf
+
+    def note(self, started: bool) -> None:
+        self._open, self._ended = max(0, self._open + (1 if started else -1)), time.monotonic()
+
+    def busy(self) -> bool:
+        return self._open > 0 or time.monotonic() - self._ended < _SECONDS_OF_NOTICE
+
+
+compiler = _Compiler()
+
+
+def watch_compiler(note: Callable[[bool], object]) -> Callable[[], None]:
+    """Call `note(started)` around each kernel that is not cached. Returns the way to stop."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        def on_start(self, event: object) -> None:
+            note(True)
+
+        def on_end(self, event: object) -> None:
+            note(False)
+
+    listener = Listener()
+    event.register("numba:compile", listener)
+    return lambda: event.unregister("numba:compile", listener)
+
+
+class Activity:
+    """A spinner, a clock and a label. Rich draws them from its own thread, so they never stop."""
+
+    def __init__(self, label: str) -> None:
+        from rich.spinner import Spinner
+
+        self._spinner, self._started = Spinner("dots", style="green"), time.monotonic()
+        self._state: tuple[str, int | None, int | None] = (label, None, None)
+
+    def update(self, label: str, done: int | None = None, total: int | None = None) -> None:
+        self._state = (label, done, total)
+
+    def __rich__(self) -> "RenderableType":
+        from rich.console import Group
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+        from rich.text import Text
+
+        label, done, total = self._state
+        clock = timedelta(seconds=int(time.monotonic() - self._started))
+        cells: list[RenderableType] = [self._spinner, Text(str(clock), "cyan"), Text(plain(label))]
+        if done is not None:
+            amount = f"{min(done / total, 1):.0%}" if total else f"{done:,}"
+            cells += [ProgressBar(total or None, done, width=24), Text(amount)]
+        line = Table.grid(padding=(0, 1))
+        line.add_row(*cells)
+        return Group(line, Text(f"  {_COMPILING}", "dim")) if compiler.busy() else line
+
+
+@contextmanager
+def activity(label: str) -> Iterator[Activity]:
+    """Show a line on the terminal for as long as the block runs, and then wipe it."""
+    from rich.console import Console
+    from rich.live import Live
+
+    line = Activity(label)
+    console = Console(file=sys.stderr, force_terminal=True, force_jupyter=False)
+    # What a callback prints goes above the line, unless standard output leads somewhere else.
+    shared = sys.stdout is not None and sys.stdout.isatty()
+    with Live(line, console=console, transient=True, refresh_per_second=8, redirect_stdout=shared):
+        stop_watching = watch_compiler(compiler.note)
+        try:
+            yield line
+        finally:
+            stop_watching()
+
+
+@contextmanager
+def live_progress() -> Iterator[Callable[["Progress"], None]]:
+    """A function that shows a solve's progress: live on a terminal, else a line now and then."""
+    if on_terminal():
+        with activity("Solving") as line:
+            yield lambda news: line.update(_figures(news))
+        return
+
+    due = -math.inf
+
+    def log(news: "Progress") -> None:
+        nonlocal due
+        if news.seconds >= due:
+            due = news.seconds + _SECONDS_BETWEEN_LINES
+            print(f"{news.seconds:,.1f} s: {_figures(news)}", file=sys.stderr, flush=True)
+
+    yield log
+
+
+def _figures(news: "Progress") -> str:
+    return (
+        f"iteration {news.iteration:,}, {news.passes:,.1f} passes, "
+        f"max violation {news.max_violation:.2e}"
+    )

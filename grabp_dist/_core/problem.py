@@ -1,0 +1,46 @@
+"""A system of linear inequalities."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from grabp_dist._core.rows import RowSource
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """The system lower <= A x <= b, with bounds[0] <= x <= bounds[1].
+
+    Attributes:
+        A: (m, n) NumPy, SciPy sparse, Dask or Zarr array.
+        b: (m,) upper sides; inf where a row has none.
+        lower: (m,) lower sides, -inf where a row has none; or None.
+        bounds: a pair of (n,) arrays, infinite where x is unbounded; or None for a free x.
+        row_names: a name for each of the user's row numbers, or None.
+        column_names: a name for each variable, or None.
+        row_numbers: (m,) the user's number for each row of A, if a store has shuffled them.
+        notes: what the reader dropped or assumed, a sentence each.
+    """
+
+    A: Any
+    b: Any
+    _: KW_ONLY
+    lower: Any = None
+    bounds: tuple[Any, Any] | None = None
+    row_names: Sequence[str] | None = None
+    column_names: Sequence[str] | None = None
+    row_numbers: Any = None
+    notes: tuple[str, ...] = ()
+    # A store's direct reader. It is no argument, so `dataclasses.replace` cannot leave it stale.
+    _source: RowSource | None = field(default=None, init=False)
+
+    def __repr__(self) -> str:
+        shape = " x ".join(f"{size:,}" for size in getattr(self.A, "shape", ()))
+        extras = [name for name in ("lower", "bounds") if getattr(self, name) is not None]
+        return f"<Problem {', '.join([f'{shape} {type(self.A).__name__}', *extras])}>"
+
+
+def with_source(problem: Problem, source: RowSource) -> Problem:
+    """Let solvers read the problem's rows straight from `source`."""
+    object.__setattr__(problem, "_source", source)
+    return problem

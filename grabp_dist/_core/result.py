@@ -1,0 +1,152 @@
+"""What a solve or a check returns."""
+
+import html
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grabp_dist._core.certificate import Certificate
+from grabp_dist._core.types import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN_ENTRIES = 5
+HISTORY_FIELDS = [("iteration", "i8"), ("passes", "f8"), ("seconds", "f8"), ("max_violation", "f8")]
+
+
+class Status(StrEnum):
+    """How a solve ended. The first two are verdicts; the others prove nothing."""
+
+    FEASIBLE = "feasible"
+    INFEASIBLE = "infeasible"
+    ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    STALLED = "stalled"
+    INTERRUPTED = "interrupted"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome of `solve` or `project`.
+
+    Attributes:
+        x: (n,) the feasible point; at `iteration_limit` the last iterate; else the best one.
+        status: how the solve ended.
+        message: the outcome in words, and what to try next.
+        stage: the part of the method that was running at the end.
+        iterations: how often x was moved and measured against every row.
+        passes: rows read, over the number of rows.
+        seconds: wall time, set-up included.
+        max_violation: the most by which x breaks a row or a bound; NaN if no pass was finished.
+        history: records of iteration, passes, seconds and max_violation, thinned in long runs.
+        certificate: the proof, if the status is `infeasible`.
+        seed: repeats this run when passed to `solve`.
+    """
+
+    x: Floats
+    status: Status
+    message: str
+    stage: str
+    iterations: int
+    passes: float
+    seconds: float
+    max_violation: float
+    history: NDArray[np.void]
+    certificate: Certificate | None
+    seed: int
+
+    @property
+    def success(self) -> bool:
+        """Whether x is feasible."""
+        return self.status is Status.FEASIBLE
+
+    def plot(self) -> "Figure":
+        """Draw the violation against passes and against time. Needs the `plot` extra."""
+        from grabp_dist._core.plot import pyplot_figure
+
+        return pyplot_figure(self.history, self._title())
+
+    def _title(self) -> str:
+        return f"{self.status} after {counted(self.iterations, 'iteration')}"
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.status}: iterations={self.iterations}, passes={self.passes:.2f}, "
+            f"seconds={self.seconds:.3f}, max_violation={self.max_violation:.3g}>"
+        )
+
+    def __str__(self) -> str:
+        facts = (f"  {name:<15}{value}" for name, value in self._facts().items())
+        return "\n".join([f"{self.status}: {self.message}", *facts])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align: left"'
+        rows = "".join(
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(value)}</td></tr>"
+            for name, value in self._facts().items()
+        )
+        heading = f"<p><strong>{self.status}</strong>: {html.escape(self.message)}</p>"
+        return f"<div>{heading}<table>{rows}</table></div>"
+
+    def _facts(self) -> dict[str, str]:
+        if self.certificate is None:
+            violation = self.max_violation
+            found = {
+                "x": _abridged(self.x),
+                "max_violation": "not measured" if math.isnan(violation) else f"{violation:.3g}",
+            }
+        else:
+            rows, bounds = len(set(self.certificate.rows)), len(self.certificate.bound_columns)
+            found = {"certificate": f"{counted(rows, 'row')}, {counted(bounds, 'bound')}"}
+        return found | {
+            "iterations": f"{self.iterations:,}",
+            "passes": f"{self.passes:,.2f}",
+            "seconds": f"{self.seconds:,.3f}",
+            "stage": self.stage,
+            "seed": str(self.seed),
+        }
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _abridged(x: Floats) -> str:
+    shown = ", ".join(f"{value:.6g}" for value in x[:_SHOWN_ENTRIES])
+    return f"[{shown}]" if len(x) <= _SHOWN_ENTRIES else f"[{shown}, ...] ({len(x):,} entries)"
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """What a callback gets after each iteration."""
+
+    iteration: int
+    passes: float
+    seconds: float
+    max_violation: float
+    x: Floats
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome of `check`. It is true when `ok` is.
+
+    Attributes:
+        ok: whether the point is feasible, or the certificate is a proof.
+        message: the finding in words.
+        max_violation: for a point, the most by which it breaks a row or a bound.
+        worst_row: the row furthest outside its tolerance, unless that is a bound.
+    """
+
+    ok: bool
+    message: str
+    max_violation: float | None = None
+    worst_row: int | None = None
+
+    def __bool__(self) -> bool:
+        return self.ok

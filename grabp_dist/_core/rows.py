@@ -1,0 +1,116 @@
+"""Runs of rows, and sources that supply a problem one run at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The inequalities lower <= A x <= upper for some of a problem's rows."""
+
+    A: Matrix
+    upper: Floats
+    lower: Floats | None = None
+    # The user's own row numbers, where they are not simply the rows' positions in the source.
+    numbers: Indices | None = None
+
+    @property
+    def lower_or_infinite(self) -> Floats:
+        return np.broadcast_to(-np.inf, len(self.upper)) if self.lower is None else self.lower
+
+    @property
+    def known_numbers(self) -> Indices:
+        return np.arange(len(self.upper)) if self.numbers is None else self.numbers
+
+
+class RowSource(Protocol):
+    """A problem cut into chunks of whole rows, each of which can be loaded anywhere."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def edges(self) -> Indices:
+        """Chunk i holds the rows at positions edges[i]:edges[i + 1]."""
+
+    @property
+    def chunk_bytes(self) -> int:
+        """The memory that the largest chunk takes once loaded."""
+
+    @property
+    def digest(self) -> str | None:
+        """Identifies the content, where that is known without reading it."""
+
+    def loader(self, chunk: int) -> Callable[[], Rows]:
+        """A small, picklable, thread-safe function that loads one chunk."""
+
+
+def take_rows(rows: Rows, picks: Indices, numbers: Indices | None = None) -> Rows:
+    """A copy of some rows, under their present numbers unless others are given."""
+    if numbers is None and rows.numbers is not None:
+        numbers = rows.numbers[picks]
+    lower = None if rows.lower is None else rows.lower[picks]
+    return Rows(rows.A[picks], rows.upper[picks], lower, numbers)
+
+
+@dataclass(frozen=True)
+class Picked:
+    """Some rows of a larger set, which are not copied until they must be."""
+
+    parent: Rows
+    picks: Indices
+    numbers: Indices
+    parent_is_kept: bool  # in memory anyway, so that holding on to it is free
+
+    def subset(self, wanted: Mask) -> "Picked":
+        kept = self.parent_is_kept
+        return Picked(self.parent, self.picks[wanted], self.numbers[wanted], kept).lightened()
+
+    def lightened(self) -> "Picked":
+        if self.parent_is_kept or 2 * len(self.picks) > len(self.parent.upper):
+            return self
+        return Picked(*self._copied())
+
+    def _copied(self) -> tuple[Rows, Indices, Indices, bool]:
+        return take_rows(self.parent, self.picks), np.arange(len(self.picks)), self.numbers, False
+
+    def __reduce__(self) -> tuple[type["Picked"], tuple[Rows, Indices, Indices, bool]]:
+        return Picked, self._copied()
+
+
+def subsets(parts: Sequence[Picked], wanted: Mask) -> list[Picked]:
+    """`wanted` has an entry for each row of each part."""
+    masks = np.split(wanted, np.cumsum([len(part.picks) for part in parts])[:-1])
+    return [part.subset(mask) for part, mask in zip(parts, masks, strict=False) if mask.any()]
+
+
+def gather(parts: Sequence[Picked]) -> Rows:
+    """A float64 copy of the picked rows, end to end; dense if most of them are."""
+    from scipy import sparse
+
+    sizes = [len(part.picks) for part in parts]
+    dense = [isinstance(part.parent.A, np.ndarray) for part in parts]
+    if all(dense) or 2 * np.dot(sizes, dense) > sum(sizes):
+        A = np.empty((sum(sizes), parts[0].parent.A.shape[1]))
+        for part, out in zip(parts, np.split(A, np.cumsum(sizes)[:-1]), strict=True):
+            parent = part.parent.A
+            if not isinstance(parent, np.ndarray):
+                out[:] = parent[part.picks].toarray()
+            elif parent.flags.c_contiguous and parent.dtype == out.dtype:
+                parent.take(part.picks, 0, out, "clip")  # in this mode it needs no buffer
+            else:
+                out[:] = parent[part.picks]
+    else:
+        blocks = [sparse.csr_array(part.parent.A[part.picks]).astype(float) for part in parts]
+        A = sparse.vstack(blocks, "csr")
+        A.sum_duplicates()
+    upper = np.concatenate([part.parent.upper[part.picks] for part in parts])
+    lower = None
+    if any(part.parent.lower is not None for part in parts):
+        lower = np.concatenate([part.parent.lower_or_infinite[part.picks] for part in parts])
+    return Rows(A, upper, lower, np.concatenate([part.numbers for part in parts]))

@@ -1,0 +1,55 @@
+"""What a method may ask of whatever holds the rows."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Indices
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a problem as engines hold it.
+
+    Bounds on x are rows like any other. They make up one last chunk, in which the bounds of
+    x_j have the row number m + j.
+    """
+
+    rows: int  # m
+    columns: int
+    edges: Indices  # of the chunks, that of the bounds included
+    chunk_bytes: int  # of the largest chunk
+    in_memory: bool  # whether the caller holds all of A
+    digest: str | None = None
+
+    @property
+    def chunks(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def chunks_of_a(self) -> int:
+        return self.chunks - (self.all_rows > self.rows)
+
+    @property
+    def all_rows(self) -> int:
+        return int(self.edges[-1])
+
+    @property
+    def row_bytes(self) -> float:
+        return self.chunk_bytes / max(1, int((self.edges[1:] - self.edges[:-1]).max(initial=0)))
+
+
+class Engine(Protocol):
+    layout: Layout
+
+    def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
+        """The combined answer of these chunks, in rising order; by default of all."""
+
+    def held_rows(self) -> Rows | None:
+        """Every row, if they are in this process in the very form that `gather` would give."""
+
+    def local(self, rows: Rows) -> AbstractContextManager["Engine"]:
+        """An engine for rows that the driver holds itself."""

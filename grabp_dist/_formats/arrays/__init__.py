@@ -1,0 +1,1 @@
+"""Array files: NumPy, MATLAB and Matrix Market."""

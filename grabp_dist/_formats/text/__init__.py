@@ -1,0 +1,1 @@
+"""Decoding text, and scanning it for numbers."""

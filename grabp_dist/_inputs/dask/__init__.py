@@ -1,0 +1,1 @@
+"""Dask collections as chunks. Only this package looks inside Dask's graphs."""

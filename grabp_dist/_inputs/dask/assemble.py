@@ -1,0 +1,73 @@
+"""Join the computed blocks of Dask arrays into one run of rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from grabp_dist._core.errors import InputError
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Matrix
+from grabp_dist._inputs.arrays import as_dense, as_matrix, is_sparse, kernel_dtype, matrix_bytes
+
+
+@dataclass(frozen=True)
+class Band:
+    """What the Dask array declares about one row of its blocks."""
+
+    start: int
+    height: int
+    widths: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def rows(self, blocks: list[Any], upper: Any, lower: Any, numbers: Any) -> Rows:
+        return Rows(
+            self._matrix(blocks),
+            self._vector(upper, "b", np.float64),
+            self._vector(lower, "lower", np.float64),
+            self._vector(numbers, "row_numbers", np.int64),
+        )
+
+    def _matrix(self, blocks: list[Any]) -> Matrix:
+        blocks = [as_matrix(block, "A", self.start) for block in blocks]
+        for block, width in zip(blocks, self.widths, strict=True):
+            _check_shape(block, (self.height, width), "A", self.start)
+        if len(blocks) == 1:
+            [block] = blocks
+            strided = not is_sparse(block) and not block.flags.forc
+            return np.ascontiguousarray(block) if strided else block
+        if not blocks:
+            return np.empty((self.height, 0), kernel_dtype(self.dtype, "A"))
+        if not any(map(is_sparse, blocks)):
+            return np.hstack(blocks)
+
+        from scipy.sparse import csr_array, hstack
+
+        return hstack([csr_array(block) for block in blocks], format="csr")
+
+    def _vector(self, pieces: list[Any] | None, name: str, dtype: type) -> Any:
+        if pieces is None:
+            return None
+        if np.ndim(pieces[0]) == 0:
+            return np.full(self.height, pieces[0], dtype)
+        # A copy, so that a slice does not keep a much longer block alive.
+        return np.concatenate(pieces).astype(dtype, copy=False)
+
+
+def vector_part(block: Any, part: slice, name: str, start: int, length: int) -> Any:
+    vector = as_dense(block, name, start)
+    _check_shape(vector, (length,), name, start)
+    return vector[part]
+
+
+def measure(rows: Rows) -> tuple[bool, float]:
+    """Whether the rows are sparse, and the bytes that A takes for each."""
+    return is_sparse(rows.A), matrix_bytes(rows.A) / len(rows.upper)
+
+
+def _check_shape(block: Any, declared: tuple[int, ...], name: str, start: int) -> None:
+    if block.shape != declared:
+        raise InputError(
+            f"the chunk of {name} that starts at row {start} has shape {block.shape}, "
+            f"but the Dask array declares {declared}"
+        )

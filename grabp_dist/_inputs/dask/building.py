@@ -1,0 +1,58 @@
+"""Dask arrays made from loaders, or made again with known sizes."""
+
+import math
+import operator
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import dask.threaded
+import numpy as np
+from dask._task_spec import (
+    Task,
+    TaskRef,
+    convert_legacy_graph,
+)
+
+from grabp_dist._inputs.arrays import is_dask
+from grabp_dist._inputs.dask.graphs import (
+    Key,
+    cull,
+    is_held_here,
+)
+
+
+def with_sizes(array: Any, client: Any) -> Any:
+    """The array with its chunks' sizes known. Any other value is returned as it is."""
+    if not is_dask(array) or not any(map(math.isnan, array.shape)):
+        return array
+    graph = convert_legacy_graph(dict(array.__dask_graph__()))
+    name, shape_of = f"shape-{uuid.uuid4().hex}", operator.attrgetter("shape")
+    axes = [
+        [tuple(i * (k == axis) for k in range(array.ndim)) for i in range(count)]
+        for axis, count in enumerate(array.numblocks)
+    ]
+    blocks = sorted({block for along in axes for block in along})
+    keys: list[Key] = [(name, *block) for block in blocks]
+    graph |= {key: Task(key, shape_of, TaskRef((array.name, *key[1:]))) for key in keys}
+    get = dask.threaded.get if is_held_here(graph, array) else client.get
+    shapes = dict(zip(blocks, get(cull(graph, keys), keys), strict=True))
+    chunks = tuple(tuple(shapes[b][axis] for b in along) for axis, along in enumerate(axes))
+    return da.Array(array.dask, array.name, chunks, meta=array._meta)
+
+
+def from_bands(
+    name: str,
+    calls: Sequence[tuple[Any, ...]],
+    edges: Any,
+    shape: tuple[int, ...],
+    dtype: Any,
+    meta: Any = None,
+) -> Any:
+    """A Dask array whose rows edges[i]:edges[i + 1] come from calls[i] = (function, *args)."""
+    keys = [(name, i, *[0] * (len(shape) - 1)) for i in range(len(calls))]
+    graph = {key: Task(key, *call) for key, call in zip(keys, calls, strict=True)}
+    chunks = (tuple(np.diff(edges).tolist()), *((size,) for size in shape[1:]))
+    meta = np.empty((0,) * len(shape), dtype) if meta is None else meta
+    return da.Array(graph, name, chunks, meta=meta)

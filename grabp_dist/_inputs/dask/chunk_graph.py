@@ -1,0 +1,67 @@
+"""The tasks that make one chunk, as a loader that can be sent anywhere."""
+
+import operator
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dask._task_spec import (
+    DataNode,
+    List,
+    Task,
+    TaskRef,
+    execute_graph,
+)
+from dask.array.optimization import GETTERS
+
+from grabp_dist._core.rows import Rows
+from grabp_dist._inputs.dask.assemble import vector_part
+from grabp_dist._inputs.dask.graphs import Graph, Key, cull, holds_array
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkGraph:
+    """The tasks that make one chunk, run in the calling thread."""
+
+    graph: Graph
+    key: Key
+    # Keys of results held by a cluster, with their futures where the graph kept them.
+    futures: dict[Key, Any]
+
+    @property
+    def needs(self) -> tuple[Key, ...]:
+        return tuple(self.futures)
+
+    def __call__(self, fetched: Mapping[Key, Any] | None = None) -> Rows:
+        if fetched is None:
+            fetched = {key: _fetch(key, future) for key, future in self.futures.items()}
+        held = {key: DataNode(key, fetched[key]) for key in self.futures}
+        rows: Any = execute_graph(self.graph | held, keys={self.key})[self.key]
+        return rows  # type: ignore[no-any-return]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Slicing waits until now because a slice of a sparse matrix is a copy.
+        graph = cull(_with_slices_taken(self.graph), [self.key])
+        return ChunkGraph, (graph, self.key, dict.fromkeys(self.futures))
+
+
+def _with_slices_taken(graph: Graph) -> Graph:
+    """Replace each slice of an array in memory by its value, so that the whole is left behind."""
+    graph = dict(graph)
+    for key, node in graph.items():
+        slices = isinstance(node, Task) and node.func in (*GETTERS, operator.getitem, vector_part)
+        if slices and node.dependencies:
+            inputs = {name: graph.get(name) for name in node.dependencies}
+            if all(map(holds_array, inputs.values())):
+                graph[key] = DataNode(key, node({k: held() for k, held in inputs.items()}))  # type: ignore[misc]
+    return graph
+
+
+def _fetch(key: Key, future: Any) -> Any:
+    if future is not None and future.client is not None:
+        return future.result()
+    from distributed import get_client
+
+    alias = f"fetch-{uuid.uuid4().hex}"
+    return get_client().get({alias: Task(alias, operator.itemgetter(0), List(TaskRef(key)))}, alias)

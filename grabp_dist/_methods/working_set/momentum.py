@@ -1,0 +1,65 @@
+"""Iteration on all rows at once, for systems whose working set would be no smaller than they are.
+
+Each pass gives the half-space that GRABP-a would project on if all rows were one block of unit
+rows. x moves towards the intersection of that and the last few, which acts as momentum. Each
+half-space that is kept is the combination that made a whole step, so it remembers older ones.
+"""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from grabp_dist._blocks.questions import ColumnSquares, Measure
+from grabp_dist._blocks.scaling import reciprocal
+from grabp_dist._core.types import Floats
+from grabp_dist._methods.run import Run
+
+_HALF_SPACES = 5
+_RELAXATION = 1.5
+_PASSES_BEFORE_SCALING = 12
+
+
+def iterate_on_all(run: Run, patience: int) -> Floats:
+    """Returns the best x once `patience` passes have failed to halve the violation."""
+    run.stage = "momentum"
+    state = run.state
+    x, first = state.x, state.iteration
+    scale = np.ones(len(x))  # the steps are projections in x / scale
+    normals, excess = np.zeros((0, len(x))), np.zeros(0)
+    least, milestone, reached, start = np.inf, np.inf, 0, np.inf
+    for k in range(2**63):
+        question = Measure(x, state.rule.tol, directions=True, unit=True, survey=k == 0)
+        residual = run.ask(question)
+        run.count(residual.read)
+        run.observe(x, residual, first + k)
+        squares, direction = residual.sums.values[0, 0], residual.sums.values[0, 1:]
+        if squares < least:
+            least, best = squares, x
+        if squares < milestone / 4:
+            milestone, reached = squares, k
+        start = squares if k == 0 else start
+        if k == _PASSES_BEFORE_SCALING and squares > 1e-6 * start:
+            scale = reciprocal(np.sqrt(run.ask(ColumnSquares())))
+            run.count(run.layout.all_rows)
+            normals, excess = normals[:0], excess[:0]
+
+        length = np.linalg.norm(scale * direction)
+        if k - reached > patience or not 0 < squares / length < np.inf:
+            break
+        normals = np.vstack([normals[1 - _HALF_SPACES :], scale * direction / length])
+        excess = np.append(excess[1 - _HALF_SPACES :], squares / length)
+        weights = _projection_weights(normals, excess)
+        step = weights @ normals
+        length = np.linalg.norm(step)
+        if not weights.sum() < 1e5 * length:  # the half-spaces oppose one another
+            break
+        normals[-1], excess[-1] = step / length, weights @ excess / length
+        x = x - _RELAXATION * scale * step
+        excess -= _RELAXATION * (normals @ step)
+    return best if least < np.inf else x
+
+
+def _projection_weights(normals: Floats, excess: Floats) -> Floats:
+    """u >= 0 such that -u @ normals is the shortest step that removes every excess."""
+    factor = np.linalg.cholesky(normals @ normals.T + 1e-12 * np.eye(len(excess)))
+    size = excess.max()
+    return np.asarray(size * nnls(factor.T, np.linalg.solve(factor, excess / size), maxiter=100)[0])
