@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from grabp_dist._cli.paths import check_apart
 from grabp_dist._cli.terminal import Exit, remark, say, say_json, working
-from grabp_dist._formats.contents import InputWarning
+from grabp_dist._core.errors import InputWarning
 from grabp_dist._io.describe import describe
 
 _KINDS = {

@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class ClusterError(RuntimeError):
     """The cluster cannot run the solve, or cannot go on with it."""
+
+
+class InputWarning(UserWarning):
+    """The system that was read may not be the one that was meant."""

@@ -5,6 +5,17 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from grabp_dist._core.rows import RowSource
+from grabp_dist._core.types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """costs . x + offset."""
+
+    costs: Floats
+    offset: float = 0.0
+    maximise: bool = False
+    quadratic: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,6 +31,7 @@ class Problem:
         column_names: a name for each variable, or None.
         row_numbers: (m,) the user's number for each row of A, if a store has shuffled them.
         notes: what the reader dropped or assumed, a sentence each.
+        objective: the file's objective, for `minimize`; or None.
     """
 
     A: Any
@@ -31,6 +43,7 @@ class Problem:
     column_names: Sequence[str] | None = None
     row_numbers: Any = None
     notes: tuple[str, ...] = ()
+    objective: Objective | None = None
     # A store's direct reader. It is no argument, so `dataclasses.replace` cannot leave it stale.
     _source: RowSource | None = field(default=None, init=False)
 

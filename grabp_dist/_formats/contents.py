@@ -7,22 +7,9 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._inputs.arrays import is_sparse
-
-
-class InputWarning(UserWarning):
-    """The problem that was loaded may not mean all that its file does."""
-
-
-@dataclass(frozen=True)
-class Objective:
-    """costs . x + offset."""
-
-    costs: Floats
-    offset: float = 0.0
-    maximise: bool = False
-    quadratic: bool = False
 
 
 @dataclass

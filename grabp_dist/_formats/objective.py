@@ -6,7 +6,8 @@ from numbers import Real
 import numpy as np
 
 from grabp_dist._core.errors import InputError
-from grabp_dist._formats.contents import Contents, Objective
+from grabp_dist._core.problem import Objective
+from grabp_dist._formats.contents import Contents
 from grabp_dist._inputs.arrays import is_sparse
 
 

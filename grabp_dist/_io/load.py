@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._core.errors import InputError
+from grabp_dist._core.errors import InputError, InputWarning
 from grabp_dist._core.problem import Problem
 from grabp_dist._core.types import Floats
 from grabp_dist._formats import detection
 from grabp_dist._formats.arrays import matrix_market
 from grabp_dist._formats.arrays.variables import suitesparse_lp
-from grabp_dist._formats.contents import Contents, InputWarning, as_vector
+from grabp_dist._formats.contents import Contents, as_vector
 from grabp_dist._formats.input_file import InputFile, PathLike
 from grabp_dist._formats.objective import apply_objective_bound, check_objective_bound, no_objective
 from grabp_dist._inputs.arrays import is_sparse

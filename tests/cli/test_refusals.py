@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 
-from grabp_dist import _api
+from grabp_dist._api import calls
 from grabp_dist._core.errors import ClusterError, InputError
 
 
 @pytest.fixture
 def no_solve(monkeypatch):
-    monkeypatch.setattr(_api, "solve", lambda *_, **__: pytest.fail("the solve began"))
+    monkeypatch.setattr(calls, "solve", lambda *_, **__: pytest.fail("the solve began"))
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_a_failure_is_one_line_and_no_verdict(grabp, monkeypatch, error, words):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(_api, "solve", fail)
+    monkeypatch.setattr(calls, "solve", fail)
     run = grabp("solve A.npy --rhs b.npy --json")
     assert (run.status, run.out, run.err.count("\n")) == (1, "", 1)
     assert words in run.err

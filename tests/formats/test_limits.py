@@ -106,7 +106,7 @@ def drain(path):
         return list(stream.pieces)
 
 
-@pytest.mark.filterwarnings("error", "ignore::grabp_dist._formats.contents.InputWarning")
+@pytest.mark.filterwarnings("error", "ignore::grabp_dist._core.errors.InputWarning")
 @pytest.mark.parametrize("name", SEEDS)
 def test_damaged_files_are_read_or_refused(write, name):
     rng = random.Random(name)

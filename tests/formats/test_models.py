@@ -3,8 +3,7 @@ from math import inf
 import pytest
 
 import grabp_dist as gd
-from grabp_dist._core.errors import InputError
-from grabp_dist._formats.contents import InputWarning
+from grabp_dist._core.errors import InputError, InputWarning
 from tests.formats.samples import LP, MPS, A, B, dense
 
 

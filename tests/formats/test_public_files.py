@@ -12,7 +12,7 @@ from grabp_dist._core.errors import InputError
 from tests.formats.samples import dense
 from tests.shared_data import shared
 
-pytestmark = pytest.mark.filterwarnings("ignore::grabp_dist._formats.contents.InputWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::grabp_dist._core.errors.InputWarning")
 
 
 def test_files_that_trip_other_readers():

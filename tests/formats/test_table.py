@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import grabp_dist as gd
-from grabp_dist._core.errors import InputError
-from grabp_dist._formats.contents import InputWarning
+from grabp_dist._core.errors import InputError, InputWarning
 from tests.formats.samples import CSV, A, B, dense
 
 pytestmark = pytest.mark.usefixtures("either_parser")

@@ -181,7 +181,7 @@ def test_numpy_input_imports_nothing_heavy():
     code = """
 import sys
 from grabp_dist._inputs import normalise
-from grabp_dist._sources import row_source
+from grabp_dist._inputs.chunking import row_source
 assert row_source(normalise.as_problem([[1.0]], 1, bounds=(0, 1))) is None
 assert not {"dask", "zarr", "scipy"} & set(sys.modules)
 """

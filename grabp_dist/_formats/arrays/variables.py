@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats, Matrix
-from grabp_dist._formats.contents import Contents, Objective, as_matrix, as_vector
+from grabp_dist._formats.contents import Contents, as_matrix, as_vector
 from grabp_dist._formats.models.model import with_infinities
 from grabp_dist._inputs.arrays import is_sparse
 

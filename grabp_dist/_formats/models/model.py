@@ -5,8 +5,9 @@ from array import array
 
 import numpy as np
 
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats
-from grabp_dist._formats.contents import Contents, Objective, counted
+from grabp_dist._formats.contents import Contents, counted
 from grabp_dist._formats.text.number import LineError
 
 # LP files write infinity as a large number. CPLEX and HiGHS draw the line here.
