@@ -7,10 +7,12 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from grabp_dist._cli.paths import check_apart
 from grabp_dist._cli.terminal import Exit, remark, say, say_json, working
 from grabp_dist._core.errors import InputWarning
+from grabp_dist._formats.contents import counted
 from grabp_dist._io.describe import describe
 
 _KINDS = {
@@ -78,6 +80,7 @@ def info(options: Namespace) -> Exit:
         ("matrix", f"{_size(*found.shape)}, {found.storage} {found.dtype}{entries}"),
         ("rows", _kinds(found.rows or {}, _KINDS | {"equal": "held equal"})),
         ("variables", _kinds(found.bounds, _KINDS)),
+        ("objective", _objective(found.objective) if found.objective else ""),
         ("names", " and ".join(part for part, has in named.items() if has) or "none"),
         *(("note", note) for note in found.notes),
     ]
@@ -101,6 +104,13 @@ def remark_notes(notes: Iterable[str]) -> None:
 
 def _size(rows: int, columns: int) -> str:
     return f"{rows:,} x {columns:,}"
+
+
+def _objective(outline: dict[str, Any]) -> str:
+    parts = ["maximise" if outline["maximise"] else "minimise", counted(outline["costs"], "cost")]
+    parts += ["quadratic terms"] * outline["quadratic"]
+    parts += [f"constant {outline['offset']:g}"] * (outline["offset"] != 0)
+    return ", ".join(parts)
 
 
 def _kinds(counts: dict[str, int], words: dict[str, str]) -> str:

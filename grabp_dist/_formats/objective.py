@@ -26,7 +26,7 @@ def apply_objective_bound(place: object, contents: Contents, bound: float | str 
     objective = contents.objective
     if bound is None:
         if objective is not None and (objective.costs.any() or objective.quadratic):
-            contents.notes.append("Ignored the objective.")
+            contents.notes.append("Only minimize uses the objective.")
         return
     if objective is None or contents.b is None:
         raise no_objective(place)

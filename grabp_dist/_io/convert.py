@@ -117,6 +117,7 @@ def _feed(
                 row_names=stream.row_names,
                 column_names=stream.column_names,
                 notes=tuple(stream.notes),
+                objective=stream.objective,
             )
 
         yield Feed(stream.pieces, rest)

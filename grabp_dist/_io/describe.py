@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._core.errors import InputError
-from grabp_dist._core.problem import Problem
+from grabp_dist._core.problem import Objective, Problem
 from grabp_dist._formats import detection
 from grabp_dist._formats.input_file import InputFile, PathLike
-from grabp_dist._formats.objective import check_objective_bound, no_objective
+from grabp_dist._formats.objective import check_objective_bound
 from grabp_dist._inputs.arrays import is_sparse
-from grabp_dist._io.load import is_store, read_problem, right_side
+from grabp_dist._io.load import is_store, read_problem, refuse_objective_bound, right_side
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Description:
         rows: how many rows are of each kind: "upper", "lower", "range", "equal" and "free". None
             without a right-hand side, and for a store, whose data is not read.
         bounds: the same for the variables.
+        objective: "maximise", "quadratic", "offset" and the count of non-zero "costs"; or None.
     """
 
     format: str
@@ -39,6 +40,7 @@ class Description:
     has_row_names: bool
     has_column_names: bool
     notes: tuple[str, ...]
+    objective: dict[str, Any] | None
 
 
 def describe(
@@ -47,9 +49,7 @@ def describe(
     """Read the file as `load` does, except that b may be missing and nothing is a warning."""
     check_objective_bound(objective_bound)
     if is_store(path):
-        if objective_bound is not None:
-            raise no_objective(path)
-        return _describe_store(path, rhs)
+        return _describe_store(path, rhs, objective_bound)
     infile = InputFile(path)
     name = detection.detect(infile)
     found = read_problem(infile, name, rhs, objective_bound)
@@ -68,10 +68,11 @@ def describe(
         has_row_names=found.row_names is not None,
         has_column_names=found.column_names is not None,
         notes=(*found.warnings, *found.notes, *missing),
+        objective=_outline(found.objective),
     )
 
 
-def _describe_store(path: PathLike, rhs: Any) -> Description:
+def _describe_store(path: PathLike, rhs: Any, objective_bound: float | str | None) -> Description:
     from grabp_dist._store.open import load_zarr, read_zarr_array
 
     try:
@@ -81,6 +82,7 @@ def _describe_store(path: PathLike, rhs: Any) -> Description:
             raise
         # If only b is at fault, the matrix can still be described.
         found = Problem(read_zarr_array(path, None), None, notes=(str(error),))
+    refuse_objective_bound(path, found, objective_bound)
     manifest = getattr(found._source, "manifest", None)
     m, n = found.A.shape
     sparse = is_sparse(getattr(found.A, "_meta", None))
@@ -97,7 +99,19 @@ def _describe_store(path: PathLike, rhs: Any) -> Description:
         has_row_names=found.row_names is not None,
         has_column_names=found.column_names is not None,
         notes=found.notes,
+        objective=_outline(found.objective),
     )
+
+
+def _outline(objective: Objective | None) -> dict[str, Any] | None:
+    if objective is None:
+        return None
+    return {
+        "maximise": bool(objective.maximise),
+        "quadratic": bool(objective.quadratic),
+        "offset": float(objective.offset),
+        "costs": int(np.count_nonzero(objective.costs)),
+    }
 
 
 def _kinds(count: int, lower: Any, upper: Any) -> dict[str, int]:

@@ -47,10 +47,10 @@ def load(
     if is_store(path):
         from grabp_dist._store.open import load_zarr
 
-        if objective_bound is not None:
-            raise no_objective(path)
         b = None if rhs is None else right_side(rhs, None, storage_options)
-        return load_zarr(path, b, storage_options)
+        stored = load_zarr(path, b, storage_options)
+        refuse_objective_bound(path, stored, objective_bound)
+        return stored
     infile = InputFile(path)
     contents = read_problem(infile, detection.detect(infile), rhs, objective_bound, storage_options)
     if contents.b is None:
@@ -64,6 +64,7 @@ def load(
         row_names=contents.row_names,
         column_names=contents.column_names,
         notes=(*contents.warnings, *contents.notes),
+        objective=contents.objective,
     )
 
 
@@ -140,6 +141,16 @@ def right_side(
     except ValueError as error:
         raise InputError(f"rhs: is not an array of numbers ({error})") from error
     return as_vector("rhs", array, length)
+
+
+def refuse_objective_bound(path: PathLike, stored: Problem, bound: float | str | None) -> None:
+    if bound is None:
+        return
+    if stored.objective is None:
+        raise no_objective(path)
+    raise InputError(
+        f"{path}: a store takes no further row; give the objective bound when converting the model"
+    )
 
 
 def needs_right_side(infile: InputFile) -> InputError:

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._formats import detection
@@ -59,11 +60,13 @@ class RowStream:
         self.bounds: tuple[Floats, Floats] | None = None
         self.row_names: Sequence[str] | None = None
         self.column_names: Sequence[str] | None = None
+        self.objective: Objective | None = None
         self.notes: tuple[str, ...] = ()
         name = detection.detect(infile)
         if not _can_stream(infile, name):
             problem = load(str(infile), rhs=rhs, objective_bound=objective_bound)
-            self.bounds, self.notes = problem.bounds, problem.notes
+            self.bounds, self.objective = problem.bounds, problem.objective
+            self.notes = problem.notes
             self.row_names, self.column_names = problem.row_names, problem.column_names
             self.columns: int = problem.A.shape[1]
             self.pieces = _slices(Rows(problem.A, problem.b, problem.lower), _capacity(memory))

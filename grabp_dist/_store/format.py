@@ -1,4 +1,4 @@
-"""Version 1 of the store's layout, as docs/store.md describes it."""
+"""The store's layout, as docs/store.md describes it."""
 
 import json
 import struct
@@ -13,7 +13,7 @@ import xxhash
 from grabp_dist._core.errors import InputError
 from grabp_dist._store.folder import Folder
 
-VERSION = 1
+FIRST_VERSION, LATEST_VERSION = 1, 2
 ATTRIBUTE = "grabp"
 METADATA = "zarr.json"
 NAMES_PER_CHUNK = 1 << 16
@@ -25,7 +25,7 @@ VECTORS = {
     "lower": ("lower", "float64"),
     "row_numbers": ("numbers", "int64"),
 }
-MEMBERS = ("A", *VECTORS, "bounds", "row_names", "column_names")
+MEMBERS = ("A", *VECTORS, "bounds", "objective", "row_names", "column_names")
 
 
 def checksum(content: Any) -> str:
@@ -100,10 +100,20 @@ class Manifest:
     nonzeros: list[int] = field(default_factory=list)
     named_rows: int = 0
     notes: list[str] = field(default_factory=list)
+    # "maximise" and "quadratic". The costs and the offset are an array.
+    objective: dict[str, bool] | None = None
+
+    @property
+    def version(self) -> int:
+        """The oldest that can hold this store, so that older releases read it if they can."""
+        return FIRST_VERSION if self.objective is None else 2
 
     @cached_property
     def digest(self) -> str:
-        return _digest(asdict(self))
+        return _digest(self._content())
+
+    def _content(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
     def arrays(self) -> dict[str, Array]:
         """The arrays directly under the root."""
@@ -112,6 +122,7 @@ class Manifest:
             Array("A", (m, n), self.dtype, self.chunk_rows),
             *(Array(name, (m,), dtype, self.chunk_rows) for name, (_, dtype) in VECTORS.items()),
             Array("bounds", (2, n), "float64", 2),
+            objective_array(n),
             names_array("row_names", self.named_rows),
             names_array("column_names", n),
         ]
@@ -119,8 +130,13 @@ class Manifest:
 
     def attribute(self, draft: str | None = None) -> dict[str, Any]:
         """`draft` names the subfolder that holds the arrays while they replace older ones."""
-        head = {"version": VERSION, "digest": self.digest, "content": asdict(self)}
+        head = {"version": self.version, "digest": self.digest, "content": self._content()}
         return head if draft is None else {"draft": draft, **head}
+
+
+def objective_array(columns: int) -> Array:
+    """The costs, and then the offset."""
+    return Array("objective", (columns + 1,), "float64", columns + 1)
 
 
 def names_array(name: str, count: int) -> Array:
@@ -173,18 +189,19 @@ def read_head(folder: Folder) -> dict[str, Any] | None:
 
 def parse_manifest(head: dict[str, Any], place: str) -> Manifest:
     version = head.get("version")
-    if isinstance(version, int) and version > VERSION:
+    if isinstance(version, int) and version > LATEST_VERSION:
         raise InputError(
             f"{place} has store format version {version}, but this release reads only up to "
-            f"version {VERSION}; upgrade grabp-dist"
+            f"version {LATEST_VERSION}; upgrade grabp-dist"
         )
     if "unfinished" in head:
         raise InputError(
             f"{place} is an unfinished write: it is still being written, or its writer was stopped"
         )
-    if version != VERSION or head.get("digest") != _digest(head.get("content")):
+    is_intact = head.get("digest") == _digest(head.get("content"))
+    if not is_intact or (manifest := Manifest(**head["content"])).version != version:
         raise InputError(f"{place}: {METADATA} was altered: it does not match its digest")
-    return Manifest(**head["content"])
+    return manifest
 
 
 def _digest(content: Any) -> str:

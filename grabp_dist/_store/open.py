@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._core.errors import InputError
-from grabp_dist._core.problem import Problem, with_source
+from grabp_dist._core.problem import Objective, Problem, with_source
 from grabp_dist._inputs.arrays import is_zarr_array
 from grabp_dist._inputs.normalise import as_problem
 from grabp_dist._store.folder import Folder, Location, Options, open_folder
@@ -73,10 +73,18 @@ def _open(folder: Folder) -> Problem:
         _lazy(source, "b"),
         bounds=tuple(source.reader("bounds", 0)()) if "bounds" in source.arrays else None,
         notes=tuple(source.manifest.notes),
+        objective=_objective(source),
         **lazy,
         **names,
     )
     return with_source(problem, source)
+
+
+def _objective(source: StoreSource) -> Objective | None:
+    if (flags := source.manifest.objective) is None:
+        return None
+    values = source.reader("objective", 0)()
+    return Objective(values[:-1].copy(), float(values[-1]), **flags)
 
 
 def _lazy(source: StoreSource, name: str) -> Any:

@@ -79,7 +79,7 @@ class Feed:
     """A problem's rows in order, in pieces of any size."""
 
     pieces: Iterable[Rows]
-    # The bounds, names and notes, and an A that has the columns; asked for after the last piece.
+    # All but the rows, and an A that has the columns; asked for after the last piece.
     rest: Callable[[], Problem]
     rows: int | None = None
     # A chunk height that suits the source, if one is known.

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._core.errors import InputError
-from grabp_dist._core.problem import Problem
+from grabp_dist._core.problem import Objective, Problem
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Matrix
 from grabp_dist._inputs.arrays import first_true_row, is_sparse, row_of_entry
 from grabp_dist._store.folder import Folder
 from grabp_dist._store.format import (
     ATTRIBUTE,
+    FIRST_VERSION,
     MEMBERS,
     METADATA,
     VECTORS,
-    VERSION,
     Array,
     Manifest,
     checksum,
@@ -30,6 +30,7 @@ from grabp_dist._store.format import (
     encode_names,
     group_metadata,
     names_array,
+    objective_array,
     read_head,
     root_attributes,
 )
@@ -116,13 +117,17 @@ class ChunkWriter:
         return matrix
 
     def finish(self, written: Sequence[Written], problem: Problem) -> Manifest:
-        """Add the problem's bounds, names and notes, and every array's metadata."""
+        """Add the problem's bounds, objective, names and notes, and every array's metadata."""
         parts = ("data", "indices", "indptr") if self.sparse else ("A",)
         names = written[0].checksums if written else (*parts, "b")
         checksums = {name: [chunk.checksums[name] for chunk in written] for name in names}
         if problem.bounds is not None:
             array = Array("bounds", (2, self.columns), "float64", 2)
             checksums["bounds"] = [_write_chunk(self.folder, array, 0, np.stack(problem.bounds))]
+        flags = None
+        if (objective := problem.objective) is not None:
+            checksums["objective"] = [self._write_objective(objective)]
+            flags = {"maximise": bool(objective.maximise), "quadratic": bool(objective.quadratic)}
         for name in ("row_names", "column_names"):
             if (texts := getattr(problem, name)) is not None:
                 checksums[name] = list(self._write_names(names_array(name, len(texts)), texts))
@@ -136,12 +141,21 @@ class ChunkWriter:
             nonzeros=[chunk.nonzeros for chunk in written] if self.sparse else [],
             named_rows=0 if problem.row_names is None else len(problem.row_names),
             notes=[str(note) for note in problem.notes],
+            objective=flags,
         )
         if self.sparse:
             _write_group(self.folder, "A")
         for array in manifest.arrays().values():
             _write_metadata(self.folder, array)
         return manifest
+
+    def _write_objective(self, objective: Objective) -> str:
+        if (shape := np.shape(objective.costs)) != (self.columns,):
+            raise InputError(
+                f"the objective's costs have shape {shape}, but A has {self.columns} columns"
+            )
+        values = np.append(objective.costs, objective.offset)
+        return _write_chunk(self.folder, objective_array(self.columns), 0, values)
 
     def _write_names(self, array: Array, names: Sequence[str]) -> Iterator[str]:
         remaining = iter(names)
@@ -220,7 +234,7 @@ class Draft:
     @contextmanager
     def open(self) -> Iterator["Draft"]:
         try:
-            marker = {"version": VERSION, "unfinished": self.token}
+            marker = {"version": FIRST_VERSION, "unfinished": self.token}
             self.folder.write_atomically(METADATA, group_metadata({ATTRIBUTE: marker}))
             yield self
         except BaseException:

@@ -49,8 +49,9 @@ def test_info_shows_what_was_understood(grabp):
         "  matrix     3 x 2, sparse float64, 4 entries",
         "  rows       2 bounded above, 1 bounded below",
         "  variables  1 bounded below, 1 bounded on both sides",
+        "  objective  minimise, 2 costs",
         "  names      rows and variables",
-        "  note       Ignored the objective.",
+        "  note       Only minimize uses the objective.",
     ]
     assert grabp("info A.npy --json").json["has_rhs"] is False
 

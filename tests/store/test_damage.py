@@ -85,7 +85,8 @@ def test_altered_array_metadata(store):
         (lambda head: head["content"].update(rows=8), "does not match its digest"),
         (lambda head: head["content"]["checksums"].pop("lower"), "does not match its digest"),
         (lambda head: head.clear(), "does not match its digest"),
-        (lambda head: head.update(version=2), "format version 2.*upgrade"),
+        (lambda head: head.update(version=2), "does not match its digest"),
+        (lambda head: head.update(version=3), "format version 3.*upgrade"),
     ],
 )
 def test_an_altered_or_newer_manifest(store, change, message):
