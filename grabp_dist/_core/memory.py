@@ -1,9 +1,8 @@
 """Memory budgets."""
 
 import math
-from functools import cache
-from pathlib import Path
 
+from grabp_dist._core.cgroups import cgroup_limits
 from grabp_dist._core.errors import InputError
 
 DRIVER_SHARE = 0.25  # of a solve's budget, for the working set; the rest is for chunks
@@ -32,33 +31,3 @@ def _free_memory() -> int:
     # A process close to its limit can still stream, which needs only a few chunks.
     room = (max(limit - used, limit // 8) for limit in cgroup_limits())
     return int(min([psutil.virtual_memory().available, *room]))
-
-
-@cache
-def cgroup_limits(
-    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
-) -> list[int]:
-    """The memory limits of this process's control group and its ancestors, v1 and v2.
-
-    Dask's own function reads only the root group, and so misses a SLURM job's limit.
-    """
-    try:
-        lines = membership.read_text().splitlines()
-    except OSError:
-        return []
-    files = []
-    for line in lines:
-        _, controllers, path = line.split(":", 2)
-        group = Path(path.lstrip("/"))
-        for level in (group, *group.parents):
-            if not controllers:
-                files += [mount / level / "memory.max", mount / level / "memory.high"]
-            elif "memory" in controllers.split(","):
-                files.append(mount / "memory" / level / "memory.limit_in_bytes")
-    limits = []
-    for file in files:
-        try:
-            limits.append(int(file.read_text()))
-        except (OSError, ValueError):  # absent, or "max"
-            continue
-    return limits
