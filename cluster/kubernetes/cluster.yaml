@@ -10,9 +10,10 @@ spec:
       containers:
         - name: scheduler
           image: grabp-dist:local
-          args: [dask, scheduler, --port=8786, --no-dashboard, "--dashboard-address=127.0.0.1:0"]
+          args: [dask, scheduler, --port=8786, --no-dashboard, "--dashboard-address=:8787"]
           ports:
             - {name: tcp-comm, containerPort: 8786}
+            - {name: http-dashboard, containerPort: 8787}
           readinessProbe:
             tcpSocket: {port: tcp-comm}
           resources:  # the driver and its working set live here
@@ -24,6 +25,8 @@ spec:
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, port: 8786, targetPort: tcp-comm}
+        # The operator calls this port, by its name, to scale down and to autoscale.
+        - {name: http-dashboard, port: 8787, targetPort: http-dashboard}
   worker:
     replicas: 4
     spec:
