@@ -9,16 +9,14 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
-import numpy as np
-
 from grabp_dist._api.checkpoint import Checkpoint
 from grabp_dist._api.executor import Executor
 from grabp_dist._api.listener import UserListener
-from grabp_dist._core.arguments import number, one_of, vector, whole_number
+from grabp_dist._api.naming import report_with_names, result_with_names
+from grabp_dist._core.arguments import number, one_of, whole_number
 from grabp_dist._core.certificate import Certificate
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.result import Progress, Report, Result
-from grabp_dist._core.types import Floats
 from grabp_dist._methods.checking import CheckCertificate, CheckPoint
 from grabp_dist._methods.names import method_from
 from grabp_dist._methods.run import Limits, Method, Solve, State
@@ -31,7 +29,7 @@ def solve(
     b: Any = None,
     *,
     lower: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     method: Method | str = "auto",
     x0: Any = None,
     stop: str = "rows",
@@ -49,10 +47,12 @@ def solve(
     """Find x with lower <= A x <= b within the bounds, or prove that there is none.
 
     Args:
-        A: (m, n) NumPy, SciPy sparse, Dask or Zarr array; or a `Problem`, alone.
+        A: (m, n) NumPy, sparse, Dask, Zarr or xarray array, or a pandas, Dask or Polars frame;
+            or, in place of A and the sides, SciPy `LinearConstraint`s; or a `Problem`, alone.
         b: (m,) upper sides, inf where there is none.
         lower: (m,) lower sides, -inf where there is none.
-        bounds: (lo, hi) on x, each None, a number or (n,). Without them x is free.
+        bounds: (lo, hi) on x, each None, a number or (n,); or n pairs; or a SciPy `Bounds`.
+            Without them x is free.
         method: a method object, or one of "auto", "grabp-a", "grabp-c", "rp", "skm", "gskm"
             and "paskm". Only "auto" can prove infeasibility in general.
         x0: (n,) the starting point; by default 0.
@@ -66,7 +66,7 @@ def solve(
             `iteration`, `x`, `max_violation`, `passes` and `seconds`. Return True to stop.
         progress: show a live display on standard error.
         checkpoint: a file to save the state in, and to resume from if it exists.
-        client: a Dask client. A Dask array or a store uses the active client by default.
+        client: a Dask client. A lazy A or a store uses the active client by default.
         threads: how many threads sweep, here or on each worker; by default all.
         memory_limit: bytes, or text such as "2GB", that this process may spend on rows.
 
@@ -93,7 +93,7 @@ def solve(
                 f"{type(driver).__name__} needs a NumPy or SciPy array in memory and no client; "
                 "use method='auto' or 'grabp-a'"
             )
-        x = _point("point" if isinstance(driver, Nearest) else "x0", x0, executor.shape[1])
+        x = executor.per_column("point" if isinstance(driver, Nearest) else "x0", x0)
         file = None if checkpoint is None else Checkpoint(checkpoint, driver, rule, x)
         state = file.read(seed) if file else None
         state = state or State(x, rule, secrets.randbits(32) if seed is None else seed, best_x=x)
@@ -105,9 +105,10 @@ def solve(
 
             show = stack.enter_context(live_progress())
         listener = UserListener(callback, show, file.write if file else None)
-        stack.enter_context(listener.catching_signals())
         limits = Limits(max_iter, seconds, callback is not None, bool(progress), file is not None)
-        result = executor.run(Solve(driver, x, state, limits, executor.memory_limit), listener)
+        with listener.catching_signals():
+            result = executor.run(Solve(driver, x, state, limits, executor.memory_limit), listener)
+        result = result_with_names(result, executor.problem)
     return dataclasses.replace(result, seconds=earlier + time.perf_counter() - started)
 
 
@@ -117,7 +118,7 @@ def project(
     *,
     point: Any = None,
     lower: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     tol: float = 1e-8,
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -161,7 +162,7 @@ def check(
     x: Any = None,
     certificate: Certificate | None = None,
     lower: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     stop: str = "rows",
     tol: float = 1e-8,
     x0: Any = None,
@@ -180,13 +181,8 @@ def check(
     with closing(Executor((A, b, lower, bounds), client, threads, memory_limit)) as executor:
         job: CheckPoint | CheckCertificate
         if certificate is None:
-            columns = executor.shape[1]
-            job = CheckPoint(vector("x", x, columns), _point("x0", x0, columns), rule)
+            job = CheckPoint(executor.per_column("x", x), executor.per_column("x0", x0), rule)
         else:
             shuffled = executor.problem.row_numbers is not None
             job = CheckCertificate.of(certificate, executor.shape, rule.tol, shuffled)
-        return executor.run(job, UserListener())
-
-
-def _point(name: str, value: Any, columns: int) -> Floats:
-    return np.zeros(columns) if value is None else vector(name, value, columns)
+        return report_with_names(executor.run(job, UserListener()), executor.problem)

@@ -2,26 +2,43 @@
 
 import sys
 import time
+from collections.abc import Mapping
 from contextlib import closing, nullcontext
 from typing import Any
 
-from grabp_dist._core.arguments import whole_number
+import numpy as np
+
+from grabp_dist._core.arguments import vector, whole_number
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.problem import Problem
 from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Job, Listener, Outcome, Watch
 from grabp_dist._engines.memory_source import MemorySource, bounds_as_rows
 from grabp_dist._engines.threads import ThreadEngine, default_threads
-from grabp_dist._inputs.arrays import is_lazy
 from grabp_dist._inputs.chunking import row_source
-from grabp_dist._inputs.normalise import as_problem
+from grabp_dist._inputs.frames import frame_values
+from grabp_dist._inputs.kinds import is_lazy
+from grabp_dist._inputs.labels import axis_labels, warn_if_reordered
+from grabp_dist._inputs.normalise import as_system
+from grabp_dist._methods.blas import single_threaded_blas
 
 
 class Executor:
     """A checked problem, and the place where one job on it will run. It must be closed."""
 
-    def __init__(self, system: tuple[Any, ...], client: Any, threads: Any, memory: Any) -> None:
-        """`system` is A, b, lower and bounds, as the user gave them."""
+    def __init__(
+        self,
+        system: tuple[Any, ...],
+        client: Any,
+        threads: Any,
+        memory: Any,
+        extra: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`system` is A, b, lower and bounds, as the user gave them.
+
+        `extra` holds further per-row vectors, each under the name of its field in `Rows`.
+        """
         self._started = time.perf_counter()
         self._threads = None if threads is None else whole_number("threads", threads, 1)
         self.memory_limit = None if memory is None else memory_budget(memory)
@@ -35,20 +52,26 @@ class Executor:
             self._cluster = None if client is None else Connection(client)
         try:
             with self._cluster.preparing() if self._cluster else nullcontext():
-                if self._cluster and is_lazy(A):
-                    from grabp_dist._inputs.dask.building import with_sizes
-
-                    system = tuple(with_sizes(part, self._cluster) for part in system)
-                self.problem = problem = as_problem(*system)
-                chunked = row_source(problem, self._cluster)
+                problem, extra, self._columns = as_system(
+                    *system, extra=extra, client=self._cluster
+                )
+                chunked = row_source(problem, self._cluster, extra)
         except BaseException:
             self.close()
             raise
+        self.problem = problem
         self._source = chunked or MemorySource(
-            Rows(problem.A, problem.b, problem.lower, problem.row_numbers)
+            Rows(problem.A, problem.b, problem.lower, problem.row_numbers, **extra)
         )
         self.shape = self._source.shape
         self.in_this_process = not chunked and not self._cluster
+
+    def per_column(self, name: str, value: Any) -> Floats:
+        """A finite number for each variable; zeros for None."""
+        if value is None:
+            return np.zeros(self.shape[1])
+        warn_if_reordered(name, axis_labels(value, 0), self._columns, "columns")
+        return vector(name, frame_values(value, name), self.shape[1])
 
     def run(self, job: Job[Outcome], listener: Listener) -> Outcome:
         source, bounds = self._source, bounds_as_rows(self.problem.bounds, self.shape[0])
@@ -58,7 +81,9 @@ class Executor:
         threads = self._threads or default_threads()
         budget = 0 if self.in_this_process else memory_budget(self.memory_limit)
         memory = int((1 - DRIVER_SHARE) * budget)
-        with closing(ThreadEngine(source, bounds, threads, memory, watch.poll)) as engine:
+        # A chunk such as `A @ x` must round alike each time, which depends on BLAS's threads.
+        blas = single_threaded_blas() if getattr(source, "may_change", False) else nullcontext()
+        with blas, closing(ThreadEngine(source, bounds, threads, memory, watch.poll)) as engine:
             return job(engine, watch)
 
     def close(self) -> None:

@@ -1,5 +1,6 @@
 """The user's side of a solve: signals, the callback, the progress display and the checkpoint."""
 
+import multiprocessing
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -49,6 +50,8 @@ class UserListener:
         A handler that the program has set itself is left alone.
         """
         usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+        if multiprocessing.parent_process() is not None:
+            del usual[signal.SIGTERM]  # a pool sends it only once, and then waits for the exit
         if threading.current_thread() is not threading.main_thread():
             usual = {}
         taken = {number: old for number, old in usual.items() if signal.getsignal(number) == old}

@@ -39,7 +39,7 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 def vector(name: str, value: Any, length: int) -> Floats:
     """A finite float64 copy of `value`, which may be a row or a column."""
     try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = np.asarray(value.todense() if hasattr(type(value), "todense") else value)
     except ValueError as error:
         raise InputError(f"{name} is not a vector of numbers: {error}") from error
     if array.dtype.kind not in "biuf" or np.ma.is_masked(value):

@@ -1,4 +1,4 @@
-"""The chunks that one process answers for: loading, keeping and sweeping them on threads."""
+"""The chunks that one process owns: loading, keeping and sweeping them on threads."""
 
 import threading
 import time
@@ -7,15 +7,18 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
+import xxhash
 
 from grabp_dist._blocks.chunk import STATE_BYTES_PER_ROW, Chunk
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._blocks.trail import Position, Trail
+from grabp_dist._core.errors import InputError
 from grabp_dist._core.rows import Rows
 from grabp_dist._engines.tree import Tree
 
 _WORTH_THREADS = 2e-4  # seconds; waking a thread costs more than shorter work would gain
 _LONG_PASS = 1.0  # seconds; a shorter pass is always finished, so that x gets its measure
+_HASHED_ENTRIES = 2**15  # at a time, so that a change of memory order stays in the CPU's cache
 _NOWHERE = Position(np.zeros(0), 0, 0.0, 0.0)
 
 
@@ -25,11 +28,27 @@ class Supply(NamedTuple):
     load: Callable[[], Rows]
     start: int
     resident: bool  # the rows are in this process anyway, so keeping them costs nothing
+    may_change: bool = False  # loading runs a user's code, or reads what has no checksum
+
+
+class Fingerprints:
+    """A hash of each chunk as it was first seen, so that no verdict mixes two versions of it."""
+
+    def __init__(self) -> None:
+        self._seen: dict[tuple[int, int], int] = {}
+
+    def check(self, span: tuple[int, int], fingerprint: int) -> None:
+        """`span` is the chunk's first and last row."""
+        if self._seen.setdefault(span, fingerprint) != fingerprint:
+            raise InputError(
+                f"the chunk of rows {span[0]} to {span[1]} changed when it was computed again. "
+                "Seed its random draws, fix the order of its rows, or write it once with `save`"
+            )
 
 
 class Shard:
-    """Chunks stay in memory, first come, while `has_room` agrees; the others are loaded anew for
-    each question. Every pass reads them all, so evicting one for another could gain nothing.
+    """Chunks stay in memory as they are loaded, while `has_room` agrees; the others are reloaded
+    for each question. Every pass reads them all, so evicting one for another could gain nothing.
     """
 
     def __init__(
@@ -39,10 +58,12 @@ class Shard:
         readers: int,
         has_room: Callable[[int], bool],
         poll: Callable[[], None],
+        report: Callable[[tuple[int, int], int], None] | None = None,
     ) -> None:
         """`readers` chunks may be in flight at once, of which `threads` are being swept.
 
         `has_room` gets the bytes that would be kept in all. `poll` may raise between chunks.
+        If chunks can move to another shard, `report` gets their fingerprints for comparison.
         """
         self.supplies: dict[int, Supply] = {}
         self._kept: dict[int, Chunk] = {}
@@ -50,6 +71,7 @@ class Shard:
         self._trail = Trail(columns)
         self._threads, self._readers = threads, readers
         self._has_room, self._poll = has_room, poll
+        self._moves, self._report = report is not None, report or Fingerprints().check
         self._pool = ThreadPoolExecutor(max(threads, readers), "grabp")
         self._cores = threading.Semaphore(threads)
         self._lock = threading.Lock()
@@ -130,7 +152,21 @@ class Shard:
                 chunk.kept = True
                 self._kept[index] = chunk
                 self._kept_bytes += cost
+        if supply.may_change and (self._moves or not chunk.kept):
+            self._report((chunk.start, chunk.start + chunk.size - 1), _fingerprint(chunk.rows))
         return chunk
+
+
+def _fingerprint(rows: Rows) -> int:
+    digest = xxhash.xxh3_128()
+    for value in vars(rows).values():
+        is_csr = hasattr(value, "indptr")
+        for part in (value.data, value.indices, value.indptr) if is_csr else (value,):
+            if isinstance(part, np.ndarray):
+                step = max(1, _HASHED_ENTRIES // max(1, part[:1].size))
+                for start in range(0, len(part), step):
+                    digest.update(np.ascontiguousarray(part[start : start + step]).data)
+    return digest.intdigest()
 
 
 def _footprint(chunk: Chunk) -> int:

@@ -1,10 +1,10 @@
 """The engine that needs no cluster and opens no port."""
 
-import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 
 from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._core.cgroups import usable_cpus
 from grabp_dist._core.rows import Rows, RowSource
 from grabp_dist._engines.memory_source import MemorySource, layout_of
 from grabp_dist._engines.protocol import Engine
@@ -14,8 +14,7 @@ _READ_AHEAD = 1
 
 
 def default_threads() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    return usable_cpus()
 
 
 def plan_streaming(threads: int, chunk_bytes: int, memory: int) -> tuple[int, int]:
@@ -40,11 +39,12 @@ class ThreadEngine:
         self._held: Rows | None = None
         readers, room = plan_streaming(threads, layout.chunk_bytes, memory)
         self._shard = Shard(layout.columns, threads, readers, lambda kept: kept <= room, poll)
+        may_change = getattr(source, "may_change", False)
         for index, start in enumerate(layout.edges[:-1].tolist()):
             if bounds is not None and start == layout.rows:
                 supply = Supply(lambda: bounds, start, resident=True)
             else:
-                supply = Supply(source.loader(index), start, layout.in_memory)
+                supply = Supply(source.loader(index), start, layout.in_memory, may_change)
             self._shard.supplies[index] = supply
         self._every_leaf = list(enumerate(range(layout.chunks)))
 

@@ -1,1 +1,1 @@
-"""Users' arrays, checked and cut into chunks of rows."""
+"""Users' arrays and frames, checked and cut into chunks of rows."""

@@ -1,36 +1,17 @@
-"""Recognise arrays, and bring those in memory to a form that the kernels read."""
+"""Bring arrays in memory to a form that the kernels read."""
 
-import sys
 from typing import Any
 
 import numpy as np
 
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.types import Matrix
+from grabp_dist._inputs.kinds import is_instance
+from grabp_dist._inputs.kinds import is_lazy as is_lazy
+from grabp_dist._inputs.kinds import is_sparse as is_sparse
+from grabp_dist._inputs.kinds import is_zarr_array as is_zarr_array
 
 _SCAN_ENTRIES = 1 << 20
-
-
-def _is_instance(value: Any, module: str, name: str) -> bool:
-    # A library that is not imported yet cannot have made the value.
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
-def is_dask(value: Any) -> bool:
-    return _is_instance(value, "dask.array", "Array")
-
-
-def is_zarr_array(value: Any) -> bool:
-    return _is_instance(value, "zarr", "Array")
-
-
-def is_lazy(value: Any) -> bool:
-    return is_dask(value) or is_zarr_array(value)
-
-
-def is_sparse(value: Any) -> bool:
-    """True for SciPy's sparse types and for pydata/sparse's."""
-    return hasattr(type(value), "tocsr")
 
 
 def kernel_dtype(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
@@ -56,6 +37,10 @@ def as_matrix(value: Any, name: str = "A", first_row: int = 0) -> Matrix:
 
     from scipy.sparse import csr_array
 
+    if is_instance(value, "sparse", "SparseArray"):
+        if value.fill_value != 0:
+            raise InputError(f"{name} is sparse with the fill value {value.fill_value}, and not 0")
+        value = value.asformat("coo")
     matrix = csr_array(value.tocsr())
     if matrix.dtype.kind == "c" and matrix.data.imag.any():
         row = row_of_entry(matrix, int(np.argmax(matrix.data.imag != 0)))
@@ -66,7 +51,7 @@ def as_matrix(value: Any, name: str = "A", first_row: int = 0) -> Matrix:
 
 def as_dense(value: Any, name: str, first_row: int = 0) -> Any:
     """A real ndarray with any number of dimensions."""
-    if _is_instance(value, "numpy.ma", "MaskedArray") and np.ma.is_masked(value):
+    if is_instance(value, "numpy.ma", "MaskedArray") and np.ma.is_masked(value):
         row = first_row + first_true_row(np.ma.getmaskarray(value))
         raise InputError(f"{name} has a masked entry in row {row}; fill it or drop the row")
     if is_sparse(value):

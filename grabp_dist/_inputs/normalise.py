@@ -1,32 +1,98 @@
 """Check the shapes and types of a user's system, without reading or copying A."""
 
-import math
 import os
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Problem, with_source
 from grabp_dist._core.types import Floats
-from grabp_dist._inputs.arrays import (
-    as_dense,
-    as_matrix,
-    is_dask,
-    is_lazy,
-    is_zarr_array,
-    kernel_dtype,
-)
+from grabp_dist._inputs.align import align
+from grabp_dist._inputs.arrays import as_dense, as_matrix, kernel_dtype
+from grabp_dist._inputs.frames import frame_values
+from grabp_dist._inputs.kinds import is_lazy, is_zarr_array
+from grabp_dist._inputs.labels import Labels, axis_labels, warn_if_reordered
+from grabp_dist._inputs.scipy_forms import constraint_parts, is_constraint, low_and_high
+
+
+class System(NamedTuple):
+    problem: Problem
+    extra: dict[str, Any]  # further per-row vectors, in the same form as the problem's b
+    column_labels: Labels | None
 
 
 def as_problem(A: Any, b: Any = None, lower: Any = None, bounds: Any = None) -> Problem:
     """A problem whose parts agree in shape.
 
     If A is in memory it becomes an ndarray or a csr_array, and the sides contiguous float64
-    vectors. If A is a Dask or Zarr array it stays one, with known chunk sizes, and each side is
-    an (m,) NumPy or Dask array.
+    vectors. A lazy A becomes a Dask or Zarr array with known chunk sizes, and each side an (m,)
+    NumPy or Dask array.
     """
+    return as_system(A, b, lower, bounds).problem
+
+
+def as_system(
+    A: Any,
+    b: Any = None,
+    lower: Any = None,
+    bounds: Any = None,
+    *,
+    extra: Mapping[str, Any] | None = None,
+    client: Any = None,
+) -> System:
+    """Like `as_problem`, with further named per-row vectors, of which None ones are left out."""
+    given = _given(A, b, lower, bounds)
+    upper = np.inf if given.b is None else given.b
+    vectors = {"b": upper, "lower": given.lower, "row_numbers": given.row_numbers, **(extra or {})}
+    aligned = align(given.A, {name: v for name, v in vectors.items() if v is not None}, client)
+    matrix = _matrix(aligned.A)
+    m, n = matrix.shape
+    vectors = {
+        name: _per_row(vector, name, m, is_lazy(matrix)) for name, vector in aligned.vectors.items()
+    }
+
+    row_names, column_names, labels = given.row_names, given.column_names, aligned.row_labels
+    if column_names is not None and len(column_names) != n:
+        raise InputError(f"there are {len(column_names)} column names for {n} columns")
+    if given.row_numbers is None:
+        if row_names is not None and len(row_names) != m:
+            raise InputError(f"there are {len(row_names)} row names for {m} rows")
+        if row_names is None and labels is not None and not labels.are_positions:
+            row_names = labels
+    problem = replace(
+        given,
+        A=matrix,
+        b=vectors.pop("b"),
+        lower=vectors.pop("lower", None),
+        row_numbers=vectors.pop("row_numbers", None),
+        bounds=as_bounds(given.bounds, n, aligned.column_labels),
+        row_names=row_names,
+        column_names=aligned.column_names if column_names is None else column_names,
+    )
+    if given._source is not None:
+        with_source(problem, given._source)
+    return System(problem, vectors, aligned.column_labels)
+
+
+def as_bounds(bounds: Any, n: int, columns: Labels | None = None) -> tuple[Floats, Floats] | None:
+    """A pair of (n,) float64 arrays, or None if no variable has a bound."""
+    if bounds is None:
+        return None
+    low, high = low_and_high(bounds, n)
+    warn_if_reordered("the lower bound", axis_labels(low, 0), columns, "columns")
+    warn_if_reordered("the upper bound", axis_labels(high, 0), columns, "columns")
+    low, high = _bound(low, "lower", n, -np.inf), _bound(high, "upper", n, np.inf)
+    return (low, high) if np.isfinite(low).any() or np.isfinite(high).any() else None
+
+
+def _given(A: Any, b: Any, lower: Any, bounds: Any) -> Problem:
+    if is_constraint(A):
+        if b is not None or lower is not None:
+            raise InputError("a LinearConstraint carries its own sides, so it takes no b or lower")
+        A, b, lower = constraint_parts(A)
     if not isinstance(A, Problem):
         given = Problem(A, b, lower=lower, bounds=bounds)
     elif b is None and lower is None and bounds is None:
@@ -39,47 +105,16 @@ def as_problem(A: Any, b: Any = None, lower: Any = None, bounds: Any = None) -> 
         raise InputError(f"A is a path, not an array; read it with load({os.fspath(given.A)!r})")
     if given.b is None and given.lower is None:
         raise InputError("b is missing: give b, lower or both")
-
-    matrix = _matrix(given.A)
-    m, n = matrix.shape
-    lazy = is_lazy(matrix)
-
-    def per_row(value: Any, name: str, dtype: type = np.float64) -> Any:
-        return None if value is None else _per_row(value, name, m, dtype, lazy)
-
-    if given.column_names is not None and len(given.column_names) != n:
-        raise InputError(f"there are {len(given.column_names)} column names for {n} columns")
-    if given.row_names is not None and given.row_numbers is None and len(given.row_names) != m:
-        raise InputError(f"there are {len(given.row_names)} row names for {m} rows")
-    problem = replace(
-        given,
-        A=matrix,
-        b=per_row(np.inf if given.b is None else given.b, "b"),
-        lower=per_row(given.lower, "lower"),
-        bounds=as_bounds(given.bounds, n),
-        row_numbers=per_row(given.row_numbers, "row_numbers", np.int64),
-    )
-    return problem if given._source is None else with_source(problem, given._source)
-
-
-def as_bounds(bounds: Any, n: int) -> tuple[Floats, Floats] | None:
-    """A pair of (n,) float64 arrays, or None if no variable has a bound."""
-    if bounds is None:
-        return None
-    try:
-        low, high = bounds
-    except (TypeError, ValueError):
-        raise InputError(
-            "bounds must be a pair (lo, hi), each None, a number or one number for each column"
-        ) from None
-    low, high = _bound(low, "lower", n, -np.inf), _bound(high, "upper", n, np.inf)
-    return (low, high) if np.isfinite(low).any() or np.isfinite(high).any() else None
+    return given
 
 
 def _bound(value: Any, side: str, n: int, absent: float) -> Floats:
     name = f"the {side} bound"
     if isinstance(value, list | tuple):
         value = [absent if entry is None else entry for entry in value]
+    elif is_lazy(value):
+        value = np.asarray(value)
+    value = frame_values(value, name)
     given = _vector(absent if value is None else value, name, n, "columns")
     bound = np.array(np.broadcast_to(np.asarray(given), n), dtype=np.float64)
     wrong = np.flatnonzero(np.isnan(bound) | (bound == -absent))
@@ -89,16 +124,16 @@ def _bound(value: Any, side: str, n: int, absent: float) -> Floats:
 
 
 def _matrix(value: Any) -> Any:
-    value = _unwrapped(value)
     if not is_lazy(value):
         return as_matrix(value)
     if value.ndim != 2:
         raise InputError(f"A must have two dimensions, but its shape is {value.shape}")
     kernel_dtype(value.dtype, "A")
-    return _with_known_sizes(value)
+    return value
 
 
-def _per_row(value: Any, name: str, m: int, dtype: type, stay_lazy: bool) -> Any:
+def _per_row(value: Any, name: str, m: int, stay_lazy: bool) -> Any:
+    dtype = np.int64 if name == "row_numbers" else np.float64
     vector = _vector(value, name, m, "rows")
     if vector.ndim == 0:
         vector = np.broadcast_to(np.asarray(vector).astype(dtype), m)
@@ -109,10 +144,8 @@ def _per_row(value: Any, name: str, m: int, dtype: type, stay_lazy: bool) -> Any
 
 def _vector(value: Any, name: str, length: int, counted: str) -> Any:
     """A NumPy or Dask array of shape () or (length,)."""
-    value = _unwrapped(value)
     if is_lazy(value):
         kernel_dtype(value.dtype, name)
-        value = _with_known_sizes(value)
     else:
         value = as_dense(value, name)
     if value.shape not in ((), (length,), (length, 1)):
@@ -122,19 +155,3 @@ def _vector(value: Any, name: str, length: int, counted: str) -> Any:
 
         value = lazy_zarr(value)
     return value[:, 0] if value.ndim == 2 else value
-
-
-def _unwrapped(value: Any) -> Any:
-    """The Dask array in a Dask table or an xarray, which NumPy would gather whole."""
-    if hasattr(type(value), "to_dask_array"):
-        return value.to_dask_array(lengths=True)
-    if hasattr(type(value), "__dask_graph__") and is_dask(getattr(value, "data", None)):
-        return value.data
-    return value
-
-
-def _with_known_sizes(array: Any) -> Any:
-    if any(map(math.isnan, array.shape)):
-        # Dask records the sizes in place, hence the (shallow) copy.
-        return array.copy().compute_chunk_sizes()
-    return array

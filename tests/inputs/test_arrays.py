@@ -36,10 +36,10 @@ def loaded(source):
 
 
 def assert_holds(source, matrix, upper, lower=None):
-    """The recipes give these rows, and so do recipes that have travelled."""
+    """The loaders give these rows, also after they have been pickled."""
     count = len(source.edges) - 1
-    travelled = [pickle.loads(cloudpickle.dumps(source.loader(i)))() for i in range(count)]
-    for chunks in loaded(source), travelled:
+    unpickled = [pickle.loads(cloudpickle.dumps(source.loader(i)))() for i in range(count)]
+    for chunks in loaded(source), unpickled:
         assert [len(rows.upper) for rows in chunks] == np.diff(source.edges).tolist()
         assert all(rows.upper.dtype == np.float64 for rows in chunks)
         np.testing.assert_allclose(np.vstack([dense(r.A) for r in chunks]), matrix, atol=1e-14)
@@ -254,7 +254,7 @@ def test_row_numbers_reach_the_chunks():
         lambda matrix: da.from_array(sp.csr_array(matrix), (100, 10), asarray=False),
     ],
 )
-def test_a_recipe_carries_only_its_own_rows(chunked):
+def test_a_loader_carries_only_its_own_rows(chunked):
     matrix, side = np.ones((10_000, 10)), np.arange(10_000.0)
     source = source_of(chunked(matrix), side, lower=da.from_array(side, -1))
     packed = cloudpickle.dumps(source.loader(7))
@@ -312,9 +312,9 @@ class TestOnACluster:
     def test_persisted_chunks(self, client):
         matrix = da.from_array(A, (20, 6)).persist()
         source = source_of(2 * matrix - matrix.mean(axis=0), B)
-        recipe = source.loader(1)
-        assert recipe.needs == ((matrix.name, 1, 0),)
-        supplied = recipe({recipe.needs[0]: np.zeros((20, 6))})
+        loader = source.loader(1)
+        assert loader.needs == ((matrix.name, 1, 0),)
+        supplied = loader({loader.needs[0]: np.zeros((20, 6))})
         np.testing.assert_allclose(supplied.A[0], -A.mean(axis=0))
         assert_holds(source, 2 * A - A.mean(axis=0), B)
 

@@ -2,5 +2,5 @@
 
 The client holds a channel to the driver, which runs in a thread on the scheduler and holds one to
 each worker. A solve's state on a machine lives exactly as long as the channel to it, so whichever
-party vanishes, nothing is left behind.
+process dies, nothing is left behind.
 """

@@ -1,4 +1,4 @@
-"""The user's part in a solve on a cluster: start the driver, and answer it until it is done."""
+"""The client's side of a solve on a cluster: start the driver, and answer it until it is done."""
 
 import asyncio
 import math
@@ -7,11 +7,10 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar, cast
 
-import cloudpickle
 import dask.config
 import distributed
 from dask.utils import parse_timedelta
@@ -21,21 +20,24 @@ from grabp_dist._core.rows import Rows, RowSource
 from grabp_dist._engines.cluster.dask_internals import (
     Channel,
     as_current,
+    check_attributes,
     open_channel,
+    pickled,
     scheduler_address,
     scheduler_reaches,
+    seceded,
 )
 from grabp_dist._engines.cluster.messages import (
     NO_WORKERS,
     ChunkSpec,
     Done,
-    Inquiry,
     Key,
     Payload,
+    PayloadRequest,
     Poll,
     Start,
     Waiting,
-    Wanted,
+    WorkerQuery,
     WorkerReport,
     dumps,
     no_progress,
@@ -63,15 +65,17 @@ class Connection:
     def __init__(self, client: Any) -> None:
         if not isinstance(client, distributed.Client) or client.asynchronous:
             raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
+        check_attributes("Client", client)
         self._client: Any = client
         self._deadline = _configured_deadline()
         self._address = scheduler_address(client)
-        self._channel: Channel = self._call(
-            partial(open_channel, client, self._address, "scheduler")
-        )
+        self._channel: Channel | None = None
+        self._call(self._connect)
         self._payloads: dict[int, Any] = {}
-        self._demand: Any = None
+        self._scale_up_task: Any = None
         self._direct = client.direct_to_workers is not False
+        self._cleanup = ExitStack()
+        self._cleanup.enter_context(seceded())
 
     @contextmanager
     def preparing(self) -> Iterator[None]:
@@ -82,14 +86,16 @@ class Connection:
         except (CancelledError, distributed.KilledWorker) as error:
             raise ClusterError(f"Dask has lost a chunk, and cannot rebuild it: {error}") from error
 
-    def get(self, graph: dict[Key, Any], keys: list[Key], sync: bool = True) -> Any:
+    def get(self, graph: Any, keys: list[Key], sync: bool = True) -> Any:
         """Like `Client.get`, which however waits for ever on a cluster that cannot compute."""
-        able = self._inquire(lambda report: bool(report.able) and not report.unchecked).able
-        futures = self._client.get(graph, keys, able, allow_other_workers=True, sync=False)
+        usable = self._wait_until(
+            lambda report: bool(report.usable) and not report.unchecked
+        ).usable
+        futures = self._client.get(graph, keys, usable, allow_other_workers=True, sync=False)
         if not sync:
             return futures
         try:
-            self._inquire(lambda _: all(future.done() for future in futures))
+            self._wait_until(lambda _: all(future.done() for future in futures))
             return self._client.gather(futures)
         finally:
             for future in futures:
@@ -111,13 +117,15 @@ class Connection:
         held = isinstance(source, MemorySource)
         direct = held or getattr(source, "is_held_here", False)
         specs = [ChunkSpec(None, _needs(load)) if direct else _spec(load) for load in loaders]
+        if getattr(source, "may_change", False):
+            specs = [spec._replace(may_change=True) for spec in specs]
         if bounds is not None:
             loaders.append(partial(_given, bounds))
             specs.append(_spec(loaders[-1]))
 
         def payload(chunk: int) -> Payload:
             load = partial(_given, loaders[chunk]()) if held else loaders[chunk]
-            return Payload(load, layout.chunk_bytes if held else _pickled(load)[1])
+            return Payload(load, layout.chunk_bytes if held else _pickled_size(load))
 
         def is_over() -> bool:
             return listener.interrupted() or time.perf_counter() - started > job.seconds
@@ -125,29 +133,43 @@ class Connection:
         spent = time.perf_counter() - started
         message: Start | Poll = Start(dumps(job), layout, specs, threads, self._deadline, spent)
         while True:
-            news = pickle.loads(self._call(partial(self._exchange, dumps(message))))
+            reply = pickle.loads(self._call(partial(self._exchange, dumps(message))))
             payloads = {}
-            if isinstance(news, Done):
-                if isinstance(news.outcome, BaseException):
-                    raise news.outcome
-                return cast(Outcome, news.outcome)
-            if isinstance(news, Wanted):
-                payloads = self._send(news.destinations, payload, is_over)
-            elif not isinstance(news, Waiting):
-                listener.tell(news)
-            elif not news.workers:
+            if isinstance(reply, Done):
+                self._disconnect()
+                if isinstance(reply.outcome, BaseException):
+                    raise reply.outcome
+                return cast(Outcome, reply.outcome)
+            if isinstance(reply, PayloadRequest):
+                payloads = self._send(reply.destinations, payload, is_over)
+            elif not isinstance(reply, Waiting):
+                listener.tell(reply)
+            elif not reply.workers:
                 self._ask_for_workers()
             message = Poll(listener.interrupted(), payloads)
 
     def close(self) -> None:
-        with suppress(RuntimeError):  # the client's loop may be closed
-            self._client.loop.add_callback(self._channel.close)
-        for future in filter(None, [*self._payloads.values(), self._demand]):
+        self._disconnect()
+        for future in filter(None, [*self._payloads.values(), self._scale_up_task]):
             future.release()
+        self._cleanup.close()
+
+    async def _connect(self) -> Channel:
+        """A channel serves one job, so anything that is computed after it needs another."""
+        if self._channel is None:
+            self._channel = await open_channel(self._client, self._address, "scheduler")
+        return self._channel
+
+    def _disconnect(self) -> None:
+        if self._channel is not None:
+            with suppress(RuntimeError):  # the client's loop may be closed
+                self._client.loop.add_callback(self._channel.close)
+        self._channel = None
 
     async def _exchange(self, message: bytes) -> bytes:
-        await self._channel.send(message)
-        return await self._channel.receive()
+        channel = await self._connect()
+        await channel.send(message)
+        return await channel.receive()
 
     def _call(self, work: Callable[[], Coroutine[Any, Any, Value]]) -> Value:
         async def bounded() -> Value:
@@ -164,30 +186,30 @@ class Connection:
         finally:
             future.cancel()
 
-    def _inquire(self, is_ready: Callable[[WorkerReport], bool]) -> WorkerReport:
-        pause, hopeful = _TICK / 50, time.monotonic()
+    def _wait_until(self, is_ready: Callable[[WorkerReport], bool]) -> WorkerReport:
+        pause, last_progress = _TICK / 50, time.monotonic()
         while True:
             reply = pickle.loads(
-                self._call(partial(self._exchange, dumps(Inquiry(self._deadline))))
+                self._call(partial(self._exchange, dumps(WorkerQuery(self._deadline))))
             )
             if isinstance(reply, ClusterError):
                 raise reply
             report: WorkerReport = reply
             if is_ready(report):
                 return report
-            if report.unchecked or (report.able and report.computing):
-                hopeful = time.monotonic()
-            elif time.monotonic() - hopeful > self._deadline:
+            if report.unchecked or (report.usable and report.computing):
+                last_progress = time.monotonic()
+            elif time.monotonic() - last_progress > self._deadline:
                 idle = "no worker is computing the array; is it tied to a lost worker?"
-                raise no_progress(self._deadline, idle if report.able else NO_WORKERS)
-            elif not report.able:
+                raise no_progress(self._deadline, idle if report.usable else NO_WORKERS)
+            elif not report.usable:
                 self._ask_for_workers()
             time.sleep(pause := min(_TICK, 1.5 * pause))
 
     def _ask_for_workers(self) -> None:
         """An adaptive cluster starts a worker only when a task is waiting."""
-        if self._demand is None or self._demand.done():
-            self._demand = self._client.submit(int, pure=False)
+        if self._scale_up_task is None or self._scale_up_task.done():
+            self._scale_up_task = self._client.submit(int, pure=False)
 
     def _send(
         self,
@@ -246,11 +268,10 @@ def _given(rows: Rows) -> Rows:
     return rows
 
 
-def _pickled(loader: Callable[[], Rows]) -> tuple[bytes, int]:
-    """The pickle without its arrays, which are not copied, and the size with them."""
+def _pickled_size(loader: Callable[[], Rows]) -> int:
+    """Found without copying the loader's arrays."""
     buffers: list[pickle.PickleBuffer] = []
-    frame = cloudpickle.dumps(loader, pickle.HIGHEST_PROTOCOL, buffers.append)
-    return frame, len(frame) + sum(buffer.raw().nbytes for buffer in buffers)
+    return len(pickled(loader, buffers.append)) + sum(buffer.raw().nbytes for buffer in buffers)
 
 
 def _needs(loader: Callable[[], Rows]) -> tuple[Key, ...]:
@@ -258,8 +279,5 @@ def _needs(loader: Callable[[], Rows]) -> tuple[Key, ...]:
 
 
 def _spec(loader: Callable[[], Rows]) -> ChunkSpec:
-    frame, size = _pickled(loader)
-    needs = _needs(loader)
-    if size > _LARGEST_SPEC:
-        return ChunkSpec(None, needs)
-    return ChunkSpec(frame if size == len(frame) else cloudpickle.dumps(loader), needs)
+    is_small = _pickled_size(loader) <= _LARGEST_SPEC
+    return ChunkSpec(pickled(loader) if is_small else None, _needs(loader))

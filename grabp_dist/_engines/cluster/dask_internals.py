@@ -5,6 +5,7 @@ its addresses and its TLS, as its own peer-to-peer shuffle does.
 """
 
 import asyncio
+import operator
 import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterator
@@ -14,19 +15,50 @@ from typing import Any, cast
 import cloudpickle
 import distributed.worker
 from distributed import SchedulerPlugin
-from distributed.client import _current_client
-from distributed.comm.core import connect
-from distributed.comm.tcp import TCP
-from distributed.protocol.serialize import to_serialize
-from distributed.utils import set_thread_state
-from distributed.utils_comm import gather_from_workers
 
-from grabp_dist._core.errors import ClusterError
+from grabp_dist._core.errors import ClusterError, unsupported_dask
 from grabp_dist._engines.cluster.messages import Key
 from grabp_dist._version import __version__
 
+try:
+    from distributed.client import _current_client
+    from distributed.comm.core import connect
+    from distributed.comm.tcp import TCP
+    from distributed.protocol import pickle as dask_pickle
+    from distributed.protocol.serialize import to_serialize
+    from distributed.scheduler import TaskState, WorkerState
+    from distributed.utils import set_thread_state, thread_state  # type: ignore[attr-defined]
+    from distributed.utils_comm import gather_from_workers
+except ImportError as error:
+    raise unsupported_dask(error) from error
+
+# The attributes that this file uses. They are looked for before a solve starts, since a failure
+# inside a handler would only close the connection, and look like a lost process.
+_ATTRIBUTES = {
+    "Client": "connection_args direct_to_workers loop.asyncio_loop scheduler status",
+    "Scheduler": "add_plugin connection_args handlers idle_since plugins remove_worker tasks "
+    "workers",
+    "SchedulerPlugin": "valid_workers_downscaling",
+    "TaskState": "exception_blame exception_text nbytes state who_has",
+    "WorkerState": "address last_seen nthreads processing status",
+    "Worker": "address data execution_state handlers memory_manager.memory_limit rpc "
+    "state.nthreads",
+}
 _HANDLER = "grabp"
 _SHORT_BYTES = 2**20
+
+
+def check_attributes(kind: str, instance: Any) -> None:
+    """Raise unless this client, scheduler or worker has all that is used of it here."""
+    owners = {kind: instance}
+    if kind == "Scheduler":
+        owners |= {known.__name__: known for known in (SchedulerPlugin, TaskState, WorkerState)}
+    for owner, value in owners.items():
+        for name in _ATTRIBUTES[owner].split():
+            try:
+                operator.attrgetter(name)(value)
+            except AttributeError:
+                raise unsupported_dask(f"{owner}.{name} is missing") from None
 
 
 class Channel:
@@ -63,18 +95,23 @@ async def open_channel(caller: Any, address: str, role: str) -> Channel:
     """A channel to the `serve` function of the module named `role`, on a scheduler or a worker."""
 
     # Being nested, this is pickled by value, and so it runs where the package is missing.
-    async def answer_next_call(module: str, wanted: str, dask_worker: Any = None) -> str:
+    async def install_handler(module: str, wanted: str, dask_worker: Any = None) -> str:
         import asyncio
         from importlib import import_module
 
+        advice = f"install grabp-dist {wanted}, as on the client, on the scheduler and every worker"
         try:
             found = import_module("grabp_dist").__version__
             if found != wanted:
-                return f"has grabp-dist {found}"
+                return f"has grabp-dist {found}; {advice}"
             served = await asyncio.to_thread(import_module, module)
+            kind = module.rpartition(".")[2].title()
+            served.dask_internals.check_attributes(kind, dask_worker)
         except ImportError as error:
-            return f"cannot import grabp-dist ({error})"
-        served.dask_internals.expect_call(dask_worker, served.serve)
+            return f"cannot import grabp-dist ({error}); {advice}"
+        except RuntimeError as error:
+            return f"cannot serve: {error}"
+        served.dask_internals.add_handler(dask_worker, served.serve)
         return ""
 
     comm = await connect(address, **caller.connection_args)
@@ -82,7 +119,7 @@ async def open_channel(caller: Any, address: str, role: str) -> Channel:
         await comm.write(
             {
                 "op": "run" if role == "worker" else "run_function",
-                "function": cloudpickle.dumps(answer_next_call),
+                "function": cloudpickle.dumps(install_handler),
                 "args": cloudpickle.dumps((f"{__package__}.{role}", __version__)),
             }
         )
@@ -90,10 +127,7 @@ async def open_channel(caller: Any, address: str, role: str) -> Channel:
         if reply["status"] != "OK":
             raise ClusterError(f"the {role} at {address} refused: {reply['exception_text']}")
         if reply["result"]:
-            raise ClusterError(
-                f"the {role} at {address} {reply['result']}; install grabp-dist {__version__}, "
-                "as on the client, on the scheduler and on every worker"
-            )
+            raise ClusterError(f"the {role} at {address} {reply['result']}")
         await comm.write({"op": _HANDLER, "reply": False})
     except BaseException:
         comm.abort()
@@ -101,7 +135,7 @@ async def open_channel(caller: Any, address: str, role: str) -> Channel:
     return Channel(comm)
 
 
-def expect_call(server: Any, serve: Callable[[Any, Channel], Awaitable[None]]) -> None:
+def add_handler(server: Any, serve: Callable[[Any, Channel], Awaitable[None]]) -> None:
     """Hand the next call's connection to `serve`. The handler goes once no call is expected."""
 
     async def handler(comm: Any) -> None:
@@ -142,6 +176,24 @@ def as_current(client: Any) -> Iterator[None]:
         _current_client.reset(token)
 
 
+@contextmanager
+def seceded() -> Iterator[None]:
+    """Inside a task, give up the worker's thread, which the tasks that we wait for may need."""
+    with ExitStack() as stack:
+        if getattr(thread_state, "key", None) is not None:
+            with suppress(KeyError, AttributeError):  # it has seceded already, or is asynchronous
+                distributed.secede()
+                stack.callback(distributed.rejoin)
+        yield
+
+
+def pickled(value: Any, buffer_callback: Callable[[Any], None] | None = None) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(value, 5, buffer_callback))
+    except TypeError:  # Dask has serialisers of its own, as for an h5py data set
+        return bytes(dask_pickle.dumps(value, buffer_callback=buffer_callback))
+
+
 class _KeepWorkers(SchedulerPlugin):
     def valid_workers_downscaling(self, scheduler: Any, workers: Any) -> Any:
         return []
@@ -154,7 +206,7 @@ class SchedulerView:
         self.scheduler = scheduler
 
     def workers(self) -> dict[str, int]:
-        """The threads of each worker that is not on its way out."""
+        """The threads of each worker that is not closing or retiring."""
         return {
             address: worker.nthreads
             for address, worker in self.scheduler.workers.items()
@@ -164,7 +216,7 @@ class SchedulerView:
     def knows(self, address: str) -> bool:
         return address in self.scheduler.workers
 
-    def silence(self, address: str) -> float:
+    def heartbeat_age(self, address: str) -> float:
         """Seconds since the worker's last heartbeat."""
         return float(time.time() - self.scheduler.workers[address].last_seen)
 
@@ -176,14 +228,16 @@ class SchedulerView:
         task = self.scheduler.tasks.get(key)
         return int(task.nbytes) if task else 0
 
-    def is_coming(self, key: Key) -> bool:
+    def is_pending(self, key: Key) -> bool:
         task = self.scheduler.tasks.get(key)
         return task is not None and task.state in ("waiting", "queued", "processing", "no-worker")
 
     def is_computing(self, deadline: float) -> bool:
-        """Whether any worker that still shows signs of life has a task to run."""
+        """Whether any worker with a recent heartbeat has a task to run."""
         workers = self.scheduler.workers.items()
-        return any(w.processing and self.silence(address) < deadline for address, w in workers)
+        return any(
+            w.processing and self.heartbeat_age(address) < deadline for address, w in workers
+        )
 
     def failure(self, key: Key) -> str | None:
         task = self.scheduler.tasks.get(key)
@@ -191,22 +245,22 @@ class SchedulerView:
             return None
         return str((task.exception_blame or task).exception_text or "a task failed")
 
-    async def give_up_on(self, address: str) -> None:
+    async def remove_worker(self, address: str) -> None:
         """Have Dask rebuild a silent worker's results now, not after its own long time-out."""
         await self.scheduler.remove_worker(address, stimulus_id=f"grabp-{time.time()}")
 
     @contextmanager
-    def looking_busy(self) -> Iterator[None]:
+    def preventing_scale_down(self) -> Iterator[None]:
         """Work outside tasks looks idle, both to adaptive scaling and to the idle time-out."""
 
-        async def stay_awake() -> None:
+        async def reset_idle_timer() -> None:
             while True:
                 self.scheduler.idle_since = None
                 await asyncio.sleep(0.1)
 
         name = f"grabp-{uuid.uuid4().hex}"
         self.scheduler.add_plugin(_KeepWorkers(), name=name)
-        ticker = asyncio.create_task(stay_awake())
+        ticker = asyncio.create_task(reset_idle_timer())
         try:
             yield
         finally:

@@ -1,4 +1,4 @@
-"""What travels on the channels. Anything large or foreign stays pickled on the event loops."""
+"""What travels on the channels. Event loops never unpickle what is large or holds users' code."""
 
 import pickle
 import traceback
@@ -20,6 +20,7 @@ class ChunkSpec(NamedTuple):
     loader: bytes | None
     needs: tuple[Key, ...] = ()
     payload: Key | None = None
+    may_change: bool = False
 
     @property
     def keys(self) -> tuple[Key, ...]:
@@ -37,16 +38,16 @@ class Payload:
         return self.nbytes
 
 
-class Inquiry(NamedTuple):
+class WorkerQuery(NamedTuple):
     """Client to scheduler, before the start, while Dask's own tasks prepare an array."""
 
     deadline: float
 
 
 class WorkerReport(NamedTuple):
-    """The answer to an inquiry."""
+    """The answer to a `WorkerQuery`."""
 
-    able: list[str]  # the workers that have this version of the package
+    usable: list[str]  # the workers that have this version of the package
     unchecked: int
     computing: bool
 
@@ -63,20 +64,20 @@ class Start(NamedTuple):
 
 
 class Poll(NamedTuple):
-    """Client to scheduler. It also says that the last news has been dealt with."""
+    """Client to scheduler. It also says that the last message has been handled."""
 
     interrupted: bool
     payloads: dict[int, Key]
 
 
-class Wanted(NamedTuple):
+class PayloadRequest(NamedTuple):
     """Scheduler to client: send these chunks to these workers."""
 
     destinations: dict[int, str]
 
 
 class Waiting(NamedTuple):
-    """Scheduler to client: no news."""
+    """Scheduler to client: nothing to report."""
 
     workers: int
 
@@ -107,7 +108,7 @@ class Ask(NamedTuple):
 
 # A request starts with one of these bytes. Then comes an Ask, or a question for the same leaves.
 ASK, AGAIN = b"q", b"r"
-# A worker's reply starts with one of these bytes.
+# A worker's reply starts with one of these bytes. An answer is tree nodes and new fingerprints.
 BUSY, ANSWER, MISSING, FAILED = b"b", b"a", b"m", b"f"
 
 
@@ -118,14 +119,14 @@ def dumps(message: Any) -> bytes:
     return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
 
 
-def no_progress(deadline: float, trouble: str) -> ClusterError:
+def no_progress(deadline: float, cause: str) -> ClusterError:
     return ClusterError(
-        f"no progress for {deadline:g} s: {trouble}. To wait longer, raise grabp.deadline in "
+        f"no progress for {deadline:g} s: {cause}. To wait longer, raise grabp.deadline in "
         "Dask's configuration"
     )
 
 
-def portable(error: BaseException, place: str) -> BaseException:
+def picklable_error(error: BaseException, place: str) -> BaseException:
     """An error that can be raised in the user's process, and says where it happened."""
     if not isinstance(error, InputError | ClusterError):
         error.add_note(f"On {place}:\n" + "".join(traceback.format_tb(error.__traceback__)))

@@ -1,4 +1,4 @@
-"""Which worker answers for which chunk."""
+"""Which worker owns which chunk."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -8,7 +8,7 @@ def place(
 ) -> list[str]:
     """An owner for each chunk, with rows shared out in proportion to threads.
 
-    A chunk goes to the first of its `preferred` workers that has room. The others are dealt out
+    A chunk goes to the first of its `preferred` workers that has room. The others are assigned
     in runs, since the answers for a run of chunks combine before they are sent.
     """
     per_thread = sum(sizes) / sum(threads.values())

@@ -1,4 +1,4 @@
-"""The scheduler's part in one solve. The driver has a thread, so the event loop stays free."""
+"""The scheduler's side of one solve. The driver has a thread, so the event loop stays free."""
 
 import asyncio
 import concurrent.futures
@@ -14,19 +14,20 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._engines.cluster import dask_internals
 from grabp_dist._engines.cluster.messages import (
     Done,
-    Inquiry,
     Key,
+    PayloadRequest,
     Poll,
     Start,
     Waiting,
-    Wanted,
+    WorkerQuery,
     WorkerReport,
     dumps,
-    portable,
+    picklable_error,
 )
 from grabp_dist._engines.cluster.worker_pool import WorkerPool
 from grabp_dist._engines.job import Watch
 from grabp_dist._engines.protocol import Engine
+from grabp_dist._engines.shard import Fingerprints
 from grabp_dist._engines.threads import default_threads, local_engine
 from grabp_dist._engines.tree import Tree
 
@@ -36,23 +37,23 @@ _MOST_DRIVER_THREADS = 8
 
 
 async def serve(scheduler: Any, channel: dask_internals.Channel) -> None:
-    view, mailbox = dask_internals.SchedulerView(scheduler), _Mailbox()
-    with view.looking_busy():
-        start = await _answer_inquiries(channel, view)
-        pool = WorkerPool(view, start, mailbox.send_payloads)
-        engine = ClusterEngine(start, pool, mailbox)
+    view, link = dask_internals.SchedulerView(scheduler), _ClientLink()
+    with view.preventing_scale_down():
+        start = await _answer_worker_queries(channel, view)
+        pool = WorkerPool(view, start, link.send_payloads)
+        engine = ClusterEngine(start, pool, link)
         threading.Thread(target=engine.drive, name="grabp-driver", daemon=True).start()
         try:
-            await mailbox.deliver(channel, view)
+            await link.deliver(channel, view)
         finally:
-            mailbox.close()
+            link.close()
             pool.close()
 
 
-async def _answer_inquiries(
+async def _answer_worker_queries(
     channel: dask_internals.Channel, view: dask_internals.SchedulerView
 ) -> Start:
-    """Workers are checked before they get a task, since one that they cannot unpickle ends them."""
+    """Workers are checked before they get a task, as one that they cannot unpickle kills them."""
     checks: dict[str, asyncio.Task[bool | ClusterError]] = {}
 
     async def check(address: str, deadline: float) -> bool | ClusterError:
@@ -66,16 +67,16 @@ async def _answer_inquiries(
         return True
 
     try:
-        while isinstance(message := pickle.loads(await channel.receive()), Inquiry):
-            alive = [a for a in view.workers() if view.silence(a) < message.deadline]
+        while isinstance(message := pickle.loads(await channel.receive()), WorkerQuery):
+            alive = [a for a in view.workers() if view.heartbeat_age(a) < message.deadline]
             for address in set(alive) - checks.keys():
                 checks[address] = asyncio.create_task(check(address, message.deadline))
             if pending := [checks[a] for a in alive if not checks[a].done()]:
                 await asyncio.wait(pending, timeout=_TICK)
             found = {a: checks[a].result() for a in alive if checks[a].done()}
-            able = [address for address, finding in found.items() if finding is True]
+            usable = [address for address, finding in found.items() if finding is True]
             report = WorkerReport(
-                able, len(alive) - len(found), view.is_computing(message.deadline)
+                usable, len(alive) - len(found), view.is_computing(message.deadline)
             )
             refusals = (finding for finding in found.values() if isinstance(finding, ClusterError))
             await channel.send(dumps(next(refusals, report)))
@@ -85,12 +86,12 @@ async def _answer_inquiries(
             task.cancel()
 
 
-class _Mailbox:
-    """Carries news to the client and its answers back. It is the driver's `Listener`."""
+class _ClientLink:
+    """Carries messages to the client and its replies back. It is the driver's `Listener`."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._news: asyncio.Queue[tuple[bytes, asyncio.Future[Poll]]] = asyncio.Queue()
+        self._outbox: asyncio.Queue[tuple[bytes, asyncio.Future[Poll]]] = asyncio.Queue()
         self._interrupted = self._closed = False
 
     async def deliver(
@@ -99,20 +100,20 @@ class _Mailbox:
         while True:
             try:
                 async with asyncio.timeout(_TICK):
-                    news, receipt = await self._news.get()
+                    message, reply = await self._outbox.get()
             except TimeoutError:
-                news, receipt = dumps(Waiting(len(view.workers()))), self._loop.create_future()
-            await channel.send(news)
+                message, reply = dumps(Waiting(len(view.workers()))), self._loop.create_future()
+            await channel.send(message)
             poll: Poll = pickle.loads(await channel.receive())
             self._interrupted |= poll.interrupted
-            if not receipt.cancelled():
-                receipt.set_result(poll)
+            if not reply.cancelled():
+                reply.set_result(poll)
 
     def close(self) -> None:
         self._interrupted = self._closed = True
 
     async def send_payloads(self, destinations: dict[int, str]) -> dict[int, Key]:
-        return (await self._post(dumps(Wanted(destinations)))).payloads
+        return (await self._post(dumps(PayloadRequest(destinations)))).payloads
 
     def interrupted(self) -> bool:
         return self._interrupted
@@ -139,38 +140,42 @@ class _Mailbox:
             raise ConnectionAbortedError("the client has disconnected")
         return await work
 
-    async def _post(self, news: bytes) -> Poll:
-        receipt: asyncio.Future[Poll] = self._loop.create_future()
-        self._news.put_nowait((news, receipt))
-        return await receipt
+    async def _post(self, message: bytes) -> Poll:
+        reply: asyncio.Future[Poll] = self._loop.create_future()
+        self._outbox.put_nowait((message, reply))
+        return await reply
 
 
 class ClusterEngine:
-    def __init__(self, start: Start, pool: WorkerPool, mailbox: _Mailbox) -> None:
+    def __init__(self, start: Start, pool: WorkerPool, link: _ClientLink) -> None:
         self.layout = start.layout
-        self._start, self._pool, self._mailbox = start, pool, mailbox
+        self._start, self._pool, self._link = start, pool, link
         self._every_leaf = list(enumerate(range(self.layout.chunks)))
+        self._fingerprints = Fingerprints()
         self._watch: Watch
 
     def drive(self) -> None:
         try:
             job = pickle.loads(self._start.job)
-            self._watch = Watch(self._mailbox, job.seconds, self._start.spent)
+            self._watch = Watch(self._link, job.seconds, self._start.spent)
             outcome = job(self, self._watch)
         except Exception as error:
-            outcome = portable(error, "the scheduler")
+            outcome = picklable_error(error, "the scheduler")
         try:
-            self._mailbox.wait_for(self._release_workers())
-            self._mailbox.tell(Done(outcome))
+            self._link.wait_for(self._release_workers())
+            self._link.tell(Done(outcome))
         except (ConnectionAbortedError, concurrent.futures.CancelledError, RuntimeError):
             return  # the client disconnects once it has the outcome; or the scheduler has closed
 
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
         leaves = self._every_leaf if chunks is None else list(enumerate(chunks))
         tree = Tree(len(leaves), question.combine)
-        replies = self._mailbox.wait_for(self._pool.exchange(dumps(question), leaves), self._watch)
+        replies = self._link.wait_for(self._pool.exchange(dumps(question), leaves), self._watch)
         while replies:
-            for node, answer in pickle.loads(memoryview(replies.pop())[1:]).items():
+            nodes, fingerprints = pickle.loads(memoryview(replies.pop())[1:])
+            for span, fingerprint in fingerprints:
+                self._fingerprints.check(span, fingerprint)
+            for node, answer in nodes.items():
                 tree.add(node, answer)
         return tree.root()
 

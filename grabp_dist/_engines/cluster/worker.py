@@ -1,4 +1,4 @@
-"""A worker's part in one solve."""
+"""The worker's side of one solve."""
 
 import asyncio
 import pickle
@@ -22,7 +22,7 @@ from grabp_dist._engines.threads import plan_streaming
 # chunk that is held here; so chunks are kept only below the first, and let go above the second.
 _KEEP_BELOW, _SHED_ABOVE = 0.6, 0.68
 _SECONDS_BETWEEN_MEMORY_CHECKS = 0.5
-_SIGNS_OF_LIFE_PER_DEADLINE = 30
+_HEARTBEATS_PER_DEADLINE = 30
 
 
 class _Unavailable(Exception):
@@ -31,15 +31,15 @@ class _Unavailable(Exception):
 
 async def serve(worker: Any, channel: dask_internals.Channel) -> None:
     setup: Setup = pickle.loads(await channel.receive())
-    part = _Part(dask_internals.WorkerView(worker), setup)
-    loop, pause = asyncio.get_running_loop(), setup.deadline / _SIGNS_OF_LIFE_PER_DEADLINE
+    solve = _WorkerSolve(dask_internals.WorkerView(worker), setup)
+    loop, pause = asyncio.get_running_loop(), setup.deadline / _HEARTBEATS_PER_DEADLINE
     requests: SimpleQueue[bytes] = SimpleQueue()
     replies: asyncio.Queue[bytes] = asyncio.Queue()
 
     def work() -> None:
-        with closing(part.shard), suppress(RuntimeError):  # the loop may have closed
+        with closing(solve.shard), suppress(RuntimeError):  # the loop may have closed
             while request := requests.get():
-                loop.call_soon_threadsafe(replies.put_nowait, part.reply(request))
+                loop.call_soon_threadsafe(replies.put_nowait, solve.reply(request))
 
     threading.Thread(target=work, name="grabp-worker", daemon=True).start()
     try:
@@ -52,11 +52,11 @@ async def serve(worker: Any, channel: dask_internals.Channel) -> None:
                 timer.cancel()
                 await channel.send(reply)
     finally:
-        part.abandoned = True
+        solve.abandoned = True
         requests.put(b"")
 
 
-class _Part:
+class _WorkerSolve:
     def __init__(self, worker: dask_internals.WorkerView, setup: Setup) -> None:
         self._worker, self._deadline = worker, setup.deadline
         self._process = psutil.Process()
@@ -64,7 +64,10 @@ class _Part:
         threads = setup.threads or worker.threads
         readers, _ = plan_streaming(threads, setup.chunk_bytes, self._limit // 4)
         self._ceiling = _KEEP_BELOW * self._limit - readers * setup.chunk_bytes
-        self.shard = Shard(setup.columns, threads, readers, self._has_room, self._poll)
+        self._fingerprints: list[tuple[tuple[int, int], int]] = []
+        self.shard = Shard(
+            setup.columns, threads, readers, self._has_room, self._poll, self._record
+        )
         self.abandoned = False
         self._holders: dict[Key, list[str]] = {}
         self._leaves: list[tuple[int, int]] = []
@@ -80,11 +83,12 @@ class _Part:
                 self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
                 self.shard.shed(self._memory() - _SHED_ABOVE * self._limit)
             tree = self.shard.answer(pickle.loads(question), self._leaves, self._total)
-            return messages.ANSWER + dumps(tree.nodes)
+            fingerprints, self._fingerprints = self._fingerprints, []
+            return messages.ANSWER + dumps((tree.nodes, fingerprints))
         except _Unavailable as missing:
             return messages.MISSING + dumps(missing.args[0])
         except BaseException as error:  # a user's chunk function may raise anything
-            return messages.FAILED + dumps(messages.portable(error, self._worker.address))
+            return messages.FAILED + dumps(messages.picklable_error(error, self._worker.address))
 
     def _take_specs(self, ask: Ask) -> bytes:
         self._leaves, self._total = ask.leaves, ask.total
@@ -92,7 +96,9 @@ class _Part:
         for index in ask.dropped:
             self.shard.drop(index)
         for index, (spec, start) in ask.specs.items():
-            self.shard.supplies[index] = Supply(partial(self._load, spec), start, False)
+            self.shard.supplies[index] = Supply(
+                partial(self._load, spec), start, False, spec.may_change
+            )
         return ask.question
 
     def _load(self, spec: ChunkSpec) -> Rows:
@@ -107,6 +113,9 @@ class _Part:
             return self._worker.result(key, self._holders.get(key, []), self._deadline)
         except KeyError:
             raise _Unavailable(key) from None
+
+    def _record(self, span: tuple[int, int], fingerprint: int) -> None:
+        self._fingerprints.append((span, fingerprint))
 
     def _memory(self) -> int:
         return int(self._process.memory_info().rss)

@@ -10,9 +10,11 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Matrix
 from grabp_dist._inputs.arrays import as_dense, as_matrix, is_sparse, kernel_dtype, matrix_bytes
 
+_FIELDS = {"b": "upper", "row_numbers": "numbers"}  # of Rows, where the names differ
+
 
 @dataclass(frozen=True)
-class Band:
+class BlockRow:
     """What the Dask array declares about one row of its blocks."""
 
     start: int
@@ -20,13 +22,13 @@ class Band:
     widths: tuple[int, ...]
     dtype: np.dtype[Any]
 
-    def rows(self, blocks: list[Any], upper: Any, lower: Any, numbers: Any) -> Rows:
-        return Rows(
-            self._matrix(blocks),
-            self._vector(upper, "b", np.float64),
-            self._vector(lower, "lower", np.float64),
-            self._vector(numbers, "row_numbers", np.int64),
-        )
+    def rows(self, blocks: list[Any], names: tuple[str, ...], *pieces: list[Any]) -> Rows:
+        """Each of `pieces` lists the parts of the per-row vector that has this name."""
+        vectors = {
+            _FIELDS.get(name, name): self._vector(parts, name)
+            for name, parts in zip(names, pieces, strict=True)
+        }
+        return Rows(self._matrix(blocks), **vectors)
 
     def _matrix(self, blocks: list[Any]) -> Matrix:
         blocks = [as_matrix(block, "A", self.start) for block in blocks]
@@ -45,9 +47,8 @@ class Band:
 
         return hstack([csr_array(block) for block in blocks], format="csr")
 
-    def _vector(self, pieces: list[Any] | None, name: str, dtype: type) -> Any:
-        if pieces is None:
-            return None
+    def _vector(self, pieces: list[Any], name: str) -> Any:
+        dtype = np.int64 if name == "row_numbers" else np.float64
         if np.ndim(pieces[0]) == 0:
             return np.full(self.height, pieces[0], dtype)
         # A copy, so that a slice does not keep a much longer block alive.

@@ -1,4 +1,4 @@
-"""Dask arrays made from loaders, or made again with known sizes."""
+"""Dask arrays made from loaders or views, or made again with known sizes."""
 
 import math
 import operator
@@ -7,20 +7,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
-import dask.threaded
 import numpy as np
-from dask._task_spec import (
-    Task,
-    TaskRef,
-    convert_legacy_graph,
-)
+from dask.core import flatten
 
-from grabp_dist._inputs.arrays import is_dask
-from grabp_dist._inputs.dask.graphs import (
-    Key,
-    cull,
-    is_held_here,
-)
+from grabp_dist._inputs.dask.compute import client_for, compute
+from grabp_dist._inputs.dask.graphs import Key, futures_in, is_held_here
+from grabp_dist._inputs.dask.internals import DataNode, Task, TaskRef, convert_legacy_graph
+from grabp_dist._inputs.kinds import is_dask
 
 
 def with_sizes(array: Any, client: Any) -> Any:
@@ -36,10 +29,20 @@ def with_sizes(array: Any, client: Any) -> Any:
     blocks = sorted({block for along in axes for block in along})
     keys: list[Key] = [(name, *block) for block in blocks]
     graph |= {key: Task(key, shape_of, TaskRef((array.name, *key[1:]))) for key in keys}
-    get = dask.threaded.get if is_held_here(graph, array) else client.get
-    shapes = dict(zip(blocks, get(cull(graph, keys), keys), strict=True))
+    here = is_held_here(graph, list(flatten(array.__dask_keys__())), array.size)
+    client = None if here else client_for(client, futures_in([array]))
+    shapes = dict(zip(blocks, compute(graph, keys, client), strict=True))
     chunks = tuple(tuple(shapes[b][axis] for b in along) for axis, along in enumerate(axes))
     return da.Array(array.dask, array.name, chunks, meta=array._meta)
+
+
+def from_views(matrix: Any, height: int) -> Any:
+    """Like `da.from_array`, which however copies and hashes the matrix."""
+    name, starts = f"view-{uuid.uuid4().hex}", range(0, max(1, len(matrix)), height)
+    views = {(name, i, 0): matrix[start : start + height] for i, start in enumerate(starts)}
+    graph = {key: DataNode(key, view) for key, view in views.items()}
+    chunks = (tuple(map(len, views.values())), (matrix.shape[1],))
+    return da.Array(graph, name, chunks, meta=matrix[:0, :0])
 
 
 def from_bands(

@@ -6,18 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from dask._task_spec import (
-    DataNode,
-    List,
-    Task,
-    TaskRef,
-    execute_graph,
-)
-from dask.array.optimization import GETTERS
-
 from grabp_dist._core.rows import Rows
 from grabp_dist._inputs.dask.assemble import vector_part
 from grabp_dist._inputs.dask.graphs import Graph, Key, cull, holds_array
+from grabp_dist._inputs.dask.internals import GETTERS, DataNode, List, Task, TaskRef, execute_graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +39,7 @@ class ChunkGraph:
 
 
 def _with_slices_taken(graph: Graph) -> Graph:
-    """Replace each slice of an array in memory by its value, so that the whole is left behind."""
+    """Replace each slice of an array in memory by its value, so that the whole is not pickled."""
     graph = dict(graph)
     for key, node in graph.items():
         slices = isinstance(node, Task) and node.func in (*GETTERS, operator.getitem, vector_part)

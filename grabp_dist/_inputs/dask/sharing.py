@@ -3,18 +3,18 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from dask._task_spec import (
-    DataNode,
-)
 from dask.core import toposort
 
 from grabp_dist._inputs.dask.graphs import Graph, Key
+from grabp_dist._inputs.dask.internals import DataNode
 
 _FEW_USERS = 4
 
 
 @dataclass(frozen=True)
 class Sharing:
+    """A graph of chunks, with the sizes by which holding a result is judged."""
+
     graph: Graph
     keys: list[Key]  # of the chunks
     array_bytes: dict[Key, float]

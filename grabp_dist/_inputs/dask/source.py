@@ -2,14 +2,33 @@
 
 import math
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from threading import Lock
 from typing import Any
 
-import dask.threaded
 import numpy as np
-from dask._task_spec import (
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+
+from grabp_dist._core.problem import Problem
+from grabp_dist._core.types import Indices
+from grabp_dist._inputs.arrays import kernel_dtype
+from grabp_dist._inputs.dask.assemble import BlockRow, measure, vector_part
+from grabp_dist._inputs.dask.chunk_graph import ChunkGraph
+from grabp_dist._inputs.dask.compute import client_for, compute, submit
+from grabp_dist._inputs.dask.graphs import (
+    Graph,
+    Key,
+    array_bytes,
+    cull,
+    futures_in,
+    holds_array,
+    is_held_here,
+    outside,
+    p2p_outputs,
+)
+from grabp_dist._inputs.dask.internals import (
     DataNode,
     List,
     Task,
@@ -17,25 +36,8 @@ from dask._task_spec import (
     Tuple,
     convert_legacy_graph,
 )
-from dask.base import get_scheduler
-from dask.highlevelgraph import HighLevelGraph
-
-from grabp_dist._core.problem import Problem
-from grabp_dist._core.types import Indices
-from grabp_dist._inputs.arrays import is_dask, is_zarr_array, kernel_dtype
-from grabp_dist._inputs.dask.assemble import Band, measure, vector_part
-from grabp_dist._inputs.dask.chunk_graph import ChunkGraph
-from grabp_dist._inputs.dask.graphs import (
-    Graph,
-    Key,
-    array_bytes,
-    cull,
-    futures_in,
-    is_held_here,
-    outside,
-    shuffled,
-)
 from grabp_dist._inputs.dask.sharing import Sharing
+from grabp_dist._inputs.kinds import is_dask, is_zarr_array
 
 _SPARSE_SAMPLES = 4
 
@@ -45,20 +47,23 @@ class DaskSource:
 
     digest: str | None = None
 
-    def __init__(self, problem: Problem, client: Any = None) -> None:
+    def __init__(
+        self, problem: Problem, client: Any = None, extra: Mapping[str, Any] | None = None
+    ) -> None:
         A = problem.A
         if is_zarr_array(A):
             from grabp_dist._inputs.dask.zarr_array import lazy_zarr
 
             A = lazy_zarr(A)
         vectors = {"b": problem.b, "lower": problem.lower, "row_numbers": problem.row_numbers}
+        vectors = {name: v for name, v in (vectors | dict(extra or {})).items() if v is not None}
         arrays = [A, *filter(is_dask, vectors.values())]
         starts = np.cumsum([0, *A.chunks[0]], dtype=np.int64)
         self.shape: tuple[int, int] = (int(A.shape[0]), int(A.shape[1]))
         self.edges: Indices = np.unique(starts)
         self._height = int(np.diff(self.edges).max(initial=0))
         self._dense_row_bytes = self.shape[1] * kernel_dtype(A.dtype, "A").itemsize
-        self._side_bytes = 8 * sum(vector is not None for vector in vectors.values())
+        self._side_bytes = 8 * len(vectors)
         self._name = f"rows-{uuid.uuid4().hex}"
         self._keys = [(self._name, i) for i in range(len(self.edges) - 1)]
 
@@ -69,16 +74,19 @@ class DaskSource:
         columns = np.flatnonzero(A.chunks[1]).tolist()
         widths = tuple(A.chunks[1][j] for j in columns)
         for key, i, *pieces in zip(self._keys, np.flatnonzero(A.chunks[0]), *sides, strict=True):
-            band = Band(int(starts[i]), A.chunks[0][i], widths, A.dtype)
+            block_row = BlockRow(int(starts[i]), A.chunks[0][i], widths, A.dtype)
             blocks = List(*(TaskRef((A.name, int(i), j)) for j in columns))
-            graph[key] = Task(key, band.rows, blocks, *pieces)
+            graph[key] = Task(key, block_row.rows, blocks, tuple(vectors), *pieces)
         self._graph = cull(graph, self._keys)
 
         self._futures = futures_in(arrays) if outside(self._graph) else {}
-        self._client: Any = client or next((f.client for f in self._futures.values()), None)
+        self._client = client_for(client, self._futures)
         self._lock = Lock()
-        self._settled = False
-        self.is_held_here = is_held_here(graph, A)
+        self._is_prepared = False
+        self.is_held_here = is_held_here(graph, list(flatten(A.__dask_keys__())), A.size)
+        # Anything but data in memory is computed anew each time that a chunk is loaded.
+        inputs = (key for array in arrays for key in flatten(array.__dask_keys__()))
+        self.may_change = not all(holds_array(graph.get(key)) for key in inputs)
 
     @property
     def sparse(self) -> bool:
@@ -101,7 +109,7 @@ class DaskSource:
         return sparse, row_bytes
 
     def loader(self, chunk: int) -> ChunkGraph:
-        graph = cull(self._settled_graph(), [self._keys[chunk]])
+        graph = cull(self._prepared_graph(), [self._keys[chunk]])
         futures = {key: self._futures.get(key) for key in outside(graph)}
         return ChunkGraph(graph, self._keys[chunk], futures)
 
@@ -113,13 +121,11 @@ class DaskSource:
             parts = List(*(Tuple(TaskRef(self._keys[j]), part) for j, part in blocks))
             key = (f"regroup-{self._name}", i)
             tasks[key] = Task(key, function, i, parts)
-        return self._client.get(self._settled_graph() | tasks, list(tasks), sync=False)
+        return submit(self._prepared_graph() | tasks, list(tasks), self._client)
 
     def _cut(self, vector: Any, name: str, graph: Graph) -> list[Any]:
-        """For each chunk, the pieces of `vector` that lie beside it."""
+        """For each chunk, the pieces of `vector` that belong to its rows."""
         spans = list(zip(self.edges[:-1].tolist(), self.edges[1:].tolist(), strict=True))
-        if vector is None:
-            return [None] * len(spans)
         if not is_dask(vector):
             constant = vector.strides == (0,)
             return [[vector[start] if constant else vector[start:stop]] for start, stop in spans]
@@ -145,34 +151,31 @@ class DaskSource:
             (key := (f"measure-{self._name}", i)): Task(key, measure, TaskRef(self._keys[i]))
             for i in chunks
         }
-        return self._compute(self._settled_graph() | probes, list(probes))
+        return self._compute(self._prepared_graph() | probes, list(probes))
 
     def _compute(self, graph: Graph, keys: list[Key]) -> Any:
-        graph = cull(graph, keys)
-        get = self._client.get if self._client else get_scheduler() or dask.threaded.get
-        if self.is_held_here and not outside(graph):
-            get = dask.threaded.get
-        return get(graph, keys) if keys else []
+        here = self.is_held_here and not outside(cull(graph, keys))
+        return compute(graph, keys, None if here else self._client)
 
-    def _settled_graph(self) -> Graph:
+    def _prepared_graph(self) -> Graph:
         """The graph, once whatever its chunks should not each recompute has been computed."""
         with self._lock:
-            if not self._settled:
-                self._keep_shuffles_on_cluster()
+            if not self._is_prepared:
+                self._persist_p2p_outputs()
                 sizes = self._array_bytes, self.shape[0], self._height, self._dense_row_bytes
                 shared = Sharing(self._graph, self._keys, *sizes).shared_keys()
                 values = self._compute(self._graph, shared)
                 known = {key: DataNode(key, v) for key, v in zip(shared, values, strict=True)}
                 self._graph = cull(self._graph | known, self._keys)
-                self._settled = True
+                self._is_prepared = True
             return self._graph
 
-    def _keep_shuffles_on_cluster(self) -> None:
-        if keys := shuffled(self._graph):
+    def _persist_p2p_outputs(self) -> None:
+        if keys := p2p_outputs(self._graph):
             from distributed import get_client
 
             client = self._client or get_client()
-            futures = client.get(cull(self._graph, keys), keys, sync=False)
+            futures = submit(self._graph, keys, client)
             self._futures.update(zip(keys, futures, strict=True))
             rest = {key: node for key, node in self._graph.items() if key not in self._futures}
             self._graph = cull(rest, self._keys)

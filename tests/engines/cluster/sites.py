@@ -31,6 +31,7 @@ _CONTEXT.set_forkserver_preload(
         "grabp_dist._api.calls",
         "grabp_dist._engines.cluster.scheduler",
         "grabp_dist._engines.cluster.worker",
+        "grabp_dist._inputs.dask.frames",
         "grabp_dist._inputs.dask.source",
         "numba.np.arraymath",
     ]

@@ -42,8 +42,10 @@ def test_workers_in_this_process_and_more_than_scheduler_info_lists():
         used = set()
 
         def look():
-            lines = client.run(lambda dask_worker: list(dask_worker._comms.values()).count("grabp"))
-            used.update(worker for worker, count in lines.items() if count)
+            channels = client.run(
+                lambda dask_worker: list(dask_worker._comms.values()).count("grabp")
+            )
+            used.update(worker for worker, count in channels.items() if count)
 
         assert_as_on_threads(client, lazy(), callback=at(3, look))
         assert len(used) == 6
@@ -65,7 +67,7 @@ def test_the_active_client_serves_dask_arrays_unless_another_is_given(site):
     with Site(workers=0) as empty, Client(empty.address):
         unknown_size = lazy()[da.arange(len(B), chunks=200) >= 0]
         assert is_served(site.client, unknown_size, client=site.client)
-        assert gd.solve(gd.Problem(unknown_size, B), client=site.client).success
+        assert gd.solve(gd.Problem(unknown_size, B), client=site.client, seed=0).success
 
 
 def test_a_client_that_cannot_serve(site):
@@ -78,7 +80,7 @@ def test_a_client_that_cannot_serve(site):
 
 
 def test_adaptive_scaling_starts_a_worker_and_keeps_it_until_the_end():
-    def dawdle():
+    def pause():
         workers = client.nthreads()
         time.sleep(1)
         assert client.nthreads() == workers != {}
@@ -86,7 +88,7 @@ def test_adaptive_scaling_starts_a_worker_and_keeps_it_until_the_end():
     with local_client(0, processes=False) as client:
         client.cluster.adapt(minimum=0, maximum=2, interval="50ms", wait_count=4)
         for matrix in lazy(), A:
-            assert_as_on_threads(client, matrix, callback=at(5, dawdle))
+            assert_as_on_threads(client, matrix, callback=at(5, pause))
             until(lambda: not client.nthreads())
 
 
@@ -95,12 +97,12 @@ def test_the_idle_timeout_waits_for_the_solve():
         dask_scheduler.idle_timeout = 1
         PeriodicCallback(dask_scheduler.check_idle, 100).start()
 
-    def dawdle():
+    def pause():
         site.client.run_on_scheduler(set_timeout)
         time.sleep(2)
 
     with Site(workers=1) as site:
-        assert_as_on_threads(site.client, lazy(), callback=at(5, dawdle))
+        assert_as_on_threads(site.client, lazy(), callback=at(5, pause))
         until(lambda: site.client.status != "running")
 
 
@@ -135,7 +137,7 @@ def test_more_rows_than_the_workers_can_hold(small, tmp_path, kind):
     look = at(1, lambda: kept.extend(*kept_chunks(small).values()))
     assert_same(gd.solve(matrix, client=small, callback=look, **options), expected)
     assert len(kept) < 30
-    assert gd.solve(matrix, lower=options["lower"], client=small).status == "infeasible"
+    assert gd.solve(matrix, lower=options["lower"], client=small, seed=0).status == "infeasible"
     assert small.run(os.getpid) == processes
 
 

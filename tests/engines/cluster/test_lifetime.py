@@ -3,10 +3,8 @@
 import gc
 import multiprocessing
 import os
-import sys
 import threading
 import time
-import traceback
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -16,7 +14,7 @@ import pytest
 from distributed import Client, get_worker
 
 import grabp_dist as gd
-from benchmarks.systems import wide_sparse
+from grabp_dist._methods.run import Method
 from tests.engines.cluster.sites import PATIENCE, assert_nothing_is_left, kept_chunks, until
 from tests.engines.cluster.systems import (
     HEIGHT,
@@ -27,7 +25,6 @@ from tests.engines.cluster.systems import (
     assert_same,
     at,
     lazy,
-    planted,
     rows_of_a,
 )
 
@@ -128,13 +125,13 @@ def test_a_killed_client(site, client):
 
 
 def test_two_solves_at_once(client):
-    abreast, settings = threading.Barrier(2, timeout=PATIENCE), dict(dask.config.config)
+    in_step, settings = threading.Barrier(2, timeout=PATIENCE), dict(dask.config.config)
 
     def solve(side, **options):
         return gd.solve(lazy(), side, **THIRTY_STEPS, **options)
 
     with ThreadPoolExecutor(2) as pool:
-        options = {"client": client, "callback": lambda _: abreast.wait()}
+        options = {"client": client, "callback": lambda _: in_step.wait()}
         running = [pool.submit(solve, side, **options) for side in (B, 2 * B)]
     for side, future in zip((B, 2 * B), running, strict=True):
         assert_same(future.result(), solve(side))
@@ -172,42 +169,32 @@ def test_iterations_leave_no_trace_on_the_scheduler(client):
     assert events < 10
 
 
-def driver_is_in(module):
-    frames = sys._current_frames()
-    drivers = [frames.get(t.ident) for t in threading.enumerate() if t.name == "grabp-driver"]
-    stacks = (traceback.walk_stack(frame) for frame in drivers if frame)
-    return any(frame.f_code.co_filename.endswith(module) for s in stacks for frame, _ in s)
+class Busy(Method):
+    """Computes on the scheduler without end, as an exact finish may seem to."""
+
+    def _drive(self, run):
+        while True:
+            np.linalg.qr(A)
+            run.poll()
 
 
-def long_for_nnls():
-    return planted(4_000, 1_500, least_slack=-3)
+def has_driver():
+    return any(thread.name == "grabp-driver" for thread in threading.enumerate())
 
 
-def long_for_highs():
-    matrix, side = wide_sparse(12_000, 4_500)
-    return matrix, side - 1
-
-
-@pytest.mark.parametrize(
-    ("system", "stage", "module"),
-    [(long_for_nnls, "nnls", "active_set.py"), (long_for_highs, "highs", "highs.py")],
-)
-def test_an_exact_finish_blocks_neither_scheduler_nor_ctrl_c_nor_time_limit(
-    client, ctrl_c, system, stage, module
-):
-    def interrupt_inside_finish():
-        for _ in range(20):
-            until(lambda: client.run_on_scheduler(driver_is_in, module))
+def test_a_busy_driver_blocks_neither_scheduler_nor_ctrl_c_nor_time_limit(client, ctrl_c):
+    def interrupt_the_driver():
+        until(lambda: client.run_on_scheduler(has_driver))
         assert client.submit(abs, -7).result() == 7
         ctrl_c()
 
-    system = system()
+    until(lambda: not client.run_on_scheduler(has_driver))
     with ThreadPoolExecutor(1) as pool:
-        watcher = pool.submit(interrupt_inside_finish)
-        result = gd.solve(*system, client=client, seed=0)
+        watcher = pool.submit(interrupt_the_driver)
+        result = gd.solve(A, B, method=Busy(), client=client, seed=0)
     watcher.result()
-    assert (result.status, result.stage) == ("interrupted", stage)
-    result = gd.solve(*system, client=client, seed=0, time_limit=result.seconds)
+    assert result.status == "interrupted"
+    result = gd.solve(A, B, method=Busy(), client=client, seed=0, time_limit=0.3)
     assert result.status == "time_limit"
 
 

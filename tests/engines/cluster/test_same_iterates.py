@@ -116,4 +116,4 @@ def test_a_proof_of_infeasibility(client):
 @pytest.mark.parametrize("rows", [0, 1])
 def test_fewer_rows_than_workers(client, rows):
     for matrix in np.ones((rows, 2)), da.ones((rows, 2)):
-        assert gd.solve(matrix, -np.ones(rows), client=client).success
+        assert gd.solve(matrix, -np.ones(rows), client=client, seed=0).success

@@ -1,0 +1,48 @@
+"""Put the input's own names for rows and variables into messages, which drivers write without."""
+
+import re
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import replace
+
+from grabp_dist._core.problem import Problem
+from grabp_dist._core.result import Report, Result
+from grabp_dist._inputs.labels import Labels
+
+_MOST_NAMED = 5
+_NUMBERED = re.compile(r"\b(row|variable|column) (\d+)\b")
+
+
+def result_with_names(result: Result, problem: Problem) -> Result:
+    if (proof := result.certificate) is None:
+        return result
+    message = result.message
+    for heading, numbers, names in (
+        ("Rows", proof.rows, problem.row_names),
+        ("Bounds on", proof.bound_columns, problem.column_names),
+    ):
+        distinct = list(dict.fromkeys(numbers.tolist()))
+        if shown := _quoted(names, distinct[:_MOST_NAMED]):
+            message += f" {heading}: {shown}{', ...' if len(distinct) > _MOST_NAMED else '.'}"
+    return replace(result, message=message)
+
+
+def report_with_names(report: Report, problem: Problem) -> Report:
+    def named(match: re.Match[str]) -> str:
+        names = problem.row_names if match[1] == "row" else problem.column_names
+        shown = _quoted(names, [int(match[2])])
+        return f"{match[0]} ({shown})" if shown else match[0]
+
+    return replace(report, message=_NUMBERED.sub(named, report.message))
+
+
+def _quoted(names: Sequence[str] | None, numbers: list[int]) -> str:
+    if names is not None and numbers:
+        # Lazy names are read only now. A verdict is not given up because that fails.
+        with suppress(ValueError, IndexError, OSError, RuntimeError, CancelledError):
+            picked = (
+                names.take(numbers) if isinstance(names, Labels) else [names[i] for i in numbers]
+            )
+            return ", ".join(repr(str(name)) for name in picked)
+    return ""

@@ -1,0 +1,52 @@
+"""Recognise the types of other libraries without importing them."""
+
+import sys
+from typing import Any
+
+
+def is_instance(value: Any, module: str, *names: str) -> bool:
+    # A library that is not imported yet cannot have made the value.
+    library = sys.modules.get(module)
+    return any(isinstance(value, getattr(library, name, ())) for name in names)
+
+
+def is_dask(value: Any) -> bool:
+    return is_instance(value, "dask.array", "Array")
+
+
+def is_dask_frame(value: Any) -> bool:
+    return is_instance(value, "dask.dataframe", "DataFrame", "Series")
+
+
+def is_pandas(value: Any) -> bool:
+    return is_instance(value, "pandas", "DataFrame", "Series")
+
+
+def is_polars(value: Any) -> bool:
+    return is_instance(value, "polars", "DataFrame", "Series")
+
+
+def is_polars_query(value: Any) -> bool:
+    return is_instance(value, "polars", "LazyFrame")
+
+
+def is_xarray(value: Any) -> bool:
+    return is_instance(value, "xarray", "DataArray", "Dataset", "Variable")
+
+
+def is_zarr_array(value: Any) -> bool:
+    return is_instance(value, "zarr", "Array")
+
+
+def is_lazy(value: Any) -> bool:
+    """Whether its rows are read or computed a chunk at a time."""
+    if is_xarray(value):
+        parts = value.data_vars.values() if hasattr(value, "data_vars") else [value]
+        # An array that was opened from a file without `chunks` is read only when it is indexed.
+        return any(part.chunks or not getattr(part, "_in_memory", True) for part in parts)
+    return is_dask(value) or is_zarr_array(value) or is_dask_frame(value) or is_polars_query(value)
+
+
+def is_sparse(value: Any) -> bool:
+    """True for SciPy's sparse types and for pydata/sparse's."""
+    return hasattr(type(value), "tocsr") or is_instance(value, "sparse", "SparseArray")
