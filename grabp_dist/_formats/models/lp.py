@@ -1,120 +1,57 @@
 """Models in the LP format of CPLEX, Gurobi, HiGHS and others."""
 
 import math
-import re
-from collections import deque
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from grabp_dist._formats.contents import Contents, counted
 from grabp_dist._formats.input_file import InputFile
-from grabp_dist._formats.models.model import Model, refusal
-from grabp_dist._formats.text.decoding import SPACES, lines, quoted
+from grabp_dist._formats.models import lp_runs
+from grabp_dist._formats.models.lp_sections import Sections
+from grabp_dist._formats.models.lp_tokens import Tokens
+from grabp_dist._formats.models.model import INFINITE_SIDE, Arrays, Model, refusal
+from grabp_dist._formats.text.decoding import quoted
 from grabp_dist._formats.text.number import LineError, parse_number
-
-_HEADINGS = {
-    "minimise": r"min(?:imi[sz]e|imum)?",
-    "maximise": r"max(?:imi[sz]e|imum)?",
-    "constraints": r"subject\s+to|such\s+that|st|s\.t\.?|st\.|lazy\s+constraints|user\s+cuts",
-    "bounds": r"bounds?",
-    "unsupported": r"general\s+constraints?|genconstrs?|pwlobj",
-    "integers": r"gen(?:erals?)?|int(?:egers?)?",
-    "binaries": r"bin(?:ary|aries)?",
-    "semis": r"semi-continuous|semis?",
-    "sos": r"sos[12]?",
-    "end": r"end",
-}
-_HEADING = re.compile(
-    "(?:" + "|".join(f"(?P<{name}>{words})" for name, words in _HEADINGS.items()) + r")(?=[\s:]|$)",
-    re.IGNORECASE,
-)
-_NOT_IN_NAME = r"\s+\-*^<>=:\[\]≤≥"
-_TOKEN = re.compile(
-    r"(?P<number>(?>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![.,]))"
-    r"|(?P<arrow><?->)|(?P<relation>[<>]=?|=[<>=]?|[≤≥])|(?P<sign>[-+])|(?P<colon>::?)"
-    rf"|(?P<name>[^{_NOT_IN_NAME}\d.,;/](?:[^{_NOT_IN_NAME}]|\[[^\s\[\]]*\])*)"
-    r"|(?P<other>[\d.,]+|\S)"
-)
-_INFINITIES = ("inf", "infinity", "∞")
-
-
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    line: int
 
 
 def read(infile: InputFile) -> Contents:
-    parser = _Parser(_tokens(infile))
+    parser = _Parser(infile)
     try:
         return parser.read().contents()
     except LineError as error:
-        raise infile.error(error, parser.last.line) from None
-
-
-def _tokens(infile: InputFile) -> Iterator[_Token]:
-    number = 0
-    started = False
-    for number, line in lines(infile):
-        text = line.partition("\\")[0].strip(SPACES).replace("\u2212", "-")
-        if (heading := _HEADING.match(text)) and _opens_section(heading, started):
-            yield _Token("heading", str(heading.lastgroup), number)
-            text = text[heading.end() :].lstrip().removeprefix(":")
-            started = True
-        if text.endswith(";"):
-            raise infile.error("ends in ';' as lp_solve's LP format does; save it as MPS", number)
-        for match in _TOKEN.finditer(text):
-            kind = "infinity" if match[0].lower() in _INFINITIES else str(match.lastgroup)
-            yield _Token(kind, match[0], number)
-    while True:
-        yield _Token("heading", "nothing", number)
-
-
-def _opens_section(heading: re.Match[str], started: bool) -> bool:
-    """A row or a variable may have a keyword for its name."""
-    rest = heading.string[heading.end() :].lstrip()
-    if heading.lastgroup in ("minimise", "maximise"):
-        return not started
-    if " " in heading[0] or not rest:
-        return True
-    if heading.lastgroup == "constraints" and (heading[0].lower() != "st" or rest == ":"):
-        return True
-    return rest[0] not in ":+-<>=" and rest.lower() != "free"
+        raise infile.error(error, parser.tokens.last.line) from None
 
 
 class _Parser:
-    def __init__(self, tokens: Iterator[_Token]) -> None:
-        self.tokens = tokens
-        self.ahead: deque[_Token] = deque()
-        self.last = _Token("heading", "nothing", 1)
+    def __init__(self, infile: InputFile) -> None:
         self.model = Model()
-
-    def peek(self, distance: int = 0) -> _Token:
-        while len(self.ahead) <= distance:
-            self.ahead.append(next(self.tokens))
-        return self.ahead[distance]
+        self.sections = Sections(self.model.columns)
+        self.tokens = Tokens(infile, self.sections)
+        self.peek = self.tokens.peek
+        self.bounded_then_freed: dict[int, None] = {}
 
     def take(self, *kinds: str, wanted: str = "") -> str:
-        self.peek()
-        before, self.last = self.last, self.ahead.popleft()
-        if not kinds or self.last.kind in kinds:
-            return self.last.text
-        if self.last.kind == "arrow":
+        before, token = self.tokens.last, self.tokens.take()
+        if not kinds or token.kind in kinds:
+            return token.text
+        if token.kind == "arrow":
             raise refusal("indicator constraints")
-        if self.last.text == "[":
+        if token.text == "[":
             raise refusal("quadratic constraints")
-        if self.last.kind == "heading":
-            self.last = before
+        if token.kind == "heading":
+            self.tokens.last = before
             raise LineError(f"expected {wanted}, but the section ends")
-        raise LineError(f"expected {wanted}, not {quoted(self.last.text)}")
+        raise LineError(f"expected {wanted}, not {quoted(token.text)}")
 
     def read(self) -> Model:
         model = self.model
-        statements = {
+        statements: dict[str, Callable[[], None]] = {
             "constraints": self.constraint,
             "bounds": self.bound,
-            "integers": lambda: model.integers.add(self.variable()),
-            "binaries": self.binary,
+            "integers": lambda: model.integers.update(self.variables()),
+            "binaries": self.binaries,
         }
         refused = {
             "semis": "semi-continuous variables",
@@ -137,6 +74,13 @@ class _Parser:
         elif self.peek().text != "nothing":
             self.take()
             raise LineError("the model goes on after End")
+        model.warnings += self.sections.doubts
+        if freed := self.bounded_then_freed:
+            name = list(model.columns)[next(iter(freed))]
+            model.warnings.append(
+                f"Kept the upper bound of {counted(len(freed), 'variable')} later declared free,"
+                f" starting with {quoted(name)}, as CBC and python-mip mean it; HiGHS drops it."
+            )
         if negative := model.negative_with_no_lower_bound():
             model.warnings.append(
                 f"Kept the lower bound 0 of {counted(len(negative), 'variable')} with a negative"
@@ -147,28 +91,27 @@ class _Parser:
     def objective(self) -> None:
         self.label()
         terms, self.model.offset = self.expression(in_objective=True)
-        for column, value in terms:
-            self.model.costs[column] += value
+        self.model.costs.extend(*terms)
 
     def constraint(self) -> None:
+        if run := self.tokens.take_run(lp_runs.ROWS):
+            lp_runs.add_rows(run, self.model)
+            return
         name = self.label() or f"R{len(self.model.row_names) + 1}"
         if self.peek(1).text == "::":
             raise refusal("special ordered sets (SOS)")
-        (lower, upper), (terms, constant) = self.sides_around_expression()
+        (lower, upper), ((columns, values), constant) = self.sides_around_expression()
         row = self.model.add_row(
             name,
             -math.inf if lower is None else lower - constant,
             math.inf if upper is None else upper - constant,
         )
-        for column, value in terms:
-            self.model.add_entry(row, column, value)
+        self.model.entries.extend(np.full(len(columns), row), columns, values)
         after = self.peek()
-        if after.line == self.last.line and after.kind != "heading" and not self.has_label():
+        if after.line == self.tokens.last.line and after.kind != "heading" and not self.has_label():
             self.take("heading", wanted="the line to end after the right side, a single number")
 
-    def sides_around_expression(
-        self,
-    ) -> tuple[list[float | None], tuple[list[tuple[int, float]], float]]:
+    def sides_around_expression(self) -> tuple[list[float | None], tuple[list[Any], float]]:
         sides: list[float | None] = [None, None]
         has_left_side = self.left_side(sides)
         expression = self.expression()
@@ -177,23 +120,44 @@ class _Parser:
         return sides, expression
 
     def bound(self) -> None:
+        if run := self.tokens.take_run(lp_runs.BOUNDS):
+            for statement in lp_runs.bounds(run, self.model):
+                self.set_bounds(*statement)
+            return
         sides: list[float | None] = [None, None]
         has_left_side = self.left_side(sides)
         column = self.variable()
-        if not has_left_side and self.peek().text.lower() == "free":
+        is_free = not has_left_side and self.peek().text.lower() == "free"
+        if is_free:
             self.take()
-            sides = [-math.inf, math.inf]
         elif not has_left_side or self.peek().kind == "relation":
             self.right_side(sides)
-        for bounds, side in zip((self.model.lower, self.model.upper), sides, strict=True):
-            if side is not None:
-                bounds[column] = side
+        self.set_bounds(column, sides[0], sides[1], is_free)
 
-    def binary(self) -> None:
-        model, column = self.model, self.variable()
-        model.integers.add(column)
-        model.lower[column] = max(model.lower.get(column, 0.0), 0.0)
-        model.upper[column] = min(model.upper.get(column, 1.0), 1.0)
+    def set_bounds(
+        self, column: int, lower: float | None, upper: float | None, is_free: bool
+    ) -> None:
+        model = self.model
+        if is_free:
+            # CBC writes the range (-inf, 5] as "x <= 5" and then "x Free".
+            lower = -math.inf
+            if model.upper.get(column, math.inf) < INFINITE_SIDE:
+                self.bounded_then_freed[column] = None
+        if lower is not None:
+            model.lower[column] = lower
+        if upper is not None:
+            model.upper[column] = upper
+
+    def binaries(self) -> None:
+        model, columns = self.model, self.variables()
+        model.integers.update(columns)
+        for column in columns:
+            model.lower[column] = max(model.lower.get(column, 0.0), 0.0)
+            model.upper[column] = min(model.upper.get(column, 1.0), 1.0)
+
+    def variables(self) -> list[int]:
+        run = self.tokens.take_run(lp_runs.NAMES)
+        return lp_runs.columns(run, self.model) if run else [self.variable()]
 
     def left_side(self, sides: list[float | None]) -> bool:
         signs = int(self.peek().kind == "sign")
@@ -216,12 +180,15 @@ class _Parser:
         relation = self.take("relation", wanted="+, -, <=, >= or =")
         _set_sides(sides, relation, self.number())
 
-    def expression(self, in_objective: bool = False) -> tuple[list[tuple[int, float]], float]:
-        """The terms as pairs of a column and a coefficient, and the sum of the constants."""
-        terms, constant = [], 0.0
+    def expression(self, in_objective: bool = False) -> tuple[list[Any], float]:
+        """The columns and coefficients of the terms, and the sum of the constants."""
+        terms, constant = Arrays("id"), 0.0
         starts: tuple[str, ...] = ("sign", "number", "name", "other")
         while self.peek().kind in starts and not self.has_label():
             starts = ("sign",)
+            if run := self.tokens.take_run(lp_runs.TERMS):
+                terms.extend(*lp_runs.terms(run, self.model))
+                continue
             value = self.sign()
             if in_objective and self.peek().text == "[":
                 self.skip_quadratic_terms()
@@ -233,8 +200,8 @@ class _Parser:
                 elif self.peek().kind != "name" or self.has_label():
                     constant += value
                     continue
-            terms.append((self.variable(), value))
-        return terms, constant
+            terms.append(self.variable(), value)
+        return terms.views(), constant
 
     def skip_quadratic_terms(self) -> None:
         self.model.quadratic = True
@@ -259,7 +226,7 @@ class _Parser:
         return name
 
     def variable(self) -> int:
-        return self.model.column(self.take("name", wanted="a variable or a number"))
+        return self.model.columns[self.take("name", wanted="a variable or a number")]
 
     def sign(self) -> float:
         sign = 1.0

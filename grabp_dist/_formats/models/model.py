@@ -1,7 +1,9 @@
 """A linear programme as the MPS and LP readers build it up."""
 
-import math
 from array import array
+from collections import defaultdict
+from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -22,13 +24,40 @@ def with_infinities(sides: Floats | list[float]) -> Floats:
     return np.where(np.abs(sides) >= INFINITE_SIDE, np.copysign(np.inf, sides), sides)
 
 
+def filled(length: int, default: float, given: dict[int, float]) -> Floats:
+    values = np.full(length, default)
+    values[np.fromiter(given, np.intp)] = np.fromiter(given.values(), np.float64)
+    return values
+
+
+class Arrays:
+    """Parallel arrays that grow, in the memory that their numbers need."""
+
+    def __init__(self, typecodes: str) -> None:
+        self._parts: list[Any] = [array(code) for code in typecodes]
+
+    def append(self, *items: float) -> None:
+        for part, item in zip(self._parts, items, strict=True):
+            part.append(item)
+
+    def extend(self, *pieces: Any) -> None:
+        for part, piece in zip(self._parts, pieces, strict=True):
+            part.frombytes(np.asarray(piece, part.typecode).tobytes())
+
+    def views(self) -> list[Any]:
+        return [np.asarray(part) for part in self._parts]
+
+
 class Model:
     def __init__(self) -> None:
         self.row_names: list[str] = []
-        self.row_lower: list[float] = []
-        self.row_upper: list[float] = []
-        self.columns: dict[str, int] = {}
-        self.costs: list[float] = []
+        # Lower and upper.
+        self.row_sides = Arrays("dd")
+        # Looking up a new name makes a new variable.
+        self.columns: dict[str, int] = defaultdict(count().__next__)
+        # Row, column and value; column and value.
+        self.entries = Arrays("iid")
+        self.costs = Arrays("id")
         self.offset = 0.0
         self.maximise = False
         self.quadratic = False
@@ -38,28 +67,18 @@ class Model:
         self.integers: set[int] = set()
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self._entries = array("i"), array("i"), array("d")
 
     def add_row(self, name: str, lower: float, upper: float) -> int:
         self.row_names.append(name)
-        self.row_lower.append(lower)
-        self.row_upper.append(upper)
+        self.row_sides.append(lower, upper)
         return len(self.row_names) - 1
 
-    def column(self, name: str) -> int:
-        """The variable's number; a new name makes a new variable."""
-        column = self.columns.setdefault(name, len(self.columns))
-        if column == len(self.costs):
-            self.costs.append(0.0)
-        return column
+    def add_rows(self, names: list[str], lower: Floats, upper: Floats) -> None:
+        self.row_names += names
+        self.row_sides.extend(lower, upper)
 
-    def add_entry(self, row: int, column: int, value: float) -> None:
-        if math.isinf(value):
-            raise LineError("a coefficient is infinite")
-        rows, columns, values = self._entries
-        rows.append(row)
-        columns.append(column)
-        values.append(value)
+    def columns_of(self, names: list[str]) -> Any:
+        return np.fromiter(map(self.columns.__getitem__, names), np.intc, len(names))
 
     def negative_with_no_lower_bound(self) -> list[int]:
         return [j for j, upper in self.upper.items() if upper < 0 and j not in self.lower]
@@ -67,7 +86,7 @@ class Model:
     def contents(self) -> Contents:
         from scipy.sparse import csr_array
 
-        rows, columns, values = map(np.asarray, self._entries)
+        rows, columns, values = self.entries.views()
         n = len(self.columns)
         A = csr_array((values, (rows, columns)), shape=(len(self.row_names), n))
         if repeats := len(values) - A.nnz:
@@ -79,20 +98,21 @@ class Model:
                 " a solution may be fractional."
             )
         stated = (
-            self.row_lower,
-            self.row_upper,
-            [self.lower.get(j, 0.0) for j in range(n)],
-            [self.upper.get(j, math.inf) for j in range(n)],
+            *self.row_sides.views(),
+            filled(n, 0.0, self.lower),
+            filled(n, np.inf, self.upper),
         )
-        if huge := sum(INFINITE_SIDE <= abs(side) < math.inf for sides in stated for side in sides):
+        sizes = np.abs(np.concatenate(stated))
+        if huge := int(np.count_nonzero((sizes >= INFINITE_SIDE) & (sizes < np.inf))):
             self.notes.append(f"Took {counted(huge, 'limit')} of 1e20 or more as infinite.")
         lower, upper, low, high = map(with_infinities, stated)
+        costs = np.bincount(*self.costs.views(), minlength=n).astype(np.float64)
         return Contents(
             A,
             upper,
             lower,
             (low, high),
-            Objective(np.array(self.costs), self.offset, self.maximise, self.quadratic),
+            Objective(costs, self.offset, self.maximise, self.quadratic),
             self.row_names,
             list(self.columns),
             self.notes,

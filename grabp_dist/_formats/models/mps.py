@@ -2,11 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import count, repeat
+from operator import countOf
+from typing import Any
 
+import numpy as np
+
+from grabp_dist._core.types import Floats
 from grabp_dist._formats.contents import Contents, counted
 from grabp_dist._formats.input_file import InputFile
-from grabp_dist._formats.models.model import Model, refusal
-from grabp_dist._formats.text.decoding import SPACES, lines, quoted, words
+from grabp_dist._formats.models.model import Model, filled, refusal
+from grabp_dist._formats.models.mps_runs import Run, stretches
+from grabp_dist._formats.text.decoding import SPACES, chunks, quoted, words
 from grabp_dist._formats.text.number import LineError, is_number, parse_number
 
 _REFUSED = {
@@ -27,7 +34,7 @@ _BOUNDS_WITHOUT_VALUE = {
     "BV": (0.0, 1.0),
 }
 # What stands for a row's number where the row is no constraint.
-_OBJECTIVE, _FREE = -1, -2
+_OBJECTIVE, _FREE, _UNDECLARED = -1, -2, -3
 
 
 def read(infile: InputFile) -> Contents:
@@ -62,6 +69,7 @@ def _fixed_fields(line: str) -> list[str]:
 class _Parser:
     def __init__(self, split: Callable[[str], list[str]]) -> None:
         self.line = 0
+        self.section = "NAME"
         self.split = split
         self.model = Model()
         self.rows: dict[str, int] = {}
@@ -84,27 +92,49 @@ class _Parser:
             "BOUNDS": self.bound,
             **dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION"), self.quadratic_term),
         }
+        self.keywords = {*self.sections, *_REFUSED, "ENDATA"}
+        self.short_cuts: dict[str, Callable[[Run], bool]] = {
+            **dict.fromkeys(("ROWS", "LAZYCONS", "USERCUTS"), self.many_rows),
+            "COLUMNS": self.many_columns,
+            "RHS": lambda run: self.many_row_values("RHS", self.sides, run),
+            "RANGES": lambda run: self.many_row_values("RANGES", self.ranges, run),
+            "BOUNDS": self.many_bounds,
+        }
 
     def read(self, infile: InputFile) -> Model:
-        section = "NAME"
-        keywords = {*self.sections, *_REFUSED, "ENDATA"}
-        for self.line, text in lines(infile):
-            fields = words(text)
-            if not fields or text[0] == "*" or fields[0] in ("*", "$"):
-                continue
-            keyword = fields[0].upper()
-            if keyword == "ENDATA" and _is_heading(section, text, fields):
-                return self.finish()
-            if keyword in keywords and _is_heading(section, text, fields):
-                section = keyword
-                self.begin(section, fields[1:])
-            elif section in _REFUSED:
-                raise refusal(_REFUSED[section])
-            elif len(fields) == 1 and text[0] not in SPACES and not section.startswith("OBJ"):
-                raise LineError(f"{quoted(fields[0])} is not a section of an MPS file")
-            else:
-                self.sections[section](fields if self.split is words else self.split(text))
+        for chunk in chunks(infile):
+            parts = stretches(chunk, self.keywords) if self.split is words else [(chunk, None)]
+            for part, run in parts:
+                if run and self.read_run(run):
+                    self.line = part.first_line + part.line_count - 1
+                    continue
+                for self.line, text in part.lines():
+                    self.read_line(text)
+                    if self.section == "ENDATA":
+                        return self.finish()
         raise LineError("the file ends here without ENDATA, so it may be cut short")
+
+    def read_run(self, run: Run) -> bool:
+        """A short cut takes all of a run or none. Reading by lines then finds any error's place."""
+        try:
+            return self.section in self.short_cuts and self.short_cuts[self.section](run)
+        except LineError:
+            return False
+
+    def read_line(self, text: str) -> None:
+        fields, section = words(text), self.section
+        if not fields or text[0] == "*" or fields[0] in ("*", "$"):
+            return
+        keyword = fields[0].upper()
+        if keyword in self.keywords and _is_heading(section, text, fields):
+            self.section = keyword
+            self.begin(keyword, fields[1:])
+        elif section in _REFUSED:
+            raise refusal(_REFUSED[section])
+        elif len(fields) == 1 and text[0] not in SPACES and not section.startswith("OBJ"):
+            raise LineError(f"{quoted(fields[0])} is not a section of an MPS file")
+        else:
+            self.sections[section](fields if self.split is words else self.split(text))
 
     def begin(self, section: str, rest: list[str]) -> None:
         if rest and rest[0][0] not in "$*" and section.startswith("OBJ"):
@@ -138,30 +168,73 @@ class _Parser:
             self.objective = self.objective or name
             self.rows[name] = _OBJECTIVE if name == self.objective else _FREE
         else:
-            self.rows[name] = self.model.add_row(name, -math.inf, math.inf)
+            self.rows[name] = len(self.kinds)
+            self.model.row_names.append(name)
             self.kinds.append(kind)
 
+    def many_rows(self, run: Run) -> bool:
+        if (run.counts != 2).any():
+            return False
+        kinds, names = list(map(str.upper, run.field(0))), run.field(1)
+        rows = dict(zip(names, count(len(self.kinds))))
+        is_new = len(rows) == len(names) and self.rows.keys().isdisjoint(rows)
+        if not is_new or not {*kinds} <= {"L", "G", "E"}:
+            return False
+        self.rows |= rows
+        self.kinds += kinds
+        self.model.row_names += names
+        return True
+
+    def marker(self, fields: list[str]) -> bool | None:
+        """Whether the columns after this line are integers, or None if it is no marker."""
+        if len(fields) < 3 or fields[1] in self.rows:
+            return None
+        marks = [field.strip("'\"").upper() for field in fields]
+        if "MARKER" not in marks[1:3]:
+            return None
+        if "SOSORG" in marks:
+            raise refusal(_REFUSED["SOS"])
+        if marks[2] not in ("INTORG", "INTEND"):
+            raise LineError("a marker must be 'INTORG' or 'INTEND'")
+        return marks[2] == "INTORG"
+
     def column(self, fields: list[str]) -> None:
-        if len(fields) > 2 and fields[1] not in self.rows:
-            marks = [field.strip("'\"").upper() for field in fields]
-            if "MARKER" in marks[1:3]:
-                if "SOSORG" in marks:
-                    raise refusal(_REFUSED["SOS"])
-                if marks[2] not in ("INTORG", "INTEND"):
-                    raise LineError("a marker must be 'INTORG' or 'INTEND'")
-                self.in_integers = marks[2] == "INTORG"
-                return
+        if (in_integers := self.marker(fields)) is not None:
+            self.in_integers = in_integers
+            return
         fields = self.without_comment(fields)
         if len(fields) < 3 or len(fields) % 2 == 0:
             raise LineError("expected a column's name, then pairs of a row's name and a number")
-        column = self.model.column(fields[0])
+        column = self.model.columns[fields[0]]
         if self.in_integers:
             self.model.integers.add(column)
         for row, value in self.pairs(fields[1:]):
             if row == _OBJECTIVE:
-                self.model.costs[column] += value
+                self.model.costs.append(column, value)
             elif row != _FREE:
-                self.model.add_entry(row, column, value)
+                if math.isinf(value):
+                    raise LineError("a coefficient is infinite")
+                self.model.entries.append(row, column, value)
+
+    def many_columns(self, run: Run) -> bool:
+        if (run.counts % 2 == 0).any():
+            return False
+        is_marker = (run.counts == 3) & run.has_quote(1)
+        markers, run = run.only(is_marker), run.only(~is_marker)
+        marker_fields = list(zip(*map(markers.field, range(3)), strict=True))
+        meanings = {fields: self.marker(list(fields)) for fields in set(marker_fields)}
+        lines, names, values = run.pairs(1)
+        rows = self.rows_of(names)
+        if None in meanings.values() or (rows == _UNDECLARED).any() or np.isinf(values).any():
+            return False
+        states = np.array([self.in_integers, *map(meanings.get, marker_fields)])
+        self.in_integers = bool(states[-1])
+        columns = self.model.columns_of(run.field(0))
+        self.model.integers.update(columns[states[np.cumsum(is_marker)[~is_marker]]].tolist())
+        columns, is_cost, is_entry = columns[lines], rows == _OBJECTIVE, rows >= 0
+        self.model.costs.extend(columns[is_cost], values[is_cost])
+        self.model.entries.extend(rows[is_entry], columns[is_entry], values[is_entry])
+        return True
 
     def row_values(self, section: str, values: dict[int, float], fields: list[str]) -> None:
         fields = self.without_comment(fields)
@@ -175,18 +248,30 @@ class _Parser:
                     name = self.model.row_names[row] if row >= 0 else str(self.objective)
                     raise LineError(f"row {quoted(name)} has two different {section} values")
 
+    def many_row_values(self, section: str, values: dict[int, float], run: Run) -> bool:
+        named = int(run.counts[0] % 2)
+        if (run.counts % 2 != named).any():
+            return False
+        _, names, numbers = run.pairs(named)
+        given = dict(zip(self.rows_of(names).tolist(), numbers.tolist(), strict=True))
+        if len(given) < len(names) or _UNDECLARED in given or not values.keys().isdisjoint(given):
+            return False
+        if named and not self.are_first_set(section, run.field(0)):
+            return False
+        given.pop(_FREE, None)
+        values |= given
+        return True
+
     def bound(self, fields: list[str]) -> None:
         kind, *rest = self.without_comment(fields) or [""]
         kind = kind.upper()
         if kind in ("SC", "SI"):
             raise refusal("semi-continuous variables")
-        lower: float | None
-        upper: float | None
+        value = math.nan
         if kind in _BOUNDS_WITH_VALUE:
             if len(rest) not in (2, 3) or (len(rest) == 2 and not is_number(rest[1])):
                 raise LineError(f"a bound of type {kind} needs a column's name and a number")
             value = parse_number(rest.pop())
-            lower, upper = None if kind[0] == "U" else value, None if kind[0] == "L" else value
         elif kind in _BOUNDS_WITHOUT_VALUE:
             # Some writers add a number, which means nothing.
             if len(rest) == 3 or (
@@ -195,13 +280,37 @@ class _Parser:
                 rest.pop()
             if len(rest) not in (1, 2):
                 raise LineError(f"a bound of type {kind} needs a column's name")
-            lower, upper = _BOUNDS_WITHOUT_VALUE[kind]
         else:
             raise LineError(f"{quoted(kind)} is not a type of bound")
         if (column := self.model.columns.get(rest[-1])) is None:
             raise LineError(f"column {quoted(rest[-1])} is not in the COLUMNS section")
-        if len(rest) == 2 and not self.is_first_set("BOUNDS", rest[0]):
-            return
+        if len(rest) == 1 or self.is_first_set("BOUNDS", rest[0]):
+            self.set_bound(kind, column, value)
+
+    def many_bounds(self, run: Run) -> bool:
+        has_value = run.counts == 4
+        if not (has_value | (run.counts == 3)).all():
+            return False
+        kinds, columns = run.field(0), list(map(self.model.columns.get, run.field(2)))
+        if (
+            None in columns
+            or not {*kinds} <= {*_BOUNDS_WITH_VALUE, *_BOUNDS_WITHOUT_VALUE}
+            or not {*run.only(~has_value).field(0)} <= {*_BOUNDS_WITHOUT_VALUE}
+        ):
+            return False
+        values = np.zeros(len(kinds))
+        values[has_value] = run.numbers(run.firsts[has_value] + 3)
+        if not self.are_first_set("BOUNDS", run.field(1)):
+            return False
+        for bound in zip(kinds, columns, values.tolist(), strict=True):
+            self.set_bound(*bound)
+        return True
+
+    def set_bound(self, kind: str, column: Any, value: float) -> None:
+        lower, upper = _BOUNDS_WITHOUT_VALUE.get(kind) or (
+            None if kind[0] == "U" else value,
+            None if kind[0] == "L" else value,
+        )
         if lower is not None:
             self.model.lower[column] = lower
         if upper is not None:
@@ -222,6 +331,12 @@ class _Parser:
                 raise LineError(f"row {quoted(name)} is not in the ROWS section")
             yield row, parse_number(value)
 
+    def rows_of(self, names: list[str]) -> Any:
+        return np.fromiter(map(self.rows.get, names, repeat(_UNDECLARED)), np.intc, len(names))
+
+    def are_first_set(self, section: str, names: list[str]) -> bool:
+        return len({*names}) == 1 and self.first_sets.setdefault(section, names[0]) == names[0]
+
     def is_first_set(self, section: str, name: str) -> bool:
         """A file may hold alternative sets of sides or bounds. The first one counts."""
         if self.first_sets.setdefault(section, name) == name:
@@ -231,11 +346,12 @@ class _Parser:
 
     def finish(self) -> Model:
         model = self.model
-        for row, kind in enumerate(self.kinds):
-            sides = _sides(kind, self.sides.get(row, 0.0), self.ranges.get(row))
-            model.row_lower[row], model.row_upper[row] = sides
-        model.offset = 0.0 - self.sides.get(_OBJECTIVE, 0.0)
-        if free := sum(row == _FREE for row in self.rows.values()):
+        model.offset = 0.0 - self.sides.pop(_OBJECTIVE, 0.0)
+        self.ranges.pop(_OBJECTIVE, None)
+        m = len(self.kinds)
+        sides, spreads = filled(m, 0.0, self.sides), filled(m, np.nan, self.ranges)
+        model.row_sides.extend(*_sides(np.array(self.kinds, "U1"), sides, spreads))
+        if free := countOf(self.rows.values(), _FREE):
             model.notes.append(f"Dropped {counted(free, 'free row')} (type N).")
         if self.ignored_sets:
             section, name = next(iter(self.ignored_sets))
@@ -267,9 +383,12 @@ def _is_heading(section: str, text: str, fields: list[str]) -> bool:
     return len(fields) == 2 or keyword == "CSECTION" or not is_number(fields[2])
 
 
-def _sides(kind: str, side: float, spread: float | None) -> tuple[float, float]:
-    if spread is None or math.isinf(side):
-        return -math.inf if kind == "L" else side, math.inf if kind == "G" else side
-    if kind == "L" or (kind == "E" and spread < 0):
-        return side - abs(spread), side
-    return side, side + abs(spread)
+def _sides(kinds: Any, sides: Floats, spreads: Floats) -> tuple[Floats, Floats]:
+    """A spread is NaN where the row has no range."""
+    lower, upper = np.where(kinds == "L", -np.inf, sides), np.where(kinds == "G", np.inf, sides)
+    is_ranged = ~np.isnan(spreads) & np.isfinite(sides)
+    goes_down = (kinds == "L") | ((kinds == "E") & (spreads < 0))
+    with np.errstate(over="ignore"):
+        np.subtract(sides, np.abs(spreads), out=lower, where=is_ranged & goes_down)
+        np.add(sides, np.abs(spreads), out=upper, where=is_ranged & ~goes_down)
+    return lower, upper

@@ -2,7 +2,11 @@
 
 import math
 import re
+from contextlib import suppress
 
+import numpy as np
+
+from grabp_dist._core.types import Floats
 from grabp_dist._formats.text.decoding import SPACES, quoted
 
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
@@ -43,6 +47,25 @@ def parse_number(text: str, decimal_comma: bool = False) -> float:
             raise LineError(f"{quoted(text)} is too large for float64; write inf if that is meant")
         return value
     raise LineError(f"{quoted(text)} {_fault(text)}")
+
+
+def plain_numbers(texts: list[str]) -> Floats:
+    """The finite numbers that Python reads as `parse_number` does, with NaN for any other text."""
+    values = None
+    if "_" not in "".join(texts):
+        with suppress(ValueError):
+            values = np.fromiter(map(float, texts), np.float64, len(texts))
+    if values is None:
+        values = np.fromiter(map(_plain_number, texts), np.float64, len(texts))
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _plain_number(text: str) -> float:
+    try:
+        return math.nan if "_" in text else float(text)
+    except ValueError:
+        return math.nan
 
 
 def is_number(text: str) -> bool:
