@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import grabp_dist as gd
-from grabp_dist._core.errors import InputError
+from grabp_dist._core.errors import InputError, InputWarning
 from tests.formats.samples import FILES, A, B, dense, mat, mat73, saved
 
 
@@ -33,12 +33,34 @@ def test_scipy_sparse_archives(write, layout):
 @pytest.mark.parametrize("save", [npz, mat, mat73])
 class TestNamedArrays:
     def test_the_only_matrix_is_A(self, write, save):
-        problem = gd.load(write("p", save({"M": A, "rhs": B, "x": [1.0, 2.0]})))
+        problem = gd.load(write("p", save({"M": A, "rhs": B, "x": np.ones(5)})))
         assert (dense(problem.A), problem.b.tolist()) == (A, B)
         assert "Ignored the variables x." in problem.notes
 
-    def test_the_arguments_of_linprog(self, write, save):
+    def test_capital_bounds_count(self, write, save):
+        path = write("p", save({"A": [[-1.0, -1.0]], "b": -5.0, "LB": [0.0, 0.0], "UB": 1.0}))
+        assert dense(gd.load(path).bounds) == [[0, 0], [1, 1]]
+
+    def test_the_exact_name_comes_first(self, write, save):
+        with pytest.warns(InputWarning, match="Ignored the variables B,"):
+            problem = gd.load(write("p", save({"A": A, "B": [7.0, 8.0, 9.0], "rhs": B})))
+        assert problem.b.tolist() == B
+
+    def test_a_second_matrix_B_is_no_right_side(self, write, save):
+        with pytest.warns(InputWarning, match="Ignored the variables B,"):
+            problem = gd.load(write("p", save({"A": A, "B": A})), rhs=B)
+        assert (dense(problem.A), problem.b.tolist()) == (A, B)
+
+    @pytest.mark.parametrize("shape", [2, 3, (7, 2), (3, 7)])
+    def test_an_ignored_array_that_fits_gets_a_warning(self, write, save, shape):
+        path = write("p", save({"A": A, "b": B, "cap": np.ones(shape), "seed": 1.0}))
+        with pytest.warns(InputWarning, match="Ignored the variables cap, which"):
+            assert "Ignored the variables seed." in gd.load(path).notes
+
+    @pytest.mark.parametrize("spell", [str, str.upper, str.lower, str.title])
+    def test_the_arguments_of_linprog(self, write, save, spell):
         variables = {"A": A, "b": B, "Aeq": [[1.0, 1.0]], "beq": 2.0, "lb": 0.0, "f": [5.0, 6.0]}
+        variables = {spell(name): value for name, value in variables.items()}
         problem = gd.load(write("p", save(variables)), objective_bound=9)
         assert (dense(problem.A), problem.b.tolist()) == ([*A, [1, 1], [5, 6]], [*B, 2, 9])
         assert problem.lower.tolist() == [-inf, -inf, -inf, 2, -inf]
@@ -58,6 +80,21 @@ class TestNamedArrays:
             gd.load(write("p", save(variables)))
 
 
+@pytest.mark.parametrize("save", [mat, mat73])
+@pytest.mark.parametrize(
+    ("variables", "ignored"),
+    [
+        ({"model": {"a": A, "B": B}, "ub": 1.0}, "ub"),
+        ({"A": A, "b": B, "limits": {"most": [1.0, 1.0]}}, "limits.most"),
+        ({"A": A, "b": B, "UB": np.ones(5)}, "UB"),
+    ],
+)
+def test_bounds_out_of_place_get_a_warning(write, save, variables, ignored):
+    with pytest.warns(InputWarning, match=f"Ignored the variables {ignored}, which"):
+        problem = gd.load(write("p.mat", save(variables)))
+    assert (dense(problem.A), problem.b.tolist()) == (A, B)
+
+
 def test_unnamed_arrays_are_A_and_b(write):
     assert gd.load(write("p.npz", saved(np.savez, A, B))).b.tolist() == B
 
@@ -66,10 +103,12 @@ def test_unnamed_arrays_are_A_and_b(write):
 def test_a_suitesparse_lp_means_equations_and_bounds(write, save):
     aux = {"c": [1.0, 2.0], "lo": [-inf, 0.0], "hi": [5.0, 1e308], "z0": 10.0}
     entry = {"A": sp.csc_array(A), "b": B, "kind": "linear programming problem", "aux": aux}
+    entry["Zeros"] = sp.csc_array(A)
     problem = gd.load(write("lp.mat", save({"Problem": entry})), objective_bound=17)
     assert dense(problem.A) == [*A, [1, 2]]
     assert (problem.lower.tolist(), problem.b.tolist()) == ([*B, -inf], [*B, 7])
     assert dense(problem.bounds) == [[-inf, 0], [5, inf]]
+    assert not any("Ignored" in note for note in problem.notes)
 
 
 def test_matlab_types(write):
