@@ -4,7 +4,16 @@ import pytest
 
 import grabp_dist as gd
 from grabp_dist._core.errors import InputError, InputWarning
+from grabp_dist._formats.models import lp_tokens, mps_runs
 from tests.formats.samples import LP, MPS, A, B, dense
+
+
+@pytest.fixture(autouse=True, params=["singly", "in runs"])
+def either_way(request, monkeypatch):
+    """Small files also take the short cuts of large ones."""
+    if request.param == "in runs":
+        monkeypatch.setattr(lp_tokens, "SHORTEST_RUN", 1)
+        monkeypatch.setattr(mps_runs, "SHORTEST_RUN", 1)
 
 
 def mps(rows="L r", columns="x r 1", rest=""):
@@ -31,7 +40,7 @@ def test_the_sample(write, text):
     assert (dense(problem.A), sides(problem)) == (A, [(-inf, b) for b in B])
     assert bounds(problem) == [(0, 9), (0, inf)]
     assert (problem.row_names, problem.column_names) == (["r1", "r2", "r3"], ["x", "y"])
-    assert problem.notes == ("Ignored the objective.",)
+    assert problem.notes == ("Only minimize uses the objective.",)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +90,7 @@ INTEGER = "m 'MARKER' 'INTORG'/x r 1/m 'MARKER' 'INTEND'/y r 1"
         (mps(rest="BOUNDS/UP one x 2/UP two x 3"), "BOUNDS 'two'", [(0, 2)]),
         (lp("x + y <= 1", "general/x/binary/y"), "integrality of 2", [(0, inf), (0, 1)]),
         (lp(rest="bounds/x <= -2"), "no point can meet", [(0, -2)]),
+        (lp(rest="bounds/x <= 5/x free"), "later declared free", [(-inf, 5)]),
         (lp().removesuffix("end"), "may be cut short", [(0, inf)]),
     ],
 )
@@ -137,6 +147,44 @@ def test_lp_constraints(write, text, row, expected):
 
 def test_an_lp_needs_no_objective(write):
     assert dense(gd.load(write("model", "Subject To\n x - 2 y >= 1\nEnd")).A) == [[1, -2]]
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ("x free/x <= 5", (-inf, 5)),
+        ("x >= 2/x free", (-inf, inf)),
+        ("x <= 1e30/x free", (-inf, inf)),
+    ],
+)
+def test_lp_bounds_on_which_readers_agree_need_no_warning(write, lines, expected):
+    problem = gd.load(write("m.lp", lp(rest=f"bounds/{lines}")))
+    assert bounds(problem) == [expected]
+    assert not any("free" in note for note in problem.notes)
+
+
+@pytest.mark.filterwarnings("ignore::grabp_dist._core.errors.InputWarning")
+@pytest.mark.parametrize(
+    ("name", "rest", "upper", "doubt"),
+    [
+        ("bin", "gen/ bin/ x", inf, None),
+        ("bin", "Generals/bin x", inf, None),
+        ("bin", "Generals/bin/Binaries/x", 1, None),
+        ("end", "general/end/x", inf, None),
+        ("bin", "gen/bin/x", 1, "'bin' on line 6 as a heading"),
+        ("bin", "generals/bin/x", inf, "'bin' on line 6 as a variable"),
+    ],
+)
+def test_a_keyword_in_a_list_of_integers(write, name, rest, upper, doubt):
+    problem = gd.load(write("m.lp", lp(f"x + {name} <= 7", rest)))
+    assert bounds(problem) == [(0, upper), (0, inf)]
+    doubts = [note for note in problem.notes if "keyword" in note]
+    assert [doubt in note for note in doubts] == ([True] if doubt else [])
+
+
+def test_an_objective_that_looks_like_a_heading_gets_a_warning(write):
+    with pytest.warns(InputWarning, match="'gen' on line 2 as a heading"):
+        gd.load(write("m.lp", lp("gen + x >= 1", objective="min/gen")))
 
 
 def test_lp_bounds(write):

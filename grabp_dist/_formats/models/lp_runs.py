@@ -28,15 +28,18 @@ from grabp_dist._formats.models.model import Model
 
 # + 2 x - y
 TERMS = re.compile(rb"(?:[-+][ne]?v)+(?=[-+<>=])")
-# name: 2 x - y <= 3
-ROWS = re.compile(rb"(?>(?:v:)?[-+]?[ne]?v(?>(?:[-+][ne]?v)*)[<>=][-+]?e)+")
+# name: 2 x - y <= 3, or name: 1 <= 2 x - y <= 3
+_MORE_TERMS = rb"(?>(?:[-+][ne]?v)*)"
+ROWS = re.compile(
+    rb"(?>(?:v:)?[-+]?(?:[ne]?v%b[<>=]|n<[-+]?n?v%b<)[-+]?e)+" % (_MORE_TERMS, _MORE_TERMS)
+)
 # x free, x >= 1, 1 <= x <= 2 and 1 <= x
 BOUNDS = re.compile(rb"(?>vf|v[<>=][-+]?[nei]|[-+]?[nei]<v(?:<[-+]?[nei]|(?=[-+neiv])))+")
 NAMES = re.compile(rb"v+")
 
 
 def columns(run: Run, model: Model) -> list[int]:
-    return list(model.columns_of(run.texts(np.flatnonzero(run.codes == NAME))).tolist())
+    return list(_columns(run, model, np.flatnonzero(run.codes == NAME)).tolist())
 
 
 def terms(run: Run, model: Model) -> tuple[Any, Floats]:
@@ -46,18 +49,18 @@ def terms(run: Run, model: Model) -> tuple[Any, Floats]:
 def add_rows(run: Run, model: Model) -> None:
     codes = run.codes
     relations = np.flatnonzero((codes >= LESS) & (codes <= MORE))
+    is_left = codes[relations - 1] == NUMBER
+    lefts, relations = relations[is_left], relations[~is_left]
     labels = np.flatnonzero(codes == COLON) - 1
     first_row, count = len(model.row_names), len(relations)
-    names = run.texts(labels)
+    names = run.words.texts(run.indices(labels))
     if len(names) < count:
         given = dict(zip(relations.searchsorted(labels).tolist(), names, strict=True))
         names = [given.get(row) or f"R{first_row + row + 1}" for row in range(count)]
     sides = _number_at(run, relations + 1)
-    model.add_rows(
-        names,
-        np.where(codes[relations] == LESS, -np.inf, sides),
-        np.where(codes[relations] == MORE, np.inf, sides),
-    )
+    lower = np.where(codes[relations] == LESS, -np.inf, sides)
+    lower[relations.searchsorted(lefts)] = run.values[lefts - 1]
+    model.add_rows(names, lower, np.where(codes[relations] == MORE, np.inf, sides))
     variables = np.flatnonzero((codes[:-1] == NAME) & (codes[1:] != COLON))
     lengths = np.diff(variables.searchsorted(relations), prepend=0)
     rows = np.repeat(np.arange(first_row, first_row + count, dtype=np.intc), lengths)
@@ -73,8 +76,12 @@ def bounds(run: Run, model: Model) -> Iterator[tuple[int, float | None, float | 
     for side, relation in (lower, MORE), (upper, LESS):
         is_given = (after == relation) | (after == EQUAL)
         side[is_given] = _number_at(run, variables[is_given] + 2)
-    found = model.columns_of(run.texts(variables)), lower, upper, after == FREE
+    found = _columns(run, model, variables), lower, upper, after == FREE
     return zip(*(part.tolist() for part in found), strict=True)
+
+
+def _columns(run: Run, model: Model, variables: Any) -> Any:
+    return model.columns_of(run.words, run.indices(variables))
 
 
 def _terms(run: Run, model: Model, variables: Any) -> tuple[Any, Floats]:
@@ -87,7 +94,7 @@ def _terms(run: Run, model: Model, variables: Any) -> tuple[Any, Floats]:
     is_implied = (before != NUMBER) & (before != LAST_NUMBER)
     is_implied[lasts] = (earlier >= LESS) & (earlier <= MORE)
     values[is_implied] = np.where(before[is_implied] == MINUS, -1.0, 1.0)
-    return model.columns_of(run.texts(variables)), values
+    return _columns(run, model, variables), values
 
 
 def _number_at(run: Run, places: Any) -> Floats:

@@ -46,7 +46,7 @@ class Sections:
         self.variables = variables
         self.opened: list[str] = []
         self.heading = ""
-        self.indent = 0
+        self.indent = self.line = 0
         self.doubts: list[str] = []
 
     def open(self, line: str, number: int, is_last: bool) -> tuple[str | None, str]:
@@ -57,15 +57,18 @@ class Sections:
             return None, text
         section, indent = str(match.lastgroup), len(line) - len(line.lstrip(SPACES))
         is_in_list = bool(self.opened) and self.opened[-1] in _LISTS
-        if is_in_list and all(word in self.variables for word in text.split()):
+        if is_in_list and all(word in self.variables for word in match[0].split()):
             if section == "end":
-                is_heading = is_last
+                is_heading = is_last and match[0] == text
             else:
                 is_heading = self.interrupts_list(section, match[0], indent, number)
             if not is_heading:
                 return None, text
+        if section == "constraints" and is_in_list and section not in self.opened:
+            # The list may be the objective's last variable, on a line of its own.
+            self.doubt(self.heading, self.line, "heading")
         self.opened.append(section)
-        self.heading, self.indent = match[0], indent
+        self.heading, self.indent, self.line = match[0], indent, number
         return section, text[match.end() :].lstrip().removeprefix(":")
 
     def fits_a_heading(self, match: re.Match[str]) -> bool:
@@ -87,20 +90,22 @@ class Sections:
         if not is_cased_alike and word.islower():
             return False
         is_heading = (
-            is_cased_alike
-            and section not in self.opened
-            and _is_abbreviated(word) == _is_abbreviated(self.heading)
+            is_cased_alike and section not in self.opened and _form(word) == _form(self.heading)
         )
-        self.doubts.append(
-            f"Took {quoted(word)} on line {number} as a {'heading' if is_heading else 'variable'},"
-            " though it is both a keyword and a variable's name; rename the variable to be sure."
-        )
+        self.doubt(word, number, "heading" if is_heading else "variable")
         return is_heading
+
+    def doubt(self, word: str, number: int, reading: str) -> None:
+        self.doubts.append(
+            f"Took {quoted(word)} on line {number} as a {reading}, though it could be a keyword or"
+            " a variable's name; give no variable that name to be sure."
+        )
 
 
 def _case(word: str) -> tuple[bool, bool]:
     return word.islower(), word.isupper()
 
 
-def _is_abbreviated(word: str) -> bool:
-    return word.lower() in ("gen", "int", "bin", "semi", "st")
+def _form(word: str) -> tuple[bool, bool]:
+    """Whether it is abbreviated, and whether it is a plural."""
+    return word.lower() in ("gen", "int", "bin", "semi"), word.lower().endswith("s")

@@ -21,7 +21,8 @@ from grabp_dist._formats.text.words import (
     PRINTED,
     UNUSUAL,
     Words,
-    byte_classes,
+    class_table,
+    classify,
     keys_of,
 )
 
@@ -51,7 +52,7 @@ _KINDS = {
 NUMBER, LAST_NUMBER, INFINITY, NAME, FREE, COLON, PLUS, MINUS, LESS, MORE, EQUAL = map(ord, _KINDS)
 _NOT_PLAIN = ord("?")
 _SIGN, _RELATION, _COLON = range(UNUSUAL + 1, UNUSUAL + 4)
-_CLASSES = byte_classes({"*^;": UNUSUAL, "+-": _SIGN, "<>=": _RELATION, ":": _COLON})
+_CLASSES = class_table({"*^;": UNUSUAL, "+-": _SIGN, "<>=": _RELATION, ":": _COLON})
 _CODE_BY_INITIAL = np.full(256, NAME, np.uint8)
 _CODE_BY_INITIAL[list(b"0123456789.")] = NUMBER
 _CODE_BY_INITIAL[list(b"+-<>=:")] = list(b"+-<>=:")
@@ -77,8 +78,9 @@ class Run(NamedTuple):
     words: Words
     start: int
 
-    def texts(self, places: Any) -> list[str]:
-        return self.words.texts(places + (self.start - 1))
+    def indices(self, places: Any) -> Any:
+        """Where these places of the run are among the words."""
+        return places + (self.start - 1)
 
 
 class Tokens:
@@ -234,7 +236,7 @@ class _Block:
 def _classes(data: bytes) -> tuple[Any, Any]:
     """The class of each byte, and where a sign is part of its word because it follows an e."""
     text = np.frombuffer(data, np.uint8)
-    classes = np.frombuffer(bytearray(data).translate(_CLASSES), np.uint8)
+    classes = classify(data, _CLASSES)
     signs = np.flatnonzero((classes[1:] == _SIGN) & (text[:-1] | ord(" ") == ord("e"))) + 1
     classes[signs] = PRINTED
     return classes, signs

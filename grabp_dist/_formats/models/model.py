@@ -11,6 +11,7 @@ from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats
 from grabp_dist._formats.contents import Contents, counted
 from grabp_dist._formats.text.number import LineError
+from grabp_dist._formats.text.words import Words
 
 # LP files write infinity as a large number. CPLEX and HiGHS draw the line here.
 INFINITE_SIDE = 1e20
@@ -42,7 +43,7 @@ class Arrays:
 
     def extend(self, *pieces: Any) -> None:
         for part, piece in zip(self._parts, pieces, strict=True):
-            part.frombytes(np.asarray(piece, part.typecode).tobytes())
+            part.frombytes(np.ascontiguousarray(piece, part.typecode).view(np.uint8))
 
     def views(self) -> list[Any]:
         return [np.asarray(part) for part in self._parts]
@@ -77,8 +78,9 @@ class Model:
         self.row_names += names
         self.row_sides.extend(lower, upper)
 
-    def columns_of(self, names: list[str]) -> Any:
-        return np.fromiter(map(self.columns.__getitem__, names), np.intc, len(names))
+    def columns_of(self, words: Words, indices: Any) -> Any:
+        names, places = words.fewer_texts(indices)
+        return np.fromiter(map(self.columns.__getitem__, names), np.intc, len(names)).take(places)
 
     def negative_with_no_lower_bound(self) -> list[int]:
         return [j for j, upper in self.upper.items() if upper < 0 and j not in self.lower]
@@ -106,7 +108,8 @@ class Model:
         if huge := int(np.count_nonzero((sizes >= INFINITE_SIDE) & (sizes < np.inf))):
             self.notes.append(f"Took {counted(huge, 'limit')} of 1e20 or more as infinite.")
         lower, upper, low, high = map(with_infinities, stated)
-        costs = np.bincount(*self.costs.views(), minlength=n).astype(np.float64)
+        costs = np.zeros(n)
+        np.add.at(costs, *self.costs.views())
         return Contents(
             A,
             upper,

@@ -229,7 +229,7 @@ class _Parser:
             return False
         states = np.array([self.in_integers, *map(meanings.get, marker_fields)])
         self.in_integers = bool(states[-1])
-        columns = self.model.columns_of(run.field(0))
+        columns = self.model.columns_of(run.words, run.firsts)
         self.model.integers.update(columns[states[np.cumsum(is_marker)[~is_marker]]].tolist())
         columns, is_cost, is_entry = columns[lines], rows == _OBJECTIVE, rows >= 0
         self.model.costs.extend(columns[is_cost], values[is_cost])

@@ -8,16 +8,16 @@ import numpy as np
 from grabp_dist._core.types import Floats
 from grabp_dist._formats.text.decoding import Chunk
 from grabp_dist._formats.text.number import parse_number
-from grabp_dist._formats.text.words import Words, byte_classes, keys_of
+from grabp_dist._formats.text.words import Words, class_table, classify, keys_of
 
 # Fewer lines are quicker to read one at a time.
 SHORTEST_RUN = 16
 
-_CLASSES = byte_classes({})
+_CLASSES = class_table({})
 
 
 class Run(NamedTuple):
-    """Lines of data in ASCII. Their fields are known by their places among the chunk's words."""
+    """Lines of data. Their fields are known by their places among the chunk's words."""
 
     words: Words
     firsts: Any
@@ -49,7 +49,7 @@ class Run(NamedTuple):
 
 def stretches(chunk: Chunk, keywords: Iterable[str]) -> Iterator[tuple[Chunk, Run | None]]:
     """The chunk in parts, each with its run unless it may hold more than data and comment lines."""
-    words = Words(chunk, np.frombuffer(chunk.data.translate(_CLASSES), np.uint8))
+    words = Words(chunk, classify(chunk.data, _CLASSES))
     counts = np.diff(words.firsts)
     lines = np.flatnonzero(counts)
     firsts = words.firsts[lines]

@@ -3,6 +3,7 @@
 import math
 import re
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,9 @@ _INFINITY = re.compile(r"([-+]?) ?(?:\.?inf|infinity|infinite|infty|\u221e|1\.#i
 _MISSING = re.compile(r"[-+]?(?:nan(?:\(\w*\))?|1\.#(?:ind|qnan)0*)|n/?a|null|none|#.+[!?]|#n/a")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[,.' \xa0\u2009\u202f\u2019]\d{3})+(?:[.,]\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(?:[ed][-+]?\d+)?")
+
+LONGEST_SHORT_DECIMAL = 20
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(LONGEST_SHORT_DECIMAL)])
 
 
 class LineError(ValueError):
@@ -47,6 +51,31 @@ def parse_number(text: str, decimal_comma: bool = False) -> float:
             raise LineError(f"{quoted(text)} is too large for float64; write inf if that is meant")
         return value
     raise LineError(f"{quoted(text)} {_fault(text)}")
+
+
+def short_decimals(cells: Any) -> Floats:
+    """Numbers such as -12.5 from rows of bytes that end in zeros, with NaN for any other text.
+
+    Digits below 2**53 and the power of ten are both exact, so their quotient is rounded correctly.
+    """
+    text = np.ascontiguousarray(cells.T)
+    digits = text - np.uint8(ord("0"))
+    is_digit, is_point = digits < 10, text == ord(".")
+    is_known = is_digit | is_point | (text == 0)
+    is_negative = text[0] == ord("-")
+    is_known[0] |= is_negative | (text[0] == ord("+"))
+    digits *= is_digit
+    factors = is_digit * np.uint8(9) + np.uint8(1)
+    values = np.zeros(len(cells))
+    points, decimals = np.zeros((2, len(cells)), np.uint8)
+    for place in range(len(text)):
+        values *= factors[place]
+        values += digits[place]
+        decimals += is_digit[place] * points
+        points += is_point[place]
+    is_exact = is_known.all(axis=0) & is_digit.any(axis=0) & (points <= 1) & (values < 2**53)
+    values /= _POWERS_OF_TEN.take(decimals, mode="clip")
+    return np.where(is_exact, np.copysign(values, 0.5 - is_negative), np.nan)
 
 
 def plain_numbers(texts: list[str]) -> Floats:
