@@ -1,7 +1,6 @@
 """The commands convert, generate and info."""
 
 import dataclasses
-import re
 import secrets
 import warnings
 from argparse import Namespace
@@ -28,11 +27,12 @@ def convert(options: Namespace) -> Exit:
     from grabp_dist._io.convert import convert
 
     check_apart(options, ["output"])
-    with reading(options.file):
+    with reading(options.file) as warned:
         convert(
             options.file,
             options.output,
             rhs=options.rhs,
+            rhs_column=options.rhs_column,
             objective_bound=options.objective_bound,
             shuffle=options.shuffle,
             seed=options.seed,
@@ -41,7 +41,7 @@ def convert(options: Namespace) -> Exit:
             memory_limit=options.memory_limit,
         )
         found = describe(options.output)
-    remark_notes(found.notes)
+    remark_notes(found.notes, warned)
     say(f"Wrote {options.output}: {_size(*found.shape)}, {found.storage} {found.dtype}.")
     return Exit.SUCCESS
 
@@ -69,7 +69,7 @@ def generate(options: Namespace) -> Exit:
 
 def info(options: Namespace) -> Exit:
     with reading(options.file):
-        found = describe(options.file, options.rhs, options.objective_bound)
+        found = describe(options.file, options.rhs, options.objective_bound, options.rhs_column)
     if options.json:
         say_json(dataclasses.asdict(found))
         return Exit.SUCCESS
@@ -82,24 +82,31 @@ def info(options: Namespace) -> Exit:
         ("variables", _kinds(found.bounds, _KINDS)),
         ("objective", _objective(found.objective) if found.objective else ""),
         ("names", " and ".join(part for part, has in named.items() if has) or "none"),
-        *(("note", note) for note in found.notes),
+        *(("warning" if note in found.warnings else "note", note) for note in found.notes),
     ]
     say(options.file, *(f"  {name:<11}{value}" for name, value in facts if value))
     return Exit.SUCCESS
 
 
 @contextmanager
-def reading(path: str) -> Iterator[None]:
-    """Show progress, and hold back those warnings about `path` that its notes repeat."""
-    with working(f"Reading {path}"), warnings.catch_warnings():
-        warnings.filterwarnings("always", category=InputWarning)
-        warnings.filterwarnings("ignore", f"{re.escape(path)}: ", InputWarning)
-        yield
+def reading(path: str) -> Iterator[list[str]]:
+    """Show progress, and then the warnings. Yields a list that gains their texts."""
+    warned: list[str] = []
+    try:
+        with working(f"Reading {path}"), warnings.catch_warnings():
+            warnings.filterwarnings("always", category=InputWarning)
+            warnings.showwarning = lambda message, *_, **__: warned.append(str(message))
+            yield warned
+    finally:
+        warned[:] = dict.fromkeys(text.removeprefix(f"{path}: ") for text in warned)
+        for text in warned:
+            remark(f"warning: {text}")
 
 
-def remark_notes(notes: Iterable[str]) -> None:
+def remark_notes(notes: Iterable[str], warned: list[str]) -> None:
     for note in notes:
-        remark(f"note: {note}")
+        if note not in warned:
+            remark(f"note: {note}")
 
 
 def _size(rows: int, columns: int) -> str:

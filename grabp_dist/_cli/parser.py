@@ -68,13 +68,15 @@ def _switch(help: str) -> dict[str, Any]:
 
 # fmt: off
 _ARGUMENTS = {
-    "file": _flag("FILE", _path, "MPS, LP, Matrix Market, MATLAB, NumPy, a table or a Zarr store"),
+    "file": _flag("FILE", _path, "MPS, LP, Matrix Market, MATLAB, NumPy, CSV, xlsx, Parquet, Zarr"),
     "second": _flag("X", _path, "the same as --x", nargs="?"),
     "target": _flag("OUTPUT", _path, "the same as --output", nargs="?"),
     "kind": {"choices": ("dense", "sparse"), "help": "how the Gaussian matrix is filled"},
     "m": _flag("M", _whole(1), "rows"),
     "n": _flag("N", _whole(1), "columns"),
-    "--rhs": _flag("FILE", _path, "b; without it, a table has b in its last column"),
+    "--rhs": _flag("FILE", _path, "b, as a row or a column"),
+    "--rhs-column": _flag(
+        "NAME", str, "the table's column that is b; default rhs, upper, or else the last"),
     "--objective-bound": _flag(
         "P", _objective_bound, "add an LP's row c.x <= P; bare or 'optimal', P is the optimum",
         nargs="?", const="optimal"),
@@ -112,7 +114,7 @@ _ARGUMENTS = {
 }
 # fmt: on
 
-_PROBLEM = "file --rhs --objective-bound"
+_PROBLEM = "file --rhs --rhs-column --objective-bound"
 _WHERE = "--threads --workers --scheduler --memory-limit"
 _SOLVING = {
     "limits": "--max-iter --time-limit --checkpoint",

@@ -1,6 +1,7 @@
 """The commands solve, project and check."""
 
 import dataclasses
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from importlib import import_module
@@ -18,7 +19,6 @@ from grabp_dist._cli.terminal import Exit, remark, say, say_json, working
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Problem
 from grabp_dist._core.result import Result, Status
-from grabp_dist._formats.contents import as_vector
 from grabp_dist._io.certificate_file import read_certificate, write_certificate
 from grabp_dist._io.load import load, read_vector
 from grabp_dist._io.solution import check_solution_path, write_solution
@@ -106,12 +106,14 @@ def _picked(options: Namespace, *names: str) -> dict[str, Any]:
 def _inputs(options: Namespace, *vectors: str) -> tuple[Problem, dict[str, Any]]:
     check_memory_limit(options)
     paths = _picked(options, *vectors)
-    with reading(options.file):
-        points = {name: read_vector(path) for name, path in paths.items()}  # the quick ones first
-        problem = load(options.file, rhs=options.rhs, objective_bound=options.objective_bound)
-    remark_notes(problem.notes)
-    columns = problem.A.shape[1]
-    return problem, {name: as_vector(paths[name], x, columns) for name, x in points.items()}
+    with warnings.catch_warnings(action="ignore"):
+        for path in paths.values():
+            read_vector(path)  # so that a fault shows before a long wait for the problem
+    with reading(options.file) as warned:
+        problem = load(options.file, **_picked(options, "rhs", "rhs_column", "objective_bound"))
+        points = {name: read_vector(path, problem.A.shape[1]) for name, path in paths.items()}
+    remark_notes(problem.notes, warned)
+    return problem, points
 
 
 def _check_outputs(options: Namespace) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Objective
+from grabp_dist._core.rows import RowSource
 from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._inputs.arrays import is_sparse
 
@@ -26,6 +27,8 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     # Notes that change the meaning, which the user must not miss.
     warnings: list[str] = field(default_factory=list)
+    # The direct reader of a file that is read lazily, whose arrays are then Dask's.
+    source: RowSource | None = None
 
 
 def check_real(place: object, dtype: np.dtype[Any]) -> None:

@@ -46,6 +46,8 @@ class InputFile:
         head: its first bytes, decompressed.
     """
 
+    line_noun = "line"
+
     def __init__(self, path: PathLike, memory: float = math.inf) -> None:
         self.memory = memory
         self.path = Path(path).expanduser()
@@ -55,7 +57,8 @@ class InputFile:
         with self._explaining_errors():
             status = self.path.stat()
             if not stat.S_ISREG(status.st_mode):
-                kind = "a directory but no Zarr store" if self.path.is_dir() else "a pipe or device"
+                folder = "a directory with neither a Zarr store nor Parquet files"
+                kind = folder if self.path.is_dir() else "a pipe or device"
                 raise self.error(f"is {kind}; give a regular file")
             with self.path.open("rb") as file:
                 magic = file.read(16)
@@ -80,7 +83,7 @@ class InputFile:
         return largest_expansion(self.size) if self.compression else self.size
 
     def place(self, line: int | None = None) -> str:
-        return self._name if line is None else f"{self._name}, line {line}"
+        return self._name if line is None else f"{self._name}, {self.line_noun} {line}"
 
     def error(self, cause: object, line: int | None = None) -> InputError:
         return InputError(f"{self.place(line)}: {cause}")

@@ -16,10 +16,11 @@ from grabp_dist._core.arguments import whole_number
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.memory import memory_budget
 from grabp_dist._core.problem import Problem
+from grabp_dist._formats.input_file import InputFile
 from grabp_dist._inputs.arrays import is_sparse
 from grabp_dist._inputs.normalise import as_bounds
-from grabp_dist._io.load import is_store, load
-from grabp_dist._io.stream import stream_rows
+from grabp_dist._io.load import Arguments, find, load_found
+from grabp_dist._io.stream import RowStream
 from grabp_dist._store.folder import LocalFolder, Location, Options, open_folder
 from grabp_dist._store.pieces import checked_seed, default_chunk_rows
 from grabp_dist._store.save import Feed, problem_feed, write_feed
@@ -32,6 +33,7 @@ def convert(
     target: Location,
     *,
     rhs: Any = None,
+    rhs_column: str | int | None = None,
     objective_bound: float | str | None = None,
     shuffle: bool = False,
     seed: int | None = None,
@@ -41,7 +43,7 @@ def convert(
     memory_limit: int | str | None = None,
     storage_options: Options = None,
 ) -> None:
-    """Write the problem that `load(infile, rhs=..., objective_bound=...)` gives to `target`.
+    """Write the problem that `load` gives, with the same arguments, to `target`.
 
     With `shuffle`, the rows take a uniformly random order, so that the chunks are the paper's
     random partition. `blocks` asks for chunks of ceil(m / blocks) rows.
@@ -53,13 +55,14 @@ def convert(
     chunk_rows = None if chunk_rows is None else whole_number("chunk_rows", chunk_rows, 1)
     blocks = None if blocks is None else whole_number("blocks", blocks, 1)
     seed = checked_seed(seed) if shuffle else None
+    arguments = Arguments.checked(rhs, rhs_column, objective_bound, storage_options)
     memory = memory_budget(memory_limit)
     draft = Draft(open_folder(target, storage_options), overwrite)
 
     with (
         draft.open(),
         _scratch(draft) as scratch,
-        _feed(infile, rhs, objective_bound, storage_options, memory // 2, scratch) as feed,
+        _feed(infile, arguments, memory // 2, scratch) as feed,
     ):
         first = list(islice(pieces := iter(feed.pieces), 1))
         feed = replace(feed, pieces=chain(first, pieces))
@@ -90,24 +93,13 @@ def _scratch(draft: Draft) -> Iterator[Path]:
 
 
 @contextmanager
-def _feed(
-    path: Location,
-    rhs: Any,
-    objective_bound: float | str | None,
-    storage_options: Options,
-    memory: int,
-    scratch: Path,
-) -> Iterator[Feed]:
-    if is_store(path):
-        stored = load(
-            path, rhs=rhs, objective_bound=objective_bound, storage_options=storage_options
-        )
-        with problem_feed(stored, memory) as feed:
+def _feed(path: Location, arguments: Arguments, memory: int, scratch: Path) -> Iterator[Feed]:
+    found = find(path, arguments.storage_options, memory)
+    if not isinstance(found, InputFile):
+        with problem_feed(load_found(path, found, arguments), memory) as feed:
             yield feed
         return
-    with stream_rows(
-        path, rhs=rhs, objective_bound=objective_bound, memory=memory, scratch=scratch
-    ) as stream:
+    with RowStream(found, arguments, memory, scratch) as stream:
 
         def rest() -> Problem:
             return Problem(

@@ -8,11 +8,9 @@ import numpy as np
 
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Objective, Problem
-from grabp_dist._formats import detection
 from grabp_dist._formats.input_file import InputFile, PathLike
-from grabp_dist._formats.objective import check_objective_bound
 from grabp_dist._inputs.arrays import is_sparse
-from grabp_dist._io.load import is_store, read_problem, refuse_objective_bound, right_side
+from grabp_dist._io.load import Arguments, find, load_store, read_problem
 
 
 @dataclass(frozen=True)
@@ -23,9 +21,10 @@ class Description:
         storage: "dense" or "sparse".
         entries: the stored entries, which is all m x n of a dense matrix; None if not known.
         rows: how many rows are of each kind: "upper", "lower", "range", "equal" and "free". None
-            without a right-hand side, and for a store, whose data is not read.
+            without a right-hand side, and for Zarr and Parquet, whose data is not read.
         bounds: the same for the variables.
         objective: "maximise", "quadratic", "offset" and the count of non-zero "costs"; or None.
+        warnings: those of the notes that may change the system.
     """
 
     format: str
@@ -41,48 +40,51 @@ class Description:
     has_column_names: bool
     notes: tuple[str, ...]
     objective: dict[str, Any] | None
+    warnings: tuple[str, ...] = ()
 
 
 def describe(
-    path: PathLike, rhs: Any = None, objective_bound: float | str | None = None
+    path: PathLike,
+    rhs: Any = None,
+    objective_bound: float | str | None = None,
+    rhs_column: str | None = None,
 ) -> Description:
     """Read the file as `load` does, except that b may be missing and nothing is a warning."""
-    check_objective_bound(objective_bound)
-    if is_store(path):
-        return _describe_store(path, rhs, objective_bound)
-    infile = InputFile(path)
-    name = detection.detect(infile)
-    found = read_problem(infile, name, rhs, objective_bound)
+    arguments = Arguments.checked(rhs, rhs_column, objective_bound)
+    if (infile := find(path, None)) is None:
+        return _describe_store(path, arguments)
+    name, found = read_problem(path, infile, arguments)
     m, n = found.A.shape
     missing = ["There is no right-hand side; give b with --rhs."] * (found.b is None)
     return Description(
         format=name,
-        compression=infile.compression,
+        compression=infile.compression if isinstance(infile, InputFile) else None,
         shape=(m, n),
         storage="sparse" if is_sparse(found.A) else "dense",
         dtype=str(found.A.dtype),
         entries=int(found.A.nnz) if is_sparse(found.A) else m * n,
         has_rhs=found.b is not None,
-        rows=None if found.b is None else _kinds(m, found.lower, found.b),
+        rows=None if found.b is None or found.source else _kinds(m, found.lower, found.b),
         bounds=_kinds(n, *found.bounds or (None, None)),
         has_row_names=found.row_names is not None,
         has_column_names=found.column_names is not None,
         notes=(*found.warnings, *found.notes, *missing),
         objective=_outline(found.objective),
+        warnings=tuple(found.warnings),
     )
 
 
-def _describe_store(path: PathLike, rhs: Any, objective_bound: float | str | None) -> Description:
-    from grabp_dist._store.open import load_zarr, read_zarr_array
+def _describe_store(path: PathLike, arguments: Arguments) -> Description:
+    from grabp_dist._store.open import read_zarr_array
 
     try:
-        found = load_zarr(path, None if rhs is None else right_side(rhs, None), None)
+        found = load_store(path, arguments)
     except InputError as error:
-        if rhs is not None:
+        given = arguments.rhs, arguments.rhs_column, arguments.objective_bound
+        if any(argument is not None for argument in given):
             raise
         # If only b is at fault, the matrix can still be described.
         found = Problem(read_zarr_array(path, None), None, notes=(str(error),))
-    refuse_objective_bound(path, found, objective_bound)
     manifest = getattr(found._source, "manifest", None)
     m, n = found.A.shape
     sparse = is_sparse(getattr(found.A, "_meta", None))

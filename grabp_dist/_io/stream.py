@@ -1,12 +1,11 @@
 """A problem's rows a piece at a time, for files that do not fit in memory."""
 
-import os
 import sys
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -17,11 +16,21 @@ from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._formats import detection
 from grabp_dist._formats.arrays import matrix_market, npy
 from grabp_dist._formats.contents import Contents, as_matrix, as_vector
-from grabp_dist._formats.input_file import CHUNK, InputFile, PathLike, read_up_to
-from grabp_dist._formats.objective import check_objective_bound, no_objective
-from grabp_dist._formats.tables.delimited import Table, take_last_column
+from grabp_dist._formats.input_file import CHUNK, InputFile, read_up_to
+from grabp_dist._formats.objective import no_objective
+from grabp_dist._formats.tables.columns import Request
+from grabp_dist._formats.tables.delimited import Table
 from grabp_dist._inputs.arrays import is_sparse
-from grabp_dist._io.load import is_store, load, needs_right_side, right_side, warn
+from grabp_dist._io.load import (
+    Arguments,
+    RowCount,
+    find,
+    is_path,
+    load_found,
+    needs_right_side,
+    right_side,
+    warn,
+)
 from grabp_dist._io.spill import Spiller
 
 # A number in a piece is given this much of the memory limit, as sorting makes several copies.
@@ -29,33 +38,17 @@ _BYTES_PER_NUMBER = 256
 _MOST_NUMBERS = 2**22
 
 
-def stream_rows(
-    path: PathLike,
-    *,
-    rhs: Any = None,
-    objective_bound: float | str | None = None,
-    memory: int,
-    scratch: Path | None = None,
-) -> "RowStream":
-    """Read what `load` reads from a file, in pieces that are each well under `memory` bytes.
-
-    Matrix Market, tables and .npy are streamed, and so is a right-hand side in one of them. Other
-    formats are loaded whole. Temporary files go in `scratch`.
-    """
-    check_objective_bound(objective_bound)
-    return RowStream(InputFile(path, memory), rhs, objective_bound, memory, scratch)
-
-
 class RowStream:
-    """A context manager. `bounds`, the names and `notes` are complete once `pieces` is drained."""
+    """What `load` reads from a file, as `pieces` that are each well under `memory` bytes.
+
+    Matrix Market, tables in text and .npy are streamed, and so is a right-hand side in one of them.
+    Other formats are loaded whole. Temporary files go in `scratch`.
+
+    It is a context manager. `bounds`, the names and `notes` are complete once `pieces` is drained.
+    """
 
     def __init__(
-        self,
-        infile: InputFile,
-        rhs: Any,
-        objective_bound: float | str | None,
-        memory: int,
-        scratch: Path | None,
+        self, infile: InputFile, arguments: Arguments, memory: int, scratch: Path | None = None
     ) -> None:
         self.bounds: tuple[Floats, Floats] | None = None
         self.row_names: Sequence[str] | None = None
@@ -64,21 +57,27 @@ class RowStream:
         self.notes: tuple[str, ...] = ()
         name = detection.detect(infile)
         if not _can_stream(infile, name):
-            problem = load(str(infile), rhs=rhs, objective_bound=objective_bound)
+            problem = load_found(str(infile), infile, arguments)
             self.bounds, self.objective = problem.bounds, problem.objective
             self.notes = problem.notes
             self.row_names, self.column_names = problem.row_names, problem.column_names
             self.columns: int = problem.A.shape[1]
             self.pieces = _slices(Rows(problem.A, problem.b, problem.lower), _capacity(memory))
             return
-        if objective_bound is not None:
+        if arguments.objective_bound is not None:
             raise no_objective(infile)
-        matrix = _MatrixStream(infile, name, memory, scratch)
-        if rhs is None and (name != detection.TABLE or matrix.columns < 2):
+        rhs = arguments.rhs
+        matrix = _MatrixStream(infile, name, arguments.request(infile, name), memory, scratch)
+        if rhs is None and not (matrix.table and matrix.table.columns.sides):
             raise needs_right_side(infile)
-        self.columns = matrix.columns - (rhs is None)
-        sides = None if rhs is None else _vector_pieces(rhs, memory, scratch)
-        self.pieces = self._rows(matrix, sides, rhs if _is_path(rhs) else "rhs")
+        self.columns = matrix.columns
+
+        def count_rows() -> int:
+            again = _MatrixStream(infile, name, arguments.request(infile, name), memory, scratch)
+            return sum(block.shape[0] for block in again.blocks)
+
+        sides = None if rhs is None else _vector_pieces(arguments, count_rows, memory, scratch)
+        self.pieces = self._rows(matrix, sides, rhs if is_path(rhs) else "rhs")
 
     def __enter__(self) -> Self:
         return self
@@ -90,13 +89,12 @@ class RowStream:
         self, matrix: "_MatrixStream", sides: Generator[Floats, None, None] | None, place: object
     ) -> Generator[Rows, None, None]:
         with closing(matrix.blocks) as blocks:
-            if sides is None:
-                for block in blocks:
-                    yield Rows(np.ascontiguousarray(block[:, :-1]), block[:, -1].copy())
-                take_last_column(matrix.contents)
-            else:
+            if sides is not None:
                 with closing(sides):
                     yield from _paired(blocks, sides, place)
+            elif table := matrix.table:
+                for block in blocks:
+                    yield Rows(*table.parts(block))  # type: ignore[arg-type]
         contents = matrix.contents
         self.row_names, self.column_names = contents.row_names, contents.column_names
         self.notes = (*contents.warnings, *contents.notes)
@@ -106,13 +104,17 @@ class RowStream:
 class _MatrixStream:
     """A file's matrix as `blocks` of rows. `contents` gains all but the numbers as they go by."""
 
-    def __init__(self, infile: InputFile, name: str, memory: int, scratch: Path | None) -> None:
+    def __init__(
+        self, infile: InputFile, name: str, request: Request, memory: int, scratch: Path | None
+    ) -> None:
         self.infile = infile
         self.spiller = Spiller(_capacity(memory), scratch)
         self.contents = Contents(None)
+        # A table's blocks also hold its columns of sides.
+        self.table: Table | None = None
         if name == detection.TABLE:
-            table = Table(infile)
-            self.columns = table.width
+            self.table = table = Table(infile, request)
+            self.columns = len(table.columns.variables)
             self.blocks = self._table(table, room_for_names=memory // 8)
         elif name == detection.NPY:
             array = npy.read_header(infile, infile.head)
@@ -188,20 +190,19 @@ def _can_stream(infile: InputFile, name: str) -> bool:
     return name in (detection.TABLE, detection.NPY)
 
 
-def _is_path(value: object) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
-def _vector_pieces(rhs: Any, memory: int, scratch: Path | None) -> Generator[Floats, None, None]:
-    if _is_path(rhs) and not is_store(rhs):
-        infile = InputFile(rhs, memory)
-        if _can_stream(infile, name := detection.detect(infile)):
-            matrix = _MatrixStream(infile, name, memory // 2, scratch)
-            if matrix.columns == 1:
-                with closing(matrix.blocks) as blocks:
-                    yield from (as_vector(infile, block) for block in blocks)
-                return
-    yield right_side(rhs, None)
+def _vector_pieces(
+    arguments: Arguments, expected: RowCount, memory: int, scratch: Path | None
+) -> Generator[Floats, None, None]:
+    rhs, options = arguments.rhs, arguments.storage_options
+    infile = find(rhs, options, memory) if is_path(rhs) else None
+    if isinstance(infile, InputFile) and _can_stream(infile, name := detection.detect(infile)):
+        matrix = _MatrixStream(infile, name, Request(rows=expected), memory // 2, scratch)
+        if matrix.columns == 1:
+            with closing(matrix.blocks) as blocks:
+                yield from (as_vector(infile, block) for block in blocks)
+            warn(infile, matrix.contents.warnings)
+            return
+    yield right_side(rhs, None, options, expected)
 
 
 def _paired(blocks: Iterable[Matrix], sides: Iterator[Floats], place: object) -> Iterator[Rows]:

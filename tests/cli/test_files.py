@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import grabp_dist as gd
@@ -83,3 +84,26 @@ def test_a_damaged_certificate_is_bad_input(grabp, change, cause):
     run = grabp("check clash.mps --certificate proof.json")
     assert run.status == 2
     assert cause in run.err
+
+
+@pytest.mark.parametrize("name", ["p.csv", "p.xlsx", "p.parquet"])
+def test_every_command_takes_every_table_and_its_column_for_b(grabp, name):
+    frame = pd.DataFrame({"limit": [1.5, -2.5], "x": [1, -1], "name": ["cap", "need"]})
+    getattr(frame, {"p.csv": "to_csv", "p.xlsx": "to_excel"}.get(name, "to_parquet"))(name)
+    problem = f"{name} --rhs-column limit"
+    assert "row need" in grabp(f"solve {problem} --certificate proof.json --seed 0").out
+    assert grabp(f"check {problem} --certificate proof.json").status == 0
+    assert grabp(f"project {problem} --seed 0").status == 3
+    assert grabp(f"info {problem} --json").json["shape"] == [2, 1]
+    assert grabp(f"convert {problem} -o p.zarr").status == 0
+    assert np.asarray(gd.load("p.zarr").b).tolist() == [1.5, -2.5]
+    for other in "p.zarr", "model.mps":
+        assert "takes no --rhs-column" in grabp(f"info {other} --rhs-column limit").err
+
+
+def test_a_guess_is_shown_once_and_as_a_warning(grabp):
+    Path("p.csv").write_text("x,y,z\n1,2,3\n")
+    for command in "solve p.csv --seed 0", "convert p.csv -o p.zarr":
+        [line] = [line for line in grabp(command).err.splitlines() if "'z'" in line]
+        assert line.startswith("warning: Took b from the last column")
+    assert "warning    Took b" in grabp("info p.csv").out

@@ -120,7 +120,7 @@ def test_a_note_is_said_once(grabp):
     Path("whole.mps").write_text(model.replace("RHS\n", " flag spare 1\nRHS\n"))
     err = grabp("solve whole.mps").err
     assert err.lower().count("integrality") == 1
-    assert all(line.startswith("note: ") for line in err.splitlines())
+    assert all(line.startswith(("note: ", "warning: ")) for line in err.splitlines())
 
 
 @pytest.mark.parametrize(

@@ -167,6 +167,6 @@ def test_small_files_import_nothing_heavy(write):
 import sys, grabp_dist
 for path in {paths}:
     grabp_dist.read_matrix(path)
-assert not {{"numba", "dask", "zarr", "h5py", "highspy", "scipy.io"}} & set(sys.modules)
+assert not {{"numba", "dask", "zarr", "h5py", "highspy", "scipy.io", "pyarrow"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)

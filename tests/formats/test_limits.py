@@ -11,8 +11,8 @@ import grabp_dist as gd
 from grabp_dist._core.errors import InputError
 from grabp_dist._formats import limits
 from grabp_dist._formats.text import decoding as text
-from grabp_dist._io.stream import stream_rows
 from tests.formats.samples import CSV, FILES, MTX, mat, saved
+from tests.formats.streaming import stream_rows
 
 BANNER = "%%MatrixMarket matrix {} real {}\n"
 

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 import grabp_dist as gd
 from grabp_dist._core.errors import InputError
 from grabp_dist._formats.text import decoding as text
-from grabp_dist._io.stream import stream_rows
 from tests.formats.samples import CSV, MPS, MTX, B, dense, saved
+from tests.formats.streaming import stream_rows
 
 RNG = np.random.default_rng(0)
 M = RNG.standard_normal((60, 60)) * (RNG.random((60, 60)) < 0.2)

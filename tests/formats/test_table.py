@@ -50,7 +50,6 @@ def test_ordinary_tables(write, kind):
         ("row,x,y,b\n" + with_first_column("abc"), ["a", "b", "c"], ["x", "y"]),
         (",0,1,2\n" + with_first_column("012"), ["0", "1", "2"], ["0", "1"]),
         (",x,y,b\n" + with_first_column("572"), ["5", "7", "2"], ["x", "y"]),
-        ("ID,x,y,b\n" + with_first_column("123"), ["1", "2", "3"], ["x", "y"]),
         ("name,2024,2025,9\n" + with_first_column("abc"), ["a", "b", "c"], ["2024", "2025"]),
         ('"x" "y" "b"\n' + with_first_column(['"1"', '"2"', '"3"'], " "), list("123"), ["x", "y"]),
         (with_first_column(["2024-01-31"] * 3), ["2024-01-31"] * 3, None),
@@ -79,7 +78,10 @@ def test_names(write, text, rows, columns):
         ("1,2,3\n#N/A,5,6\n", "line 2: column 1: '#N/A' is a missing value"),
         ("$1,2,3\n$4,5,6\n", r"line 1: column 1: '\$1' is not a number"),
         ("1,2,3\nx,y,b\n4,5,6\n", "line 2: column 1: 'x' is not a number"),
-        ("1,M,3\n4,B,6\n", "line 1: column 2: 'M' is not a number"),
+        ("x,sense,b\n1,<=,2\n1,<,2\n", "line 3: column 2: '<' is not a sense"),
+        ("x,lower,upper\n1,0,2\n1,,2\n", "line 3: column 2 is empty; write -inf"),
+        ("x,who,b\n1,me,2\n1,2\n1,you,2\n", "line 3: has 2 cells"),
+        ("x,who,b\n1,me,2\n1,him,2,3\n1,you,2\n", "line 3: has 4 cells"),
         ("1,250\t2\n3\t4\n", "line 1: column 1: in '1,250', ',' may mark decimals or thousands"),
         ("1.250;2\n3;4\n", "line 1: column 1: in '1.250', '.' may mark decimals or thousands"),
         ("1,5;2\n1.250;4\n", "line 2: column 1: '1.250' has a point"),
@@ -95,7 +97,13 @@ def test_damage_and_doubt_are_errors(write, text, cause):
 @pytest.mark.parametrize(
     ("text", "doubt"),
     [
-        ("0,1,2\n1.5,2.5,3.5\n", "if it is a header"),
+        ("0,1,2\n1.5,2.5,3.5\n", "if it is a row"),
+        ("0,1,2\n1,2,3\n", "if it is a header"),
+        ("1,M,3\n4,B,6\n", "column 2 as text"),
+        ("1,2,<=,3\n4,5,>=,6\n", "column 3 as the rows' senses"),
+        ("x,y,lower,upper,remark\n1,2,3,4\n", "Ignored the headings"),
+        ("Our lower limits\n1 2 3\n", "if they are a title"),
+        pytest.param("x,y,b\n" + "1,tbd,2\n" * 201 + "1,5,2\n", "though it holds '5'", id="late"),
         ("b,x,y\n1,2,3\n", "last column, 'y'"),
         ("cap,1,2\nTotal,1,2\n", "last row, 'Total'"),
     ],
@@ -114,3 +122,26 @@ def test_a_decimal_comma_that_first_appears_late(write):
     problem = gd.load(write("p.csv", "1;2\n" * 300 + "0,5;inf\n" + "1;2,5\n" * 20))
     assert problem.A[299:302, 0].tolist() == [1, 0.5, 1]
     assert problem.b[299:302].tolist() == [2, np.inf, 2.5]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y,sense,rhs,remark\n1.5,2,<=,4,\n-1,0.5,>=,3,see 3\n1,1,=,0,\n",
+        "x,y,sense,rhs,remark\n1.5,2,<=,4,\n-1,0.5,>=,3,\n1,1,=,0,\n",
+        'x,y,sense,rhs,remark\n1.5,2,L,4\n-1,0.5,G,3,"a, b"\n1,1,E,0,ok\n',
+        "Plan 2024;;;;\nx;y;Sense;RHS;who\n1,5;2;\u2264;4;me\n-1;0,5;\u2265;3;me\n1;1;'=;0;you\n",
+        "a,x,c,d,y,sense,e,rhs\np,1.5,q,r,2,<=,s,4\np,-1,,,0.5,>=,,3\np,1,q,r,1,==,s,0\n",
+        "x,y,lower,upper\nkg,kg,h,h\n1.5,2,-inf,4\n-1,0.5,3,inf\n1,1,0,0\n",
+    ],
+)
+def test_sides_and_remarks_as_people_write_them(write, recwarn, text):
+    problem = gd.load(write("p.csv", text))
+    assert (dense(problem.A), problem.column_names) == ([[1.5, 2], [-1, 0.5], [1, 1]], ["x", "y"])
+    assert (dense(problem.lower), dense(problem.b)) == ([-np.inf, 3, 0], [4, np.inf, 0])
+    assert not recwarn
+
+
+def test_a_table_without_a_header_numbers_its_columns_from_0(write):
+    problem = gd.load(write("p.csv", "4,1,2\n5,3,4\n"), rhs_column=0)
+    assert (dense(problem.A), dense(problem.b)) == ([[1, 2], [3, 4]], [4, 5])

@@ -4,13 +4,15 @@ import os
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 from distributed import Client, LocalCluster
 
-from grabp_dist import load, save
+from grabp_dist import load, save, solve
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.rows import Rows
+from grabp_dist._formats.tables.parquet.chunks import Piece
 from grabp_dist._store.folder import open_folder
 from grabp_dist._store.write import ChunkWriter
 from tests.store.systems import (
@@ -156,3 +158,13 @@ def test_s3_paths_that_hold_no_store(options, s3):
     with pytest.raises(InputError, match="cannot contain"):
         save("s3://bucket/pap*", A, B, overwrite=True, storage_options=options)
     assert s3.find("bucket/papers") == ["bucket/papers/one.txt"]
+
+
+@pytest.mark.parametrize("name", ["parts", "parts/0.parquet"])
+def test_workers_read_parquet_from_s3_themselves(client, options, monkeypatch, name):
+    frame = pd.DataFrame({"x": [1.0, 0, -1], "rhs": [1.0, 9, -2]})
+    frame.to_parquet("s3://bucket/parts/0.parquet", storage_options=options, row_group_size=1)
+    problem = load(f"s3://bucket/{name}", storage_options=options)
+    assert "dummy-secret" not in repr(problem._source.loader(0))
+    monkeypatch.setattr(Piece, "batches", None)  # so this process cannot read rows
+    assert solve(problem, client=client, seed=0).certificate.rows.tolist() == [0, 2]

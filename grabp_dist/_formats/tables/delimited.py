@@ -1,145 +1,206 @@
-"""Tables of numbers, separated by commas, semicolons, tabs or spaces."""
+"""Tables in text, separated by commas, semicolons, tabs or spaces."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 
 from grabp_dist._core.types import Floats
 from grabp_dist._formats.contents import Contents, counted
 from grabp_dist._formats.input_file import InputFile
+from grabp_dist._formats.tables.cells import TRUTH_VALUES, is_value, parse_sense
+from grabp_dist._formats.tables.columns import (
+    Request,
+    assign_columns,
+    label,
+    numbers_among_text,
+    row_sides,
+)
 from grabp_dist._formats.tables.layout import find_layout, is_comment, split
 from grabp_dist._formats.text.decoding import SPACES, Chunk, quoted
 from grabp_dist._formats.text.grid import Punctuation, grids
 from grabp_dist._formats.text.number import LineError, is_number, may_have_thousands, parse_number
 
 
-def read(infile: InputFile) -> Contents:
-    table = Table(infile)
-    blocks, names = [], []
-    for block, block_names in table.blocks():
-        blocks.append(block)
-        names += block_names
-    contents = table.contents(np.concatenate(blocks))
-    contents.row_names = names or None
-    return contents
-
-
-def take_last_column(contents: Contents) -> None:
-    """Make b of the table's last column."""
-    contents.A, contents.b = np.ascontiguousarray(contents.A[:, :-1]), contents.A[:, -1].copy()
-    if contents.column_names is None:
-        contents.notes.append("Took b from the last column.")
-        return
-    *names, last = contents.column_names
-    contents.column_names = names
-    headings = [name.lower() for name in names]
-    is_misplaced = "rhs" in headings or ("b" in headings and "a" not in headings)
-    if is_misplaced and last.lower() not in ("b", "rhs"):
-        contents.warnings.append(f"Took b from the last column, {quoted(last)}, whatever its name.")
-    else:
-        contents.notes.append(f"Took b from the last column, {quoted(last)}.")
-
-
 class Table:
-    def __init__(self, infile: InputFile) -> None:
+    """A table's rows, read in blocks. `columns` says what it makes of each column."""
+
+    def __init__(self, infile: InputFile, request: Request, delimiter: str | None = None) -> None:
         self.infile = infile
-        self.layout = find_layout(infile)
-        self.width = self.layout.width
-        self.decimal_mark = self._mark_in_sample()
-        self.last_name = ""
+        self.layout = layout = find_layout(infile, request.rows, delimiter)
+        self.columns = columns = assign_columns(infile, layout.header, layout.sample, request)
+        # A block has these columns of the table: the variables, and the sides among them.
+        self._read = sorted([*columns.variables, *columns.sides.values()])
+        self.width = len(self._read)
+        self._sense = columns.sides.get("sense")
+        self._truths = {j for j in self._read if layout.sample[j][0].lower() in TRUTH_VALUES}
+        self._has_names = columns.names == 0
+        self._is_plain = (
+            self._read == list(range(self._has_names, len(layout.sample)))
+            and self._sense is None
+            and not (self._truths or layout.margin)
+            and layout.delimiter.isascii()
+        )
+        self._unchallenged_text = [
+            j for j in columns.presumed_text if not any(map(is_value, layout.sample[j]))
+        ]
+        self._decimal_mark = self._mark_in_sample()
+        self._last_name = ""
+
+    def read(self) -> Contents:
+        blocks, names = [], []
+        for block, block_names in self.blocks():
+            blocks.append(block)
+            names += block_names
+        whole = np.concatenate(blocks)
+        del blocks
+        contents = self.contents(*self.parts(whole))
+        contents.row_names = names or None
+        return contents
 
     def blocks(self) -> Iterator[tuple[Floats, list[str]]]:
         """Runs of rows, each with its names if the table has any."""
-        for chunk, grid in grids(self.infile, self.layout.first_line, self):
-            names = self._names(chunk) if self.layout.has_names else []
-            self.last_name = names[-1] if names else self.last_name
+        for chunk, grid in grids(self.infile, self.layout.first_line, self, self._simplified):
+            has_labels = self.columns.names is not None or self._unchallenged_text
+            names = self._names(chunk) if has_labels else []
+            self._last_name = names[-1] if names else self._last_name
             yield grid, names
 
-    def contents(self, A: Floats) -> Contents:
-        """The matrix with what is known of it, which is complete once the blocks are read."""
-        layout = self.layout
-        contents = Contents(A, column_names=layout.header)
+    def parts(self, block: Floats) -> tuple[Floats, Floats | None, Floats | None]:
+        """A block's A, b and lower."""
+        if not self.columns.sides:
+            return block, None, None
+        sides = {side: self._read.index(j) for side, j in self.columns.sides.items()}
+        A = np.ascontiguousarray(np.delete(block, list(sides.values()), axis=1))
+        return A, *row_sides({side: block[:, k].copy() for side, k in sides.items()})
+
+    def contents(self, A: Floats, b: Floats | None = None, lower: Floats | None = None) -> Contents:
+        """The rows with what is known of them, which is complete once the blocks are read."""
+        layout, columns = self.layout, self.columns
+        contents = Contents(A, b, lower, warnings=[*layout.warnings, *columns.warnings])
+        if layout.header:
+            contents.column_names = [layout.header[j] for j in columns.variables]
         if layout.first_line > 1:
-            skipped = counted(layout.first_line - 1, "line")
+            skipped = counted(layout.first_line - 1, self.infile.line_noun)
             contents.notes.append(f"Took the {skipped} above the numbers as title or header.")
-        if layout.has_names:
-            contents.notes.append("Took the first column as the rows' names.")
         if layout.has_empty_end:
             contents.notes.append("Ignored the empty cells at the ends of the rows.")
-        if self.last_name.lower().rstrip(":s") in ("total", "grand total", "sum"):
+        if self._last_name.lower().rstrip(":s") in ("total", "grand total", "sum"):
             contents.warnings.append(
-                f"Read the last row, {quoted(self.last_name)}, like any other; if it only adds up"
+                f"Read the last row, {quoted(self._last_name)}, like any other; if it only adds up"
                 " the others, remove it."
             )
-        if self.decimal_mark == ",":
+        if self._decimal_mark == ",":
             contents.notes.append("Read commas as decimal marks.")
-        first, *others = layout.sample
-        counts_columns = len(first) > 2 and first == [str(j) for j in range(len(first))]
-        if counts_columns and others and not any(cell.lstrip("-").isdigit() for cell in others[0]):
-            contents.warnings.append(
-                f"Read line {layout.first_line} (0, 1, 2, ...) as numbers; if it is a header,"
-                " remove it."
-            )
+        contents.notes += columns.notes
         return contents
 
     def punctuation(self) -> Punctuation:
-        layout = self.layout
-        # The scanner finds no cells with this delimiter, and so leaves such lines to `parse`.
-        delimiter = "\0" if layout.margin or not layout.delimiter.isascii() else layout.delimiter
-        return Punctuation(delimiter, self.decimal_mark, layout.has_names)
+        if self._is_plain:
+            return Punctuation(self.layout.delimiter, self._decimal_mark, self._has_names)
+        return Punctuation("\t", self._decimal_mark)
 
     def parse(self, line: str) -> list[float] | None:
         cells = self._cells(line)
         if cells is None:
             return None
-        start = self.layout.margin + self.layout.has_names
-        end = start + self.width
-        if len(cells) < end or any(cells[end:]) or any(cells[: self.layout.margin]):
+        values: list[float] = []
+        for j in self._read:
+            cell, column = cells[j], self.layout.margin + j + 1
+            if not cell:
+                raise LineError(f"column {column} is empty; {self._advice_for_gap(j)}")
+            try:
+                values.append(parse_sense(cell) if j == self._sense else self._number(cell))
+            except LineError as error:
+                raise LineError(f"column {column}: {error}") from None
+        return values
+
+    def _number(self, cell: str) -> float:
+        if not self._decimal_mark:
+            self._decimal_mark = self._mark_of(cell)
+        try:
+            return parse_number(cell, self._decimal_mark == ",")
+        except LineError:
+            if cell.lower() not in TRUTH_VALUES:
+                raise
+            return TRUTH_VALUES[cell.lower()]
+
+    def _advice_for_gap(self, column: int) -> str:
+        sides = self.columns.sides
+        if column == self._sense:
+            return "write <=, >= or ="
+        if "lower" in sides and column in sides.values():
+            return f"write {'-' * (column == sides['lower'])}inf for a row without this side"
+        return "write 0 if that is meant"
+
+    def _cells(self, line: str) -> list[str] | None:
+        """A cell for each column, or None if the line is no row."""
+        cells = split(line, self.layout.delimiter)
+        margin, count = self.layout.margin, len(self.layout.sample)
+        if is_comment(line):
+            numbers = (cells[j] for j in self._read if j != self._sense)
+            if self._read[0] and len(cells) == count and all(map(is_value, numbers)):
+                raise LineError(
+                    "could be a comment or a named row; quote the name, or remove the line"
+                )
+            return None
+        if not any(cells):
+            return None
+        end = margin + count
+        # Remarks at the end of a row may be left out.
+        if len(cells) <= margin + self._read[-1] or any(cells[end:]) or any(cells[:margin]):
             found = counted(len(cells), "cell")
             advice = " (if commas are decimal marks, separate the cells by semicolons)"
             raise LineError(
                 f"has {found}, but other rows have {end}" + advice * (self.layout.delimiter == ",")
             )
-        values = []
-        for column, cell in enumerate(cells[start:end], start + 1):
-            if not cell:
-                raise LineError(f"column {column} is empty; write 0 if that is meant")
-            try:
-                if not self.decimal_mark:
-                    self.decimal_mark = self._mark_of(cell)
-                values.append(parse_number(cell, self.decimal_mark == ","))
-            except LineError as error:
-                raise LineError(f"column {column}: {error}") from None
-        return values
+        return cells[margin:end] + [""] * (end - len(cells))
 
-    def _cells(self, line: str) -> list[str] | None:
-        cells = split(line, self.layout.delimiter)
-        if not is_comment(line):
-            return cells if any(cells) else None
-        is_row = len(cells) == self.width + 1 and all(map(is_number, cells[1:]))
-        if self.layout.has_names and is_row:
-            raise LineError("could be a comment or a named row; quote the name, or remove the line")
-        return None
+    def _simplified(self, chunk: Chunk) -> Chunk | None:
+        """The chunk as numbers between tabs, unless it is plain already. None if it has a fault."""
+        if self._is_plain:
+            return chunk
+        pick, rows = itemgetter(*self._read, self._read[0]), []
+        try:
+            for _, line in chunk.lines():
+                if (cells := self._cells(line)) is None:
+                    continue
+                if self._sense is not None:
+                    cells[self._sense] = str(parse_sense(cells[self._sense]))
+                for j in self._truths:
+                    cells[j] = str(TRUTH_VALUES.get(cells[j].lower(), cells[j]))
+                if not all(numbers := pick(cells)[:-1]):
+                    return None
+                rows.append("\t".join(numbers))
+        except LineError:
+            return None
+        return Chunk("\n".join([*rows, ""]).encode(), chunk.first_line, len(rows)) if rows else None
 
     def _names(self, chunk: Chunk) -> list[str]:
-        delimiter = self.layout.delimiter
+        """The rows' names. On the way, look for numbers in what was taken for text."""
         names = []
         for number, line in chunk.lines():
             # Most lines need not be cut into all their cells.
-            name = line.partition(delimiter)[0].strip(SPACES)
-            if name.isalnum() and not self.layout.margin:
-                names.append(name)
+            cells = [line.partition(self.layout.delimiter)[0].strip(SPACES)]
+            if not (self._is_plain and cells[0].isalnum()):
+                try:
+                    cells = self._cells(line) or []
+                except LineError as error:
+                    raise self.infile.error(error, number) from None
+            if not cells:
                 continue
-            try:
-                cells = self._cells(line) or []
-            except LineError as error:
-                raise self.infile.error(error, number) from None
-            names += cells[self.layout.margin :][:1]
+            if self.columns.names is not None:
+                names.append(cells[self.columns.names])
+            for j in self._unchallenged_text:
+                if not cells[j][:1].isalpha() and is_number(cells[j]):
+                    where = label(self.layout.header, j)
+                    self.columns.warnings.append(numbers_among_text(where, cells[j]))
+                    self._unchallenged_text = [k for k in self._unchallenged_text if k != j]
         return names
 
     def _mark_in_sample(self) -> str:
         """The mark that the first rows leave in no doubt, or nothing."""
-        for cells in self.layout.sample:
+        for cells in zip(*(self.layout.sample[j] for j in self._read), strict=True):
             for cell in cells:
                 if (
                     ("." in cell or "," in cell)

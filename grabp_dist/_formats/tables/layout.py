@@ -1,4 +1,4 @@
-"""How a table is laid out, judged from its first lines.
+"""How a table in text is laid out, judged from its first lines.
 
 The judgement only chooses how to read. Every line is then held to it, so a wrong one ends in an
 error, and a line that might be damaged data is never skipped as a title.
@@ -7,37 +7,41 @@ error, and a line that might be damaged data is never skipped as a title.
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from grabp_dist._formats.input_file import CHUNK, InputFile
+from grabp_dist._formats.tables.cells import is_text, is_text_column, is_value
+from grabp_dist._formats.tables.columns import SAMPLE_ROWS
+from grabp_dist._formats.tables.header import (
+    FirstRow,
+    choose_header,
+    has_side_heading,
+    judge_first_row,
+)
 from grabp_dist._formats.text.decoding import SPACES, lines
-from grabp_dist._formats.text.number import LineError, is_missing, is_number
+from grabp_dist._formats.text.number import LineError, is_missing
 
-_SAMPLE_LINES = 200
 _SAMPLE_CELLS = 20
 # In order of preference, as a comma may also be a decimal mark. A space stands for any run of them.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_NAME_HEADINGS = ("name", "names", "variable", "constraint")
-_INDEX_HEADINGS = ("", "unnamed: 0", "id", "index", "idx", "row", "no", "no.", "nr")
 _SPACED_CELL = re.compile(r'"[^"]*"|[^ \t]+')
-_STARTS_AS_NUMBER = re.compile(r"[-+\u2212\u2013($€£¥'=<>~\[ ]*[.,]?\d")
 _END_COMMENT = re.compile(r"[ \t]#( [^,;\t]*)?")
-_DATE = re.compile(r"\d+([-/])\d+\1\d+")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A row is `margin` empty cells, a name if it `has_names`, and `width` numbers."""
+    """A row is `margin` empty cells, and then a cell for each column of the `sample`."""
 
     delimiter: str
     first_line: int
     margin: int
-    has_names: bool
-    width: int
     has_empty_end: bool
     header: list[str] | None
-    sample: list[list[str]]
+    sample: list[tuple[str, ...]]
+    # Whether the first line could be taken either for a header or for a row.
+    is_open: bool
+    warnings: list[str]
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -65,53 +69,87 @@ def is_comment(line: str) -> bool:
     return text.startswith(("#", "%")) and not re.match(r"#(N/A|[A-Z/0]+[!?])", text)
 
 
-def find_layout(infile: InputFile) -> Layout:
+def find_layout(
+    infile: InputFile, expected_rows: Callable[[], int | None], delimiter: str | None = None
+) -> Layout:
     texts, comments = _first_lines(infile)
     try:
-        delimiter = _take_declared_delimiter(texts) or max(
-            _DELIMITERS, key=lambda delimiter: _fit(texts.values(), delimiter)
+        delimiter = (
+            delimiter
+            or _take_declared_delimiter(texts)
+            or max(_DELIMITERS, key=lambda delimiter: _fit(texts.values(), delimiter))
         )
         padded = {n: cells for n, text in texts.items() if any(cells := split(text, delimiter))}
         remarks = [split(text.lstrip("#% "), delimiter) for text in comments]
     except LineError as error:
         raise infile.error(error) from None
 
+    numbers = list(padded)
     margin = min(map(_empty_run, padded.values()), default=0)
     rows = [cells[margin : len(cells) - _empty_run(cells[::-1])] for cells in padded.values()]
-    bulk = [cells for cells in rows if _is_mostly_numbers(cells[1:] or cells)]
-    if not bulk:
+    if (body := _find_body(rows)) is None:
         raise infile.error(
             "has no rows of numbers, and is not Matrix Market, MPS, LP, MATLAB or NumPy either"
         )
-    counts = Counter(map(len, bulk))
-    cell_count = max(counts, key=lambda count: (counts[count], count))
-    has_names = 2 * sum(_is_text(cells[0]) for cells in bulk) > len(bulk)
+    start, width = body
+    room = len(padded[numbers[start]]) - margin
+    header = choose_header(remarks + rows[:start], width)
+    if start and _is_named_by_r(texts[numbers[start]], rows[start - 1], width):
+        header = ["", *rows[start - 1]]
+    elif start and width < len(rows[start - 1]) <= room:
+        # The header names a column that is mostly empty: remarks, or else an error to point out.
+        header, width = rows[start - 1], len(rows[start - 1])
 
-    start = next(i for i, cells in enumerate(rows) if _is_data(cells, cell_count, has_names))
-    if start + 1 < len(rows) and _is_numbered_header(rows[start], rows[start + 1]):
-        start += 1
-    first_line = list(padded)[start]
-    above, sample = rows[:start], rows[start:]
-    room = len(padded[first_line]) - margin
-
-    header = next((cells for cells in (remarks + above)[::-1] if len(cells) == cell_count), None)
-    if above and _is_named_by_r(texts[first_line], above[-1], cell_count):
-        has_names, header = True, ["", *above[-1]]
-    elif above and cell_count < len(above[-1]) <= room:
-        # The header names a column that was left empty, which reading will point out.
-        header, cell_count = above[-1], len(above[-1])
-    if header and cell_count > 1:
-        has_names = has_names or _heads_names(header, [cells[0] for cells in sample])
-    has_names = has_names and cell_count > 1
+    first = FirstRow(is_header=False)
+    if len(rows[start]) == width and start + 1 < len(rows):
+        first = judge_first_row(rows[start], _columns(rows[start + 1 :], width), header is not None)
+    if first.is_open and (expected := expected_rows()) is not None:
+        first = first.settled(_count_rows(infile, numbers[start], delimiter) - expected)
+    warnings = first.warnings(f"{infile.line_noun} {numbers[start]}", rows[start])
+    if first.is_header:
+        header, start = rows[start], start + 1
+    elif header is None and any(map(has_side_heading, rows[:start])):
+        warnings.append("Ignored the headings, as there is not one for each column.")
+    elif header and delimiter == " " and has_side_heading(header[:-1]):
+        warnings.append(
+            "Took the words above the numbers as headings; if they are a title, remove it."
+        )
     return Layout(
         delimiter=delimiter,
-        first_line=first_line,
+        first_line=numbers[start],
         margin=margin,
-        has_names=has_names,
-        width=cell_count - has_names,
-        has_empty_end=room > cell_count,
-        header=header[has_names:] if header else None,
-        sample=[cells[has_names:] for cells in sample],
+        has_empty_end=room > width,
+        header=header,
+        sample=_columns(rows[start:], width),
+        is_open=first.is_open,
+        warnings=warnings,
+    )
+
+
+def _find_body(rows: list[list[str]]) -> tuple[int, int] | None:
+    """The first row that has the look of data, and the cells in a row."""
+    numeric = [cells for cells in rows if _is_mostly_numbers(cells[1:] or cells)]
+    with_a_number = [cells for cells in rows if any(map(is_value, cells))]
+    # Columns of text may outnumber the others, and then a title can look more like numbers.
+    bulk = numeric if 2 * len(numeric) >= len(with_a_number) else with_a_number
+    if not bulk:
+        return None
+    counts = Counter(map(len, bulk))
+    width = max(counts, key=lambda count: (counts[count], count))
+    text = {j for j, cells in enumerate(_columns(bulk, width)) if is_text_column(cells)}
+    starts = (i for i, cells in enumerate(rows) if _is_data(cells, width, text))
+    return next(((start, width) for start in starts), None)
+
+
+def _columns(rows: list[list[str]], width: int) -> list[tuple[str, ...]]:
+    return list(zip(*((cells + [""] * width)[:width] for cells in rows), strict=True))
+
+
+def _count_rows(infile: InputFile, first_line: int, delimiter: str) -> int:
+    blank = f'{SPACES}{delimiter}"'
+    return sum(
+        number >= first_line and bool(line.strip(blank)) and not is_comment(line)
+        for number, line in lines(infile)
     )
 
 
@@ -135,7 +173,7 @@ def _first_lines(infile: InputFile) -> tuple[dict[int, str], list[str]]:
             size += len(line)
         elif not texts:
             comments = [line]
-        if len(texts) == _SAMPLE_LINES or (size > CHUNK and len(texts) > 2):
+        if len(texts) == SAMPLE_ROWS or (size > CHUNK and len(texts) > 2):
             break
     return texts, comments
 
@@ -146,12 +184,14 @@ def _fit(texts: Iterable[str], delimiter: str) -> tuple[int, float]:
     for text in texts:
         if delimiter == " " or delimiter in text:
             cells = [cell for cell in split(text, delimiter)[:_SAMPLE_CELLS] if cell]
-            numbers = [is_number(cell) or is_missing(cell) for cell in cells]
-            clean += any(numbers) and all(numbers)
-            if any(numbers):
-                near += (
-                    1 if _is_text(cells[0]) and all(numbers[1:]) else sum(numbers) / len(cells) / 4
-                )
+            others = [cell for cell in cells if not (is_value(cell) or is_missing(cell))]
+            numbers = len(cells) - len(others)
+            if numbers and not others:
+                clean += 1
+            elif numbers:
+                # Words with a number among them are more likely a title than a row.
+                is_row = others == cells[:1] or (delimiter != " " and numbers > 1)
+                near += 1 if is_row and all(map(is_text, others)) else numbers / len(cells) / 4
     return clean, 0 if clean else near
 
 
@@ -159,45 +199,20 @@ def _empty_run(cells: list[str]) -> int:
     return next(position for position, cell in enumerate(cells) if cell)
 
 
-def _is_text(cell: str) -> bool:
-    """Not even a damaged or decorated number, such as 1.2.3, $5 or 4 kg."""
-    if not cell or is_number(cell) or is_missing(cell):
-        return False
-    return bool(_DATE.match(cell)) or not _STARTS_AS_NUMBER.match(cell)
-
-
 def _is_mostly_numbers(cells: list[str]) -> bool:
     filled = [cell for cell in cells[:_SAMPLE_CELLS] if cell]
-    return bool(filled) and 2 * sum(map(_is_text, filled)) <= len(filled)
+    return bool(filled) and 2 * sum(map(is_text, filled)) <= len(filled)
 
 
-def _is_data(cells: list[str], cell_count: int, has_names: bool) -> bool:
-    if len(cells) == cell_count:
-        return is_number(cells[0]) or _is_mostly_numbers(cells[1:] or cells)
-    values = [cell for cell in cells[has_names:][:_SAMPLE_CELLS] if cell]
-    return 2 * sum(is_number(cell) or is_missing(cell) for cell in values) > len(values)
-
-
-def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
-    """Such as ",0,1,2" or "0,1,2,b", which pandas writes, or "name,2024,2025"."""
-    if len(cells) != len(below):
-        return False
-    if cells[0].lower() in _NAME_HEADINGS and below[0].lower() not in _NAME_HEADINGS:
-        return True
-    has_index = not cells[0] and (below[0] == "0" or _is_text(below[0]))
-    has_side = cells[-1].lower() in ("b", "rhs")
-    labels = cells[has_index : len(cells) - has_side]
-    return (has_index or has_side) and labels == [str(j) for j in range(len(labels))]
+def _is_data(cells: list[str], width: int, text_columns: set[int]) -> bool:
+    values = [cell for j, cell in enumerate(cells) if j not in text_columns]
+    if len(cells) == width:
+        rest = values if 0 in text_columns else values[1:] or values
+        return is_value(cells[0]) or _is_mostly_numbers(rest)
+    values = [cell for cell in values[:_SAMPLE_CELLS] if cell]
+    return 2 * sum(is_value(cell) or is_missing(cell) for cell in values) > len(values)
 
 
 def _is_named_by_r(line: str, above: list[str], cell_count: int) -> bool:
     """R quotes its row numbers and gives their column no heading."""
     return len(above) == cell_count - 1 and line.startswith('"') and line.count('"') == 2
-
-
-def _heads_names(header: list[str], column: list[str]) -> bool:
-    heading = header[0].lower()
-    if heading in _NAME_HEADINGS:
-        return True
-    is_index = len(set(column)) == len(column) and all(c.isdigit() or _is_text(c) for c in column)
-    return heading in _INDEX_HEADINGS and all(header[1:]) and is_index

@@ -7,7 +7,7 @@ plain chunks, and hand back any other.
 import os
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from typing import NamedTuple, Protocol
@@ -46,26 +46,38 @@ class LineFormat(Protocol):
         """The line's numbers, or None for a comment. Raises LineError."""
 
 
-def grids(infile: InputFile, first_line: int, form: LineFormat) -> Iterator[tuple[Chunk, Floats]]:
-    """Each chunk from `first_line` on, with its numbers: a row for each line that has any."""
+def grids(
+    infile: InputFile,
+    first_line: int,
+    form: LineFormat,
+    simplify: Callable[[Chunk], Chunk | None] = lambda chunk: chunk,
+) -> Iterator[tuple[Chunk, Floats]]:
+    """Each chunk from `first_line` on, with its numbers: a row for each line that has any.
+
+    `simplify` rewrites a chunk for the short cuts, in the form's punctuation, or gives up.
+    """
     pieces = chunks(infile, first_line)
     start = list(islice(pieces, SMALL_FILE_CHUNKS + 1))
     if len(start) <= SMALL_FILE_CHUNKS or infile.memory < SCANNER_BYTES:
         for chunk in chain(start, pieces):
-            yield chunk, _parse(infile, chunk, form)
+            yield chunk, _parse(infile, chunk, form, simplify(chunk))
         return
 
     from grabp_dist._formats.text.scanner import scan
 
+    def try_scan(chunk: Chunk, punctuation: Punctuation) -> Floats | None:
+        simple = simplify(chunk)
+        return None if simple is None else scan(simple, form.width, *punctuation)
+
     def finish(chunk: Chunk, scanned: Future[Floats | None]) -> tuple[Chunk, Floats]:
         grid = scanned.result()
-        return chunk, _parse(infile, chunk, form) if grid is None else grid
+        return chunk, _parse(infile, chunk, form, simplify(chunk)) if grid is None else grid
 
     threads = min(os.cpu_count() or 1, _READ_AHEAD_CHUNKS)
     waiting: deque[tuple[Chunk, Future[Floats | None]]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for chunk in chain(start, pieces):
-            waiting.append((chunk, pool.submit(scan, chunk, form.width, *form.punctuation())))
+            waiting.append((chunk, pool.submit(try_scan, chunk, form.punctuation())))
             if len(waiting) > _READ_AHEAD_CHUNKS:
                 yield finish(*waiting.popleft())
         while waiting:
@@ -92,8 +104,8 @@ def _plain(chunk: Chunk, form: LineFormat) -> Floats | None:
     return grid if grid.shape[1] == form.width and np.isfinite(grid).all() else None
 
 
-def _parse(infile: InputFile, chunk: Chunk, form: LineFormat) -> Floats:
-    if (grid := _plain(chunk, form)) is not None:
+def _parse(infile: InputFile, chunk: Chunk, form: LineFormat, simple: Chunk | None) -> Floats:
+    if simple is not None and (grid := _plain(simple, form)) is not None:
         return grid
     values: list[float] = []
     for number, line in chunk.lines():

@@ -1,0 +1,99 @@
+"""Which line of a table is its header, where that line may itself be made of numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from grabp_dist._formats.tables.cells import (
+    TRUTH_VALUES,
+    is_text,
+    is_text_column,
+    is_value,
+    is_whole,
+)
+from grabp_dist._formats.tables.columns import NAME_HEADINGS, SIDE_HEADINGS
+from grabp_dist._formats.text.decoding import quoted
+
+# So many numbers that count from 0 are no accident.
+_LONG_COUNT = 4
+
+
+@dataclass(frozen=True)
+class FirstRow:
+    """The judgement on the first line that looks like data."""
+
+    is_header: bool
+    is_sure: bool = True
+    # Whether the table would be readable under the other judgement too.
+    is_open: bool = False
+
+    def settled(self, surplus: int) -> "FirstRow":
+        """`surplus` is how many more rows than expected the table has, counting this line."""
+        if surplus not in (0, 1):
+            return self
+        is_header = surplus == 1
+        # A count that is off by one may also be the user's slip, so it overrules only aloud.
+        is_sure = is_header == self.is_header or not (is_header or self.is_sure)
+        return replace(self, is_header=is_header, is_sure=is_sure)
+
+    def warnings(self, line: str, cells: list[str]) -> list[str]:
+        if self.is_sure:
+            return []
+        shown = f"{line}, {quoted(', '.join(cells))},"
+        if self.is_header:
+            return [f"Read {shown} as a header; if it is a row, put a line of names above it."]
+        return [f"Read {shown} as numbers; if it is a header, remove it."]
+
+
+def has_side_heading(cells: Sequence[str]) -> bool:
+    return any(cell.lower() in SIDE_HEADINGS for cell in cells)
+
+
+def choose_header(above: list[list[str]], width: int) -> list[str] | None:
+    """The last line with a cell for each column; but not one of units, if that shows."""
+    fitting = [cells for cells in reversed(above) if len(cells) == width]
+    return max(fitting, key=lambda cells: (has_side_heading(cells), all(cells[1:])), default=None)
+
+
+def judge_first_row(cells: list[str], below: list[tuple[str, ...]], has_header: bool) -> FirstRow:
+    """Look for what pandas writes over unnamed columns, and for headers such as "name,2024"."""
+    if cells[0].lower() in NAME_HEADINGS and below[0][0].lower() not in NAME_HEADINGS:
+        return FirstRow(is_header=True)
+    index_width = next(j for j, cell in enumerate(cells) if cell)
+    numbered = [j for j in range(index_width, len(cells)) if is_value(cells[j])]
+    labels = [cells[j] for j in numbered]
+    counts = labels == [str(k) for k in range(len(labels))]
+    over_numbers = [
+        cell.lower()
+        for cell, column in zip(cells, below, strict=True)
+        if is_text(cell) and is_value(column[0]) and not is_text_column(column)
+    ]
+    if has_side_heading(over_numbers) or (counts and "b" in over_numbers):
+        return FirstRow(is_header=True)
+    if index_width and counts and (below[0][0] == "0" or is_text(below[0][0])):
+        return FirstRow(is_header=True)
+    if has_header or not labels or not all(map(is_whole, labels)):
+        return FirstRow(is_header=False)
+
+    # pandas writes a whole number in a column of floats as 1.0, and so never mixes the two forms.
+    forms = [{is_whole(cell) for cell in below[j]} for j in numbered]
+    has_floats = {False} in forms and {True, False} not in forms
+    is_marked = any(
+        cell.endswith((".0", ",0")) or cell.lower() in TRUTH_VALUES
+        for j in (numbered if has_floats else ())
+        for cell in below[j]
+    )
+    if index_width:
+        is_header = counts or (has_floats and len(set(labels)) == len(labels))
+        return FirstRow(is_header, is_sure=not is_header or is_marked or (counts and has_floats))
+    if not counts:
+        return FirstRow(is_header=False)
+    if over_numbers:
+        is_header = len(labels) > 1 or has_floats
+        return FirstRow(is_header, is_sure=not is_header or is_marked)
+    if len(labels) < len(cells):  # text over text, which may be a row's name or a heading
+        is_header = is_marked or "sense" in map(str.lower, cells)
+        return FirstRow(is_header, is_sure=len(labels) == 1 and not is_header, is_open=True)
+    if len(cells) == 1:  # many a vector starts with 0, and its length will tell
+        return FirstRow(has_floats, is_sure=is_marked or not has_floats, is_open=True)
+    is_sure = is_marked or (has_floats and len(labels) >= _LONG_COUNT)
+    return FirstRow(has_floats, is_sure, is_open=True)

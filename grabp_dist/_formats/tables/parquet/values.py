@@ -1,0 +1,96 @@
+"""A column of any Arrow type as numbers, or as the text that the column rules look at."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import types
+
+from grabp_dist._formats.tables.cells import TRUTH_VALUES, parse_sense
+from grabp_dist._formats.text.number import LineError, parse_number
+
+
+class CellError(ValueError):
+    """What is wrong with a cell. The reader adds the file and the column."""
+
+    def __init__(self, row: int, cause: object) -> None:
+        super().__init__(cause)
+        self.row = row
+
+
+def is_numeric(kind: Any) -> bool:
+    kind = _value_type(kind)
+    checks = types.is_floating, types.is_integer, types.is_boolean, types.is_decimal, types.is_null
+    return any(check(kind) for check in checks)
+
+
+def is_string(kind: Any) -> bool:
+    checks = types.is_string, types.is_large_string, types.is_string_view
+    return any(check(_value_type(kind)) for check in checks)
+
+
+def fits_float32(kind: Any) -> bool:
+    kind = _value_type(kind)
+    if types.is_floating(kind):
+        return bool(kind.bit_width <= 32)
+    return bool(types.is_boolean(kind) or (types.is_integer(kind) and kind.bit_width <= 16))
+
+
+def as_cells(column: Any) -> list[str]:
+    return ["" if value is None else str(value).strip() for value in column.to_pylist()]
+
+
+def as_numbers(column: Any) -> Any:
+    """A NumPy array, which shares the column's memory if it can."""
+    if column.null_count:
+        raise _null(column)
+    if types.is_floating(column.type) or types.is_integer(column.type):
+        return column.to_numpy()
+    if types.is_dictionary(column.type):
+        return as_numbers(column.dictionary_decode())
+    if types.is_boolean(column.type):
+        return column.to_numpy(zero_copy_only=False)
+    # Decimals too go by their digits, as Arrow's own cast does not give the nearest float64.
+    if types.is_decimal(column.type) or is_string(column.type):
+        text = column.cast(pa.string())
+        try:
+            if np.isfinite(values := text.cast(pa.float64()).to_numpy()).all():
+                return values
+        except pa.ArrowInvalid:
+            pass
+        return _parsed(text, _parse_value)
+    raise CellError(0, f"holds {column.type}, not a number")
+
+
+def as_senses(column: Any) -> Any:
+    if types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if column.null_count:
+        raise _null(column)
+    return _parsed(column.cast(pa.string()), parse_sense)
+
+
+def _parse_value(cell: str) -> float:
+    return TRUTH_VALUES[cell.lower()] if cell.lower() in TRUTH_VALUES else parse_number(cell)
+
+
+def _parsed(text: Any, parse: Callable[[str], float]) -> Any:
+    """Each distinct text is parsed once, in the order in which they first appear."""
+    encoded = text.dictionary_encode()
+    codes, values = encoded.indices.to_numpy(), []
+    for code, cell in enumerate(as_cells(encoded.dictionary)):
+        try:
+            values.append(parse(cell))
+        except LineError as error:
+            raise CellError(int(np.argmax(codes == code)), error) from None
+    return np.array(values, np.float64)[codes]
+
+
+def _null(column: Any) -> CellError:
+    row = int(np.argmax(column.is_null().to_numpy(zero_copy_only=False)))
+    return CellError(row, "is null; fill it, or drop the row")
+
+
+def _value_type(kind: Any) -> Any:
+    return kind.value_type if types.is_dictionary(kind) else kind
