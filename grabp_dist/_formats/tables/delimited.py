@@ -146,6 +146,8 @@ class Table:
             return None
         if not any(cells):
             return None
+        if len(cells) <= margin + count and self._ends_in_open_text(line, len(cells)):
+            raise LineError("has a quoted cell that goes on in the next line; remove the break")
         end = margin + count
         # Remarks at the end of a row may be left out.
         if len(cells) <= margin + self._read[-1] or any(cells[end:]) or any(cells[:margin]):
@@ -155,6 +157,12 @@ class Table:
                 f"has {found}, but other rows have {end}" + advice * (self.layout.delimiter == ",")
             )
         return cells[margin:end] + [""] * (end - len(cells))
+
+    def _ends_in_open_text(self, line: str, cell_count: int) -> bool:
+        if line.count('"') % 2 == 0 or cell_count - 1 - self.layout.margin in self._read:
+            return False
+        before = line.replace('""', "").rpartition('"')[0].rstrip(" ")
+        return not before or before.endswith(self.layout.delimiter)
 
     def _simplified(self, chunk: Chunk) -> Chunk | None:
         """The chunk as numbers between tabs, unless it is plain already. None if it has a fault."""

@@ -10,7 +10,7 @@ from grabp_dist._formats.tables.cells import (
     is_value,
     is_whole,
 )
-from grabp_dist._formats.tables.columns import NAME_HEADINGS, SIDE_HEADINGS
+from grabp_dist._formats.tables.columns import INDEX_HEADINGS, NAME_HEADINGS, SIDE_HEADINGS
 from grabp_dist._formats.text.decoding import quoted
 
 # So many numbers that count from 0 are no accident.
@@ -48,10 +48,27 @@ def has_side_heading(cells: Sequence[str]) -> bool:
     return any(cell.lower() in SIDE_HEADINGS for cell in cells)
 
 
-def choose_header(above: list[list[str]], width: int) -> list[str] | None:
-    """The last line with a cell for each column; but not one of units, if that shows."""
+def choose_header(above: list[list[str]], width: int) -> tuple[list[str] | None, list[str]]:
+    """The last line with a cell for each column, unless it looks like units; and any warning."""
+
+    def names_a_side(cells: list[str]) -> bool:
+        return has_side_heading(cells) or cells[-1].lower() == "b"
+
+    def merits(cells: list[str]) -> tuple[bool, ...]:
+        names_rows = cells[0].lower() in (*NAME_HEADINGS, *INDEX_HEADINGS)
+        return names_a_side(cells), all(cells[1:]), names_rows, bool(cells[0])
+
     fitting = [cells for cells in reversed(above) if len(cells) == width]
-    return max(fitting, key=lambda cells: (has_side_heading(cells), all(cells[1:])), default=None)
+    if not fitting:
+        # Without headings, b would be taken from the last column whatever the line says.
+        lost = any(has_side_heading(cells) or "b" in cells for cells in above)
+        return None, ["Ignored the headings, as there is not one for each column."] * lost
+    header = max(fitting, key=merits)
+    # An empty first heading makes an index of the column, so there the choice matters.
+    rivals = [cells for cells in fitting if merits(cells)[:2] == merits(header)[:2]]
+    is_open = len({bool(cells[0]) for cells in rivals}) > 1
+    doubt = f"Took {quoted(', '.join(header))} as the header; if another line is, remove this one."
+    return header, [doubt] * is_open
 
 
 def judge_first_row(cells: list[str], below: list[tuple[str, ...]], has_header: bool) -> FirstRow:

@@ -93,23 +93,21 @@ def find_layout(
         )
     start, width = body
     room = len(padded[numbers[start]]) - margin
-    header = choose_header(remarks + rows[:start], width)
+    header, warnings = choose_header(remarks + rows[:start], width)
     if start and _is_named_by_r(texts[numbers[start]], rows[start - 1], width):
-        header = ["", *rows[start - 1]]
+        header, warnings = ["", *rows[start - 1]], []
     elif start and width < len(rows[start - 1]) <= room:
         # The header names a column that is mostly empty: remarks, or else an error to point out.
-        header, width = rows[start - 1], len(rows[start - 1])
+        header, width, warnings = rows[start - 1], len(rows[start - 1]), []
 
     first = FirstRow(is_header=False)
     if len(rows[start]) == width and start + 1 < len(rows):
         first = judge_first_row(rows[start], _columns(rows[start + 1 :], width), header is not None)
     if first.is_open and (expected := expected_rows()) is not None:
         first = first.settled(_count_rows(infile, numbers[start], delimiter) - expected)
-    warnings = first.warnings(f"{infile.line_noun} {numbers[start]}", rows[start])
+    doubts = first.warnings(f"{infile.line_noun} {numbers[start]}", rows[start])
     if first.is_header:
-        header, start = rows[start], start + 1
-    elif header is None and any(map(has_side_heading, rows[:start])):
-        warnings.append("Ignored the headings, as there is not one for each column.")
+        header, start, warnings = rows[start], start + 1, []
     elif header and delimiter == " " and has_side_heading(header[:-1]):
         warnings.append(
             "Took the words above the numbers as headings; if they are a title, remove it."
@@ -122,7 +120,7 @@ def find_layout(
         header=header,
         sample=_columns(rows[start:], width),
         is_open=first.is_open,
-        warnings=warnings,
+        warnings=warnings + doubts,
     )
 
 
