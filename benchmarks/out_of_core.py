@@ -60,7 +60,7 @@ def warm_up(client: Any = None) -> None:
         gd.solve(gd.load(f"{folder}/s.zarr"), client=client)
 
 
-def on_threads(store: Path) -> Figures:
+def on_threads(store: Path, warm_up: Any = warm_up) -> Figures:
     warm_up()
     with peak_memory(interval=0.02) as peak:
         started = time.perf_counter()
@@ -70,7 +70,7 @@ def on_threads(store: Path) -> Figures:
 
 
 @contextmanager
-def small_cluster() -> Iterator[Any]:
+def small_cluster(warm_up: Any) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -80,8 +80,8 @@ def small_cluster() -> Iterator[Any]:
         yield client
 
 
-def on_workers(store: Path | None, rows: int = 0) -> Figures:
-    with small_cluster() as client, ExitStack() as stack:
+def on_workers(store: Path | None, warm_up: Any = warm_up, rows: int = 0) -> Figures:
+    with small_cluster(warm_up) as client, ExitStack() as stack:
         pids = client.run(os.getpid)
         peaks = [stack.enter_context(peak_memory(pid, 0.02)) for pid in (*pids.values(), None)]
         started = time.perf_counter()
@@ -102,7 +102,7 @@ def lazy_problem(rows: int) -> gd.Problem:
     return gd.Problem(A, A @ point + rng.uniform(0.1, 1, rows, chunks=LAZY_CHUNK_ROWS))
 
 
-def in_fresh_process(function: Any, *arguments: Any) -> Figures:
+def in_fresh_process(function: Any, *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
@@ -144,7 +144,8 @@ def main() -> None:
         store_runs(arguments.rows, arguments.folder, arguments.cache)
     else:
         heading("lazy array", "solve, s", "passes", "peak MB")
-        row(f"{arguments.rows:,} x {COLUMNS}", *in_fresh_process(on_workers, None, arguments.rows))
+        figures = in_fresh_process(on_workers, None, warm_up, arguments.rows)
+        row(f"{arguments.rows:,} x {COLUMNS}", *figures)
 
 
 if __name__ == "__main__":

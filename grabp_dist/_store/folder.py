@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grabp_dist._core.atomic import atomic_write
+from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.errors import InputError
-from grabp_dist._store.buffers import byte_buffer
 
 Location: TypeAlias = str | os.PathLike[str]
 Options: TypeAlias = Mapping[str, Any] | None

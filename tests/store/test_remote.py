@@ -166,5 +166,5 @@ def test_workers_read_parquet_from_s3_themselves(client, options, monkeypatch, n
     frame.to_parquet("s3://bucket/parts/0.parquet", storage_options=options, row_group_size=1)
     problem = load(f"s3://bucket/{name}", storage_options=options)
     assert "dummy-secret" not in repr(problem._source.loader(0))
-    monkeypatch.setattr(Piece, "batches", None)  # so this process cannot read rows
+    monkeypatch.setattr(Piece, "columns", None)  # so this process cannot read rows
     assert solve(problem, client=client, seed=0).certificate.rows.tolist() == [0, 2]

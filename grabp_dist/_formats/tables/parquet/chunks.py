@@ -1,26 +1,34 @@
 """Runs of rows in Parquet files, which any thread or worker can load."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
+from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._formats.tables.columns import row_sides
 from grabp_dist._formats.tables.parquet.cursors import read_part
 from grabp_dist._formats.tables.parquet.files import File
-from grabp_dist._formats.tables.parquet.values import CellError, as_cells, as_numbers, as_senses
+from grabp_dist._formats.tables.parquet.values import (
+    CellError,
+    as_cells,
+    as_coefficients,
+    as_senses,
+    as_sides,
+)
 from grabp_dist._formats.text.decoding import quoted
 
 CHUNK_BYTES = 16 << 20
 # A row group of up to this many times CHUNK_BYTES is still read whole.
 _WHOLE_GROUP = 4
+# Decoding and copying so many at a time is quicker than a row group at once, and holds less.
+_VALUES_IN_CACHE = 2**16
 
 
 @dataclass(frozen=True)
@@ -34,28 +42,33 @@ class Piece:
     is_whole: bool
     rows_before_group: int
 
-    def batches(self, names: Sequence[str]) -> list[dict[str, Any]]:
-        """The columns by name, for each of a few runs of rows."""
-        constants = dict(self.file.partition)
-        stored = tuple(name for name in names if name not in constants)
+    def columns(self, names: Sequence[str]) -> Iterator[tuple[str, int, Any]]:
+        """Arrow arrays that make up these columns, each with its name and its row in the piece."""
+        constants, rows = dict(self.file.partition), self.stop - self.start
+        for name in filter(constants.__contains__, names):
+            yield name, 0, pa.repeat(constants[name], rows)
+        done = {name: 0 for name in names if name not in constants}
         with self.file.reading():
-            if self.is_whole:
-                # The threads that call this are already one for each core.
-                table = self.file.open().read_row_group(self.group, stored, use_threads=False)
-                batches = table.to_batches()
-            else:
-                batches = read_part(self.file, self.group, stored, self.start, self.stop)
-            if stored and sum(map(len, batches)) != self.stop - self.start:
+            for batch in self._batches(tuple(done)) if done else ():
+                for name, column in zip(batch.schema.names, batch.columns, strict=True):
+                    yield name, done[name], column
+                    done[name] += len(column)
+            if any(count != rows for count in done.values()):
                 raise ValueError(f"row group {self.group} has not as many rows as its footer says")
-        runs = [dict(zip(batch.schema.names, batch.columns, strict=True)) for batch in batches]
-        counts = list(map(len, batches))
-        if not stored:
-            runs, counts = [{}], [self.stop - self.start]
-        for run, count in zip(runs, counts, strict=True):
-            run.update(
-                {name: pa.repeat(constants[name], count) for name in constants if name in names}
+
+    def _batches(self, names: tuple[str, ...]) -> Iterator[Any]:
+        if not self.is_whole:
+            yield from read_part(self.file, self.group, names, self.start, self.stop)
+            return
+        reader = self.file.open()
+        # A remote file is better read in few requests.
+        step = len(names) if self.file.system else max(1, _VALUES_IN_CACHE // self.stop)
+        for first in range(0, len(names), step):
+            # The threads that call this are already one for each core.
+            table = reader.read_row_group(
+                self.group, names[first : first + step], use_threads=False
             )
-        return runs
+            yield from table.to_batches()
 
 
 Chunk: TypeAlias = tuple[Piece, ...]
@@ -110,44 +123,25 @@ class Loader:
     def _read(
         self, variables: Sequence[str], sides: dict[str, str]
     ) -> tuple[Any, dict[str, Floats]]:
-        m, dtype = rows_in(self.chunk), np.dtype(self.dtype)
-        # Arrow's pool recycles memory, and fresh pages would cost more than the copy.
-        memory = pa.allocate_buffer(m * len(variables) * dtype.itemsize)
-        by_column = np.frombuffer(memory, dtype).reshape(len(variables), m)
+        m = rows_in(self.chunk)
+        # By columns, as Parquet has it. Sweeping rows of that costs less than turning it round.
+        memory = byte_buffer(m * len(variables) * np.dtype(self.dtype).itemsize)
+        A = np.frombuffer(memory.data, self.dtype).reshape(len(variables), m).T
         vectors = {side: np.empty(m) for side in sides}
+        targets = dict(zip(variables, A.T, strict=True)) | {sides[s]: vectors[s] for s in sides}
+        readers = {name: as_senses if s == "sense" else as_sides for s, name in sides.items()}
         done = 0
         for piece in self.chunk:
-            row = piece.rows_before_group + piece.start
-            for run in piece.batches([*variables, *sides.values()]):
-                count = len(next(iter(run.values())))
-                part = slice(done, done + count)
-                for name, column in zip(variables, by_column, strict=True):
-                    with _naming(piece.file, name, row):
-                        column[part] = as_numbers(run[name])
-                        _refuse(column[part], np.isfinite, "a coefficient must be finite")
-                for side, name in sides.items():
-                    with _naming(piece.file, name, row):
-                        vectors[side][part] = (as_senses if side == "sense" else as_numbers)(
-                            run[name]
-                        )
-                        _refuse(vectors[side][part], lambda v: v == v, "a side must be a number")
-                done, row = done + count, row + count
-        return by_column.T, vectors
-
-
-def _refuse(values: Any, is_good: Callable[[Any], Any], rule: str) -> None:
-    if not (good := is_good(values)).all():
-        row = int(good.argmin())
-        raise CellError(row, f"is {values[row]}, but {rule}")
-
-
-@contextmanager
-def _naming(file: File, column: str, first_row: int) -> Iterator[None]:
-    try:
-        yield
-    except CellError as error:
-        place = f"{file.name}, column {quoted(column)}, row {first_row + error.row}"
-        raise InputError(f"{place}: {error}") from None
+            for name, row, column in piece.columns(list(targets)):
+                try:
+                    values = readers.get(name, as_coefficients)(column)
+                except CellError as error:
+                    row += piece.rows_before_group + piece.start + error.row
+                    place = f"{piece.file.name}, column {quoted(name)}, row {row}"
+                    raise InputError(f"{place}: {error}") from None
+                targets[name][done + row : done + row + len(values)] = values
+            done += piece.stop - piece.start
+        return A, vectors
 
 
 class RowNames(Sequence[str]):
@@ -178,5 +172,5 @@ class RowNames(Sequence[str]):
         return f"<{len(self):,} names in column {quoted(self._column)}>"
 
     def _read(self, chunk: Chunk) -> list[str]:
-        runs = (run for piece in chunk for run in piece.batches([self._column]))
-        return [name for run in runs for name in as_cells(run[self._column])]
+        parts = (part for piece in chunk for *_, part in piece.columns([self._column]))
+        return [name for part in parts for name in as_cells(part)]

@@ -41,14 +41,32 @@ def as_cells(column: Any) -> list[str]:
     return ["" if value is None else str(value).strip() for value in column.to_pylist()]
 
 
-def as_numbers(column: Any) -> Any:
+def as_coefficients(column: Any) -> Any:
+    values = _as_numbers(column)
+    _require(np.isfinite(values), values, "a coefficient must be finite")
+    return values
+
+
+def as_sides(column: Any) -> Any:
+    values = _as_numbers(column)
+    _require(~np.isnan(values), values, "a side must be a number")
+    return values
+
+
+def _require(is_good: Any, values: Any, rule: str) -> None:
+    if not is_good.all():
+        row = int(is_good.argmin())
+        raise CellError(row, f"is {values[row]}, but {rule}")
+
+
+def _as_numbers(column: Any) -> Any:
     """A NumPy array, which shares the column's memory if it can."""
     if column.null_count:
         raise _null(column)
     if types.is_floating(column.type) or types.is_integer(column.type):
         return column.to_numpy()
     if types.is_dictionary(column.type):
-        return as_numbers(column.dictionary_decode())
+        return _as_numbers(column.dictionary_decode())
     if types.is_boolean(column.type):
         return column.to_numpy(zero_copy_only=False)
     # Decimals too go by their digits, as Arrow's own cast does not give the nearest float64.
