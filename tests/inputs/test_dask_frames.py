@@ -2,6 +2,7 @@
 
 import itertools
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -64,6 +65,14 @@ def test_only_the_columns_in_use_are_read():
 def test_columns_of_one_frame_stay_together(frame, how):
     rows = REORDERINGS[how](frame)
     assert_solves(gd.solve(2 * rows[COLUMNS], 2 * rows.b, lower=2 * rows.b - 1, **STREAMED))
+
+
+def test_a_shuffle_leaves_no_files(frame, tmp_path):
+    rows = frame.shuffle("id")
+    with dask.config.set(temporary_directory=str(tmp_path)):
+        assert_solves(gd.solve(rows[COLUMNS], rows.b, seed=0))
+    assert list(tmp_path.iterdir())  # Dask removes its folder only at exit
+    assert not any(path.is_file() and path.stat().st_size for path in tmp_path.rglob("*"))
 
 
 def test_any_named_vector_stays_with_its_rows(frame):

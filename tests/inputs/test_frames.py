@@ -145,7 +145,7 @@ def test_polars_queries_that_do_not_match_are_refused():
     groups = POLARS.lazy().group_by("id")
     with pytest.raises(ValueError, match="separate joins or group-bys"):
         gd.solve(groups.sum().select(COLUMNS), groups.max().select("b"))
-    with pytest.raises(ValueError, match="numbers of rows"):
+    with pytest.raises(ValueError, match=r"numbers of rows|nan in row 9"):  # older Polars pads
         gd.solve(POLARS.lazy().select(COLUMNS), POLARS.lazy().select("b").head(9))
 
 

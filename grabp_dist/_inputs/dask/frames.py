@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -11,7 +12,7 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._inputs.dask.compute import client_for, compute, submit
 from grabp_dist._inputs.dask.expressions import last_shuffles, lowered_together
 from grabp_dist._inputs.dask.graphs import Graph, Key, cull, futures_in, is_held_here, outside
-from grabp_dist._inputs.dask.internals import Task, TaskRef, convert_legacy_graph
+from grabp_dist._inputs.dask.internals import DataNode, Task, TaskRef, convert_legacy_graph
 from grabp_dist._inputs.dask.row_order import Shuffles, shuffles_of
 from grabp_dist._inputs.frames import frame_values
 from grabp_dist._inputs.labels import IndexHash, Labels, counts_from
@@ -70,7 +71,8 @@ class FrameGraph:
                 del self._graph[key]
         else:
             file = SpillFile()
-            offsets = self._apply([(file.put, key) for key in keys])
+            with _unbuffered_disk_shuffles(self._graph):
+                offsets = self._apply([(file.put, key) for key in keys])
             for key, offset in zip(keys, offsets, strict=True):
                 self._graph[key] = Task(key, file.get, offset)
 
@@ -135,6 +137,18 @@ class _PartitionLabels(Labels):
     def _fetch(self, picks: Mapping[int, Any]) -> list[list[str]]:
         calls = [(_labels, self._keys[i], self._partitions[i].index_hash, picks[i]) for i in picks]
         return list(self._apply(calls))
+
+
+@contextmanager
+def _unbuffered_disk_shuffles(graph: Graph) -> Iterator[None]:
+    """Left to itself, each one keeps up to 2 GB in memory, and its files until the process ends."""
+    with ExitStack() as stack:
+        for key, node in graph.items():
+            if type(getattr(node, "func", None)).__name__ == "maybe_buffered_partd":
+                node.func.buffer = False
+                graph[key] = DataNode(key, store := node.func())
+                stack.callback(store.drop)
+        yield
 
 
 def _survey(partition: Any, name: str) -> _Partition:

@@ -35,7 +35,7 @@ def frame(tmp_path_factory):
     return dd.read_parquet(folder)
 
 
-@pytest.mark.parametrize("how", REORDERINGS)
+@pytest.mark.parametrize("how", ["shuffle", "merge", "sort"])
 def test_columns_of_one_frame_stay_together(client, frame, how):
     rows = REORDERINGS[how](frame)
     assert_solves(gd.solve(rows[COLUMNS], rows.b, client=client, seed=0))
