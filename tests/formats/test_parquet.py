@@ -26,7 +26,8 @@ FRAME = pd.DataFrame(A, columns=["x", "y.1", "y"]).assign(b=B)
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_BYTES", 40 * 40)
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 50 * 40)
+    monkeypatch.setattr(chunks, "_VALUES_IN_CACHE", 80)
 
 
 @pytest.fixture

@@ -24,11 +24,12 @@ from grabp_dist._formats.tables.parquet.values import (
 )
 from grabp_dist._formats.text.decoding import quoted
 
-CHUNK_BYTES = 16 << 20
+CHUNK_BYTES = 32 << 20
 # A row group of up to this many times CHUNK_BYTES is still read whole.
-_WHOLE_GROUP = 4
+_WHOLE_GROUP = 2
 # Decoding and copying so many at a time is quicker than a row group at once, and holds less.
 _VALUES_IN_CACHE = 2**16
+_CACHE_LINE = 64
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,13 @@ class Piece:
                 raise ValueError(f"row group {self.group} has not as many rows as its footer says")
 
     def _batches(self, names: tuple[str, ...]) -> Iterator[Any]:
+        step = math.ceil(_VALUES_IN_CACHE / (self.stop - self.start))
         if not self.is_whole:
-            yield from read_part(self.file, self.group, names, self.start, self.stop)
+            yield from read_part(self.file, self.group, names, self.start, self.stop, step)
             return
         reader = self.file.open()
-        # A remote file is better read in few requests.
-        step = len(names) if self.file.system else max(1, _VALUES_IN_CACHE // self.stop)
+        if self.file.system:  # a remote file is better read in few requests
+            step = len(names)
         for first in range(0, len(names), step):
             # The threads that call this are already one for each core.
             table = reader.read_row_group(
@@ -124,9 +126,7 @@ class Loader:
         self, variables: Sequence[str], sides: dict[str, str]
     ) -> tuple[Any, dict[str, Floats]]:
         m = rows_in(self.chunk)
-        # By columns, as Parquet has it. Sweeping rows of that costs less than turning it round.
-        memory = byte_buffer(m * len(variables) * np.dtype(self.dtype).itemsize)
-        A = np.frombuffer(memory.data, self.dtype).reshape(len(variables), m).T
+        A = _empty_by_columns(m, len(variables), np.dtype(self.dtype))
         vectors = {side: np.empty(m) for side in sides}
         targets = dict(zip(variables, A.T, strict=True)) | {sides[s]: vectors[s] for s in sides}
         readers = {name: as_senses if s == "sense" else as_sides for s, name in sides.items()}
@@ -142,6 +142,16 @@ class Loader:
                 targets[name][done + row : done + row + len(values)] = values
             done += piece.stop - piece.start
         return A, vectors
+
+
+def _empty_by_columns(m: int, n: int, dtype: np.dtype[Any]) -> Any:
+    """As Parquet has it, since sweeping the rows of that costs less than turning it round.
+
+    Columns lie an odd number of cache lines apart, or a row's entries would evict one another.
+    """
+    stride = _CACHE_LINE * (math.ceil(m * dtype.itemsize / _CACHE_LINE) | 1)
+    columns = np.frombuffer(byte_buffer(n * stride).data, dtype)
+    return columns.reshape(n, stride // dtype.itemsize)[:, :m].T
 
 
 class RowNames(Sequence[str]):
