@@ -4,6 +4,7 @@
 """
 
 import argparse
+import dataclasses
 import os
 import shutil
 import tempfile
@@ -11,6 +12,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -80,12 +82,14 @@ def small_cluster(warm_up: Any) -> Iterator[Any]:
         yield client
 
 
-def on_workers(store: Path | None, warm_up: Any = warm_up, rows: int = 0) -> Figures:
+def on_workers(
+    store: Path | None, warm_up: Any = warm_up, rows: int = 0, call: Any = gd.solve
+) -> Figures:
     with small_cluster(warm_up) as client, ExitStack() as stack:
         pids = client.run(os.getpid)
         peaks = [stack.enter_context(peak_memory(pid, 0.02)) for pid in (*pids.values(), None)]
         started = time.perf_counter()
-        result = gd.solve(gd.load(store) if store else lazy_problem(rows), seed=0, client=client)
+        result = call(gd.load(store) if store else lazy_problem(rows), seed=0, client=client)
         seconds = time.perf_counter() - started
         assert result.success
         assert client.run(os.getpid) == pids, "a worker was restarted"
@@ -107,13 +111,34 @@ def in_fresh_process(function: Any, *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def store_runs(rows: int, folder: str | None, caches: list[str]) -> None:
+@contextmanager
+def big_store(rows: int, folder: str | None) -> Iterator[tuple[Path, int]]:
     size = rows * (4 * COLUMNS + 8)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         if shutil.disk_usage(scratch).free < 1.2 * size:
             raise SystemExit(f"{scratch} has no room for {size / 1e9:.0f} GB")
         store = Path(scratch, "big.zarr")
         generate(store, "dense", rows, COLUMNS, seed=0, dtype=np.float32)
+        yield store, size
+
+
+def relax_equations(problem: gd.Problem, **options: Any) -> gd.Result:
+    """With a = b in place of a <= b, nearly every row is broken."""
+    return gd.relax(dataclasses.replace(problem, lower=problem.b), **options)
+
+
+def objective_runs(rows: int, folder: str | None) -> None:
+    with big_store(rows, folder) as (store, size):
+        heading(f"{size / 1e9:.0f} GB on 2 workers", "seconds", "passes", "peak MB")
+        for label, call in [
+            ("`minimize`", partial(gd.minimize, cost=np.ones(COLUMNS))),
+            ("`relax`, every row an equation", relax_equations),
+        ]:
+            row(label, *in_fresh_process(on_workers, store, warm_up, 0, call))
+
+
+def store_runs(rows: int, folder: str | None, caches: list[str]) -> None:
+    with big_store(rows, folder) as (store, size):
         heading("store", "cache", "engine", "read, s", "solve, s", "ratio", "passes", "peak MB")
         for cache in caches:
             prepare = evict if cache == "cold" else read_once
@@ -135,13 +160,15 @@ def store_runs(rows: int, folder: str | None, caches: list[str]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("source", choices=["store", "lazy"])
+    parser.add_argument("source", choices=["store", "objectives", "lazy"])
     parser.add_argument("--rows", type=int, default=20_000_000)
     parser.add_argument("--folder", help="where to write the store")
     parser.add_argument("--cache", nargs="+", choices=["cold", "warm"], default=["cold", "warm"])
     arguments = parser.parse_args()
     if arguments.source == "store":
         store_runs(arguments.rows, arguments.folder, arguments.cache)
+    elif arguments.source == "objectives":
+        objective_runs(arguments.rows, arguments.folder)
     else:
         heading("lazy array", "solve, s", "passes", "peak MB")
         figures = in_fresh_process(on_workers, None, warm_up, arguments.rows)

@@ -1,16 +1,57 @@
-"""Other solvers behind one signature. Each imports its library and returns `solve(A, b)`, which
+"""Other solvers behind one signature. Each imports its library and returns `solve(system)`, which
 gives a point, or None for a claim of infeasibility.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-Solver = Callable[[Any, np.ndarray], np.ndarray | None]
+import grabp_dist as gd
+
 TOL = 1e-8
+
+
+class System(NamedTuple):
+    """lower <= A x <= upper and low <= x <= high, with every side spelt out."""
+
+    problem: gd.Problem
+    A: Any
+    lower: np.ndarray
+    upper: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    tol: float
+    cost: np.ndarray | None
+
+    @classmethod
+    def of(cls, problem: gd.Problem, tol: float = TOL, cost: np.ndarray | None = None) -> "System":
+        (m, n), (low, high) = problem.A.shape, problem.bounds or (None, None)
+        given = (problem.lower, m, -1), (problem.b, m, 1), (low, n, -1), (high, n, 1)
+        sides = (np.zeros(k) + (sign * np.inf if v is None else v) for v, k, sign in given)
+        return cls(problem, problem.A, *sides, tol, cost)
+
+    def widened(self, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest A x that the "rows" rule accepts."""
+        return -ceiling(norms, -self.lower, self.tol), ceiling(norms, self.upper, self.tol)
+
+    def is_met(self, x: np.ndarray) -> bool:
+        values, (least, most) = self.A @ x, self.widened(row_norms(self.A))
+        within = (x <= ceiling(1, self.high, self.tol)) & (-x <= ceiling(1, -self.low, self.tol))
+        return bool(within.all() and ((least <= values) & (values <= most)).all())
+
+    def one_sided(self) -> tuple[Any, np.ndarray]:
+        b = np.concatenate([self.upper, -self.lower, self.high, -self.low])
+        finite = np.isfinite(b)
+        if not finite[len(self.upper) :].any():
+            return self.A, self.upper
+        A, identity = sparse.csr_array(self.A), sparse.eye_array(len(self.low))
+        return sparse.vstack([A, -A, identity, -identity], "csr")[finite], b[finite]
+
+
+Solver = Callable[[System], np.ndarray | None]
 
 
 class _Met(Exception):
@@ -21,17 +62,18 @@ def row_norms(A: Any) -> np.ndarray:
     return np.sqrt((A * A).sum(axis=1) if sparse.issparse(A) else np.einsum("ij,ij->i", A, A))
 
 
-def ceiling(norms: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The largest A x that the "rows" rule accepts."""
-    return b + TOL * (np.minimum(1, norms) + np.abs(b))
+def ceiling(norms: Any, b: np.ndarray, tol: float = TOL) -> np.ndarray:
+    return b + tol * (np.minimum(1, norms) + np.nan_to_num(np.abs(b), posinf=0))
 
 
 def grabp() -> Solver:
-    import grabp_dist as gd
+    import scipy.optimize  # noqa: F401 - one stage loads it, and no peer's imports are timed
 
-    def solve(A: Any, b: np.ndarray) -> np.ndarray | None:
-        result = gd.solve(A, b, seed=0)
-        return None if result.status == "infeasible" else result.x
+    def solve(system: System) -> np.ndarray | None:
+        result = gd.solve(system.problem, tol=system.tol, seed=0)
+        if result.status not in ("feasible", "infeasible"):
+            raise RuntimeError(result.message)
+        return result.x if result.success else None
 
     return solve
 
@@ -46,7 +88,8 @@ def suppy() -> Solver:
                 raise _Met
             return values
 
-    def solve(A: Any, b: np.ndarray) -> np.ndarray:
+    def solve(system: System) -> np.ndarray:
+        A, b = system.one_sided()
         with np.errstate(divide="ignore"), suppress(_Met):
             method, x = Landweber(A, b, relaxation=1.95), np.zeros(A.shape[1])
             method.ceiling = ceiling(np.sqrt(method.a_i), b)
@@ -58,7 +101,7 @@ def suppy() -> Solver:
 
 
 def lbfgsb() -> Solver:
-    from scipy.optimize import minimize
+    from scipy.optimize import Bounds, minimize
     from threadpoolctl import ThreadpoolController
 
     # SciPy's own BLAS has only small work here, and its idle threads would slow NumPy's products.
@@ -66,25 +109,28 @@ def lbfgsb() -> Solver:
         if "scipy.libs" in library.filepath:
             library.set_num_threads(1)
 
-    def solve(A: Any, b: np.ndarray) -> np.ndarray:
-        norms = row_norms(A)
-        highest, weights = ceiling(norms, b), np.where(norms > 0, norms, 1) ** -2.0
+    def solve(system: System) -> np.ndarray:
+        A, norms = system.A, row_norms(system.A)
+        (least, most), weights = system.widened(norms), np.where(norms > 0, norms, 1) ** -2.0
+        two_sided = np.isfinite(least).any()
 
         def squared_violation(x: np.ndarray) -> tuple[float, np.ndarray]:
             values = A @ x
-            if (values <= highest).all():
+            if (values <= most).all() and (values >= least).all():
                 raise _Met(x.copy())
-            excess = np.maximum(values - b, 0)
-            pull = weights * excess
-            rows = np.flatnonzero(excess)
-            few = len(rows) < len(b) / 10
+            excess = np.maximum(values - system.upper, 0)
+            if two_sided:
+                excess += np.minimum(values - system.lower, 0)
+            pull, rows = weights * excess, np.flatnonzero(excess)
+            few = len(rows) < len(values) / 10
             return excess @ pull / 2, pull[rows] @ A[rows] if few else pull @ A
 
         options = {"ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
-        start = np.zeros(A.shape[1])
+        start = np.clip(0, system.low, system.high)
+        bounds = system.problem.bounds and Bounds(system.low, system.high)
         try:
             return minimize(
-                squared_violation, start, jac=True, method="L-BFGS-B", options=options
+                squared_violation, start, (), "L-BFGS-B", True, bounds=bounds, options=options
             ).x
         except _Met as met:
             return met.args[0]
@@ -92,20 +138,92 @@ def lbfgsb() -> Solver:
     return solve
 
 
-def highs(**options: Any) -> Solver:
+def _highs_model(low: np.ndarray, high: np.ndarray, **options: Any) -> Any:
     import highspy
 
-    def solve(A: Any, b: np.ndarray) -> np.ndarray | None:
-        A, (m, n) = sparse.csr_array(A), A.shape
-        model = highspy.Highs()
-        settings = {"output_flag": False, "primal_feasibility_tolerance": 1e-9, "threads": 2}
-        for name, value in (settings | options).items():
-            model.setOptionValue(name, value)
-        model.addVars(n, np.full(n, -np.inf), np.full(n, np.inf))
-        model.addRows(m, np.full(m, -np.inf), b, A.nnz, A.indptr[:-1], A.indices, A.data)
-        model.run()
-        infeasible = model.getModelStatus() == highspy.HighsModelStatus.kInfeasible
-        return None if infeasible else np.array(model.getSolution().col_value)
+    model = highspy.Highs()
+    settings = {"output_flag": False, "primal_feasibility_tolerance": 1e-9, "threads": 2}
+    for name, value in (settings | options).items():
+        model.setOptionValue(name, value)
+    model.addVars(len(low), low, high)
+    return model
+
+
+def _highs_run(model: Any, A: Any, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+    """Add these rows, and solve from the last basis."""
+    A = sparse.csr_array(A)
+    model.addRows(len(upper), lower, upper, A.nnz, A.indptr[:-1], A.indices, A.data)
+    model.run()
+    infeasible = model.getModelStatus().name == "kInfeasible"
+    return None if infeasible else np.array(model.getSolution().col_value)
+
+
+def highs(**options: Any) -> Solver:
+    def solve(system: System) -> np.ndarray | None:
+        model = _highs_model(system.low, system.high, **options)
+        return _highs_run(model, system.A, system.lower, system.upper)
+
+    return solve
+
+
+def row_generation() -> Solver:
+    """One warm HiGHS model: 2n random rows, then n a round, half the worst and half at random."""
+
+    def solve(system: System) -> np.ndarray | None:
+        A, (m, n), rng = system.A, system.A.shape, np.random.default_rng(0)
+        box = np.inf if system.cost is None else 1e7  # so that few rows have an optimum
+        model = _highs_model(system.low.clip(-box), system.high.clip(None, box), presolve="off")
+        if system.cost is not None:
+            model.changeColsCost(n, np.arange(n), system.cost)
+        norms, outside = row_norms(A), np.ones(m, bool)
+        least, most = system.widened(norms)
+        new = rng.choice(m, min(m, 2 * n), replace=False)
+        while True:
+            x, outside[new] = _highs_run(model, A[new], system.lower[new], system.upper[new]), False
+            if x is None:
+                return None
+            values = A @ x
+            new = np.flatnonzero(((values > most) | (values < least)) & outside)
+            if not len(new):
+                return x
+            if len(new) > n:
+                excess = np.maximum(values[new] - most[new], least[new] - values[new]) / norms[new]
+                worst = new[np.argpartition(-excess, n // 2)[: n // 2]]
+                new = np.union1d(worst, rng.choice(new, n - n // 2, replace=False))
+
+    return solve
+
+
+def piqp() -> Solver:
+    """Its dense solver, or its sparse one on the n x n condensed system."""
+    import piqp
+
+    def solve(system: System) -> np.ndarray | None:
+        A, n = system.A, len(system.low)
+        if sparse.issparse(A):
+            solver, P, G = piqp.SparseSolver(), sparse.csc_matrix((n, n)), sparse.csc_matrix(A)
+            solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_cond
+        else:
+            solver, P, G = piqp.DenseSolver(), np.zeros((n, n), order="F"), np.asfortranarray(A)
+        solver.settings.check_duality_gap = False
+        solver.settings.eps_abs, solver.settings.eps_rel = TOL, 0
+        sides = system.lower, system.upper, system.low, system.high
+        solver.setup(P, np.zeros(n), None, None, G, *sides)
+        infeasible = solver.solve() == piqp.Status.PIQP_PRIMAL_INFEASIBLE
+        return None if infeasible else np.array(solver.result.x)
+
+    return solve
+
+
+def clarabel() -> Solver:
+    import clarabel
+
+    def solve(system: System) -> np.ndarray | None:
+        (A, b), n, settings = system.one_sided(), len(system.low), clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, 2
+        data = sparse.csc_matrix((n, n)), np.zeros(n), sparse.csc_matrix(A), b
+        found = clarabel.DefaultSolver(*data, [clarabel.NonnegativeConeT(len(b))], settings).solve()
+        return None if "PrimalInfeasible" in str(found.status) else np.array(found.x)
 
     return solve
 
@@ -114,7 +232,8 @@ def pdlp() -> Solver:
     from ortools.pdlp import solve_log_pb2, solvers_pb2
     from ortools.pdlp.python import pdlp
 
-    def solve(A: Any, b: np.ndarray) -> np.ndarray | None:
+    def solve(system: System) -> np.ndarray | None:
+        A, b = system.one_sided()
         (m, n), program = A.shape, pdlp.QuadraticProgram()
         program.constraint_matrix, program.objective_vector = sparse.csc_matrix(A), np.zeros(n)
         program.constraint_lower_bounds, program.constraint_upper_bounds = np.full(m, -np.inf), b
@@ -140,7 +259,8 @@ def pdlp() -> Solver:
 def scs() -> Solver:
     import scs
 
-    def solve(A: Any, b: np.ndarray) -> np.ndarray | None:
+    def solve(system: System) -> np.ndarray | None:
+        A, b = system.one_sided()
         data = {"A": sparse.csc_matrix(A), "b": b, "c": np.zeros(A.shape[1])}
         result = scs.solve(data, {"l": len(b)}, eps_abs=TOL, eps_rel=0, verbose=False)
         return None if result["info"]["status"] == "infeasible" else result["x"]
