@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from grabp_dist._version import __version__
 
 if _TYPE_CHECKING:
-    from grabp_dist._api.calls import check, project, solve
+    from grabp_dist._api.calls import check, minimize, project, relax, solve
     from grabp_dist._core.certificate import Certificate
     from grabp_dist._core.problem import Problem
     from grabp_dist._core.result import Result, Status
     from grabp_dist._io.load import load, read_matrix
     from grabp_dist._methods.paper.baselines import GSKM, PASKM, RP, SKM
     from grabp_dist._methods.paper.grabp import GRABP
-    from grabp_dist._methods.working_set.rounds import WorkingSet
+    from grabp_dist._methods.working_set.methods import WorkingSet
     from grabp_dist._store.save import save
 
 __all__ = [
@@ -30,21 +30,23 @@ __all__ = [
     "__version__",
     "check",
     "load",
+    "minimize",
     "project",
     "read_matrix",
+    "relax",
     "save",
     "solve",
 ]
 
 # Names load on first use, so that the import and `grabp --help` pay for neither Numba nor Dask.
 _HOMES = {
-    "_api.calls": ("check", "project", "solve"),
+    "_api.calls": ("check", "minimize", "project", "relax", "solve"),
     "_core.certificate": ("Certificate",),
     "_io.load": ("load", "read_matrix"),
     "_store.save": ("save",),
     "_methods.paper.baselines": ("GSKM", "PASKM", "RP", "SKM"),
     "_methods.paper.grabp": ("GRABP",),
-    "_methods.working_set.rounds": ("WorkingSet",),
+    "_methods.working_set.methods": ("WorkingSet",),
     "_core.problem": ("Problem",),
     "_core.result": ("Result", "Status"),
 }

@@ -1,27 +1,32 @@
-"""solve, project and check."""
+"""The public calls."""
 
-import dataclasses
-import math
 import os
-import secrets
-import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import closing
+from numbers import Real
 from typing import Any
 
-from grabp_dist._api.checkpoint import Checkpoint
 from grabp_dist._api.executor import Executor
 from grabp_dist._api.listener import UserListener
-from grabp_dist._api.naming import report_with_names, result_with_names
-from grabp_dist._core.arguments import number, one_of, whole_number
+from grabp_dist._api.naming import report_with_names
+from grabp_dist._api.running import Options, run
+from grabp_dist._core.arguments import number, one_of
 from grabp_dist._core.certificate import Certificate
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Progress, Report, Result
-from grabp_dist._methods.checking import CheckCertificate, CheckPoint
+from grabp_dist._engines.job import Job
+from grabp_dist._methods.checking import (
+    CheckCertificate,
+    CheckOptimum,
+    CheckPoint,
+    CheckRay,
+    Weights,
+)
 from grabp_dist._methods.names import method_from
-from grabp_dist._methods.run import Limits, Method, Solve, State
+from grabp_dist._methods.run import Method
 from grabp_dist._methods.stopping import RULES, Rule
-from grabp_dist._methods.working_set.rounds import Nearest
+from grabp_dist._methods.working_set.methods import PENALTIES, Minimize, Nearest, Relax
 
 
 def solve(
@@ -74,42 +79,20 @@ def solve(
         ValueError: for bad arguments or data, naming the place and the cause.
         RuntimeError: if the cluster cannot run the solve or go on with it.
     """
-    started = time.perf_counter()
+    options = Options(
+        tol,
+        max_iter,
+        time_limit,
+        seed,
+        callback,
+        progress,
+        checkpoint,
+        client,
+        threads,
+        memory_limit,
+    )
     driver = method_from(method)
-    rule = Rule(one_of("stop", stop, RULES), number("tol", tol, 0, 1, "[)"))
-    if max_iter is not None:
-        max_iter = whole_number("max_iter", max_iter, 0)
-    seconds = math.inf if time_limit is None else number("time_limit", time_limit, 0, ends="[]")
-    if seed is not None:
-        seed = whole_number("seed", seed, 0)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, not {callback!r}")
-
-    with ExitStack() as stack:
-        executor = Executor((A, b, lower, bounds), client, threads, memory_limit)
-        stack.callback(executor.close)
-        if driver._in_memory_only and not executor.in_this_process:
-            raise InputError(
-                f"{type(driver).__name__} needs a NumPy or SciPy array in memory and no client; "
-                "use method='auto' or 'grabp-a'"
-            )
-        x = executor.per_column("point" if isinstance(driver, Nearest) else "x0", x0)
-        file = None if checkpoint is None else Checkpoint(checkpoint, driver, rule, x)
-        state = file.read(seed) if file else None
-        state = state or State(x, rule, secrets.randbits(32) if seed is None else seed, best_x=x)
-        earlier = state.seconds
-
-        show = None
-        if progress:
-            from grabp_dist._api.display import live_progress
-
-            show = stack.enter_context(live_progress())
-        listener = UserListener(callback, show, file.write if file else None)
-        limits = Limits(max_iter, seconds, callback is not None, bool(progress), file is not None)
-        with listener.catching_signals():
-            result = executor.run(Solve(driver, x, state, limits, executor.memory_limit), listener)
-        result = result_with_names(result, executor.problem)
-    return dataclasses.replace(result, seconds=earlier + time.perf_counter() - started)
+    return run((A, b, lower, bounds), lambda executor: driver, options, stop, ("x0", x0))
 
 
 def project(
@@ -135,24 +118,116 @@ def project(
     Distance is Euclidean. The status is `feasible` only if x is the nearest point. The other
     arguments are those of `solve`.
     """
-    return solve(
-        A,
-        b,
-        lower=lower,
-        bounds=bounds,
-        method=Nearest(),
-        x0=point,
-        tol=tol,
-        max_iter=max_iter,
-        time_limit=time_limit,
-        seed=seed,
-        callback=callback,
-        progress=progress,
-        checkpoint=checkpoint,
-        client=client,
-        threads=threads,
-        memory_limit=memory_limit,
+    options = Options(
+        tol,
+        max_iter,
+        time_limit,
+        seed,
+        callback,
+        progress,
+        checkpoint,
+        client,
+        threads,
+        memory_limit,
     )
+    return run((A, b, lower, bounds), lambda executor: Nearest(), options, start=("point", point))
+
+
+def minimize(
+    A: Any,
+    b: Any = None,
+    *,
+    cost: Any = None,
+    lower: Any = None,
+    bounds: Any = None,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    seed: int | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+) -> Result:
+    """Find the feasible x of least `cost` . x, or prove that there is no such x.
+
+    Without `cost`, A must be a `Problem` with an objective, whose sense and constant are kept.
+    The status `optimal` comes with `duals`, and `unbounded` with a `ray`; `check` tests either
+    again. The other arguments are those of `solve`.
+    """
+    options = Options(
+        tol,
+        max_iter,
+        time_limit,
+        seed,
+        callback,
+        progress,
+        checkpoint,
+        client,
+        threads,
+        memory_limit,
+    )
+    return run((A, b, lower, bounds), lambda executor: Minimize(executor.objective(cost)), options)
+
+
+def relax(
+    A: Any,
+    b: Any = None,
+    *,
+    lower: Any = None,
+    bounds: Any = None,
+    penalty: str = "sum",
+    weights: Any = 1.0,
+    lower_weights: Any = None,
+    cost: Any = None,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    seed: int | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+) -> Result:
+    """Find the x within the bounds that breaks the rows least. `violated` lists those it breaks.
+
+    Args:
+        penalty: with v the amount by which a row is broken and w its weight: the "sum" of w v, the
+            sum of w v^2 ("squares"), the "max" of w v, or the sum of w over broken rows ("count",
+            which is a heuristic).
+        weights: a number or (m,). inf makes a row hard, and 0 drops it.
+        lower_weights: the same for the lower sides; by default `weights`.
+        cost: (n,) adds cost . x to the penalty. It does not go with "count".
+
+    The other arguments are those of `solve`.
+    """
+    options = Options(
+        tol,
+        max_iter,
+        time_limit,
+        seed,
+        callback,
+        progress,
+        checkpoint,
+        client,
+        threads,
+        memory_limit,
+    )
+    if one_of("penalty", penalty, PENALTIES) == "count" and cost is not None:
+        raise InputError("cost does not go with penalty='count'; choose sum, squares or max")
+    extra = {"weights": 1.0 if weights is None else weights, "lower_weights": lower_weights}
+    for name, value in extra.items():
+        if isinstance(value, Real):
+            number(name, value, 0, ends="[]")
+
+    def method(executor: Executor) -> Relax:
+        return Relax(Objective(executor.per_column("cost", cost)), penalty)
+
+    return run((A, b, lower, bounds), method, options, extra=extra)
 
 
 def check(
@@ -161,6 +236,9 @@ def check(
     *,
     x: Any = None,
     certificate: Certificate | None = None,
+    cost: Any = None,
+    duals: Certificate | None = None,
+    ray: Any = None,
     lower: Any = None,
     bounds: Any = None,
     stop: str = "rows",
@@ -172,17 +250,35 @@ def check(
 ) -> Report:
     """Check a point `x`, or a `certificate` of infeasibility, on the problem's own rows.
 
+    Beside `x`, `duals` must also prove it optimal, or a `ray` must prove the problem unbounded, for
+    `cost` or the problem's own objective.
+
     The report has `ok`, `message` and, for a point, `max_violation` and `worst_row`. `x0` matters
     only to the "gap" rule. The other arguments are those of `solve`.
     """
     if (x is None) == (certificate is None):
         raise InputError("give either x or certificate to check, and not both")
+    if duals is not None and ray is not None:
+        raise InputError("give either duals or ray to check, and not both")
+    if (duals is not None or ray is not None) and x is None:
+        raise InputError("duals and ray are checked together with x, and not with a certificate")
+    if cost is not None and duals is None and ray is None:
+        raise InputError("cost is checked only together with duals or ray")
     rule = Rule(one_of("stop", stop, RULES), number("tol", tol, 0, 1, "[)"))
     with closing(Executor((A, b, lower, bounds), client, threads, memory_limit)) as executor:
-        job: CheckPoint | CheckCertificate
-        if certificate is None:
-            job = CheckPoint(executor.per_column("x", x), executor.per_column("x0", x0), rule)
+        shape, shuffled = executor.shape, executor.problem.row_numbers is not None
+        job: Job[Report]
+        if certificate is not None:
+            job = CheckCertificate(
+                Weights.of("certificate", certificate, shape, shuffled), rule.tol
+            )
         else:
-            shuffled = executor.problem.row_numbers is not None
-            job = CheckCertificate.of(certificate, executor.shape, rule.tol, shuffled)
+            job = point = CheckPoint(
+                executor.per_column("x", x), executor.per_column("x0", x0), rule
+            )
+            if duals is not None:
+                weights = Weights.of("duals", duals, shape, shuffled)
+                job = CheckOptimum(point, executor.objective(cost), weights)
+            elif ray is not None:
+                job = CheckRay(point, executor.objective(cost), executor.per_column("ray", ray))
         return report_with_names(executor.run(job, UserListener()), executor.problem)

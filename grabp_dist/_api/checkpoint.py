@@ -11,6 +11,7 @@ import numpy as np
 
 from grabp_dist._core.atomic import atomic_write
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import HISTORY_FIELDS
 from grabp_dist._core.types import Floats
 from grabp_dist._methods.run import Method, State
@@ -30,7 +31,7 @@ class Checkpoint:
         self._path, self._columns = Path(path), len(x0)
         # These shape the iterates, and so may not change when a run is resumed.
         self._call = {
-            "method": {"name": type(method).__name__, **vars(method)},
+            "method": {"name": type(method).__name__, **_settings(method)},
             "stop": rule.name,
             "tol": rule.tol,
             "x0": hashlib.sha256(x0.tobytes()).hexdigest(),
@@ -91,3 +92,12 @@ class Checkpoint:
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"checkpoint {self._path} {reason}; delete it or choose another path")
+
+
+def _settings(method: Method) -> dict[str, Any]:
+    """The method's fields as JSON, with a hash in place of an objective."""
+    settings = dict(vars(method))
+    if isinstance(objective := settings.get("objective"), Objective):
+        numbers = np.append(objective.costs, [objective.offset, objective.maximise])
+        settings["objective"] = hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
+    return settings

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-    from grabp_dist._core.result import Progress
+    from grabp_dist._core.result import Progress, StageProgress
 
 _COMPILING = "Compiling kernels for this machine; later runs reuse them."
 _SECONDS_BETWEEN_LINES = 5.0
@@ -109,7 +109,7 @@ def activity(label: str) -> Iterator[Activity]:
 
 
 @contextmanager
-def live_progress() -> Iterator[Callable[["Progress"], None]]:
+def live_progress() -> Iterator[Callable[["Progress | StageProgress"], None]]:
     """A function that shows a solve's progress: live on a terminal, else a line now and then."""
     if on_terminal():
         with activity("Solving") as line:
@@ -118,7 +118,7 @@ def live_progress() -> Iterator[Callable[["Progress"], None]]:
 
     due = -math.inf
 
-    def log(news: "Progress") -> None:
+    def log(news: "Progress | StageProgress") -> None:
         nonlocal due
         if news.seconds >= due:
             due = news.seconds + _SECONDS_BETWEEN_LINES
@@ -127,7 +127,14 @@ def live_progress() -> Iterator[Callable[["Progress"], None]]:
     yield log
 
 
-def _figures(news: "Progress") -> str:
+def _figures(news: "Progress | StageProgress") -> str:
+    from grabp_dist._core.result import StageProgress
+
+    if isinstance(news, StageProgress):
+        return (
+            f"{news.stage}, step {news.steps:,}, "
+            f"max violation {news.max_violation:.2e} in the working set"
+        )
     return (
         f"iteration {news.iteration:,}, {news.passes:,.1f} passes, "
         f"max violation {news.max_violation:.2e}"

@@ -4,13 +4,15 @@ import sys
 import time
 from collections.abc import Mapping
 from contextlib import closing, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from grabp_dist._core.arguments import vector, whole_number
+from grabp_dist._core.arguments import number, vector, whole_number
+from grabp_dist._core.errors import InputError
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
-from grabp_dist._core.problem import Problem
+from grabp_dist._core.problem import Objective, Problem
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Job, Listener, Outcome, Watch
@@ -72,6 +74,18 @@ class Executor:
             return np.zeros(self.shape[1])
         warn_if_reordered(name, axis_labels(value, 0), self._columns, "columns")
         return vector(name, frame_values(value, name), self.shape[1])
+
+    def objective(self, cost: Any) -> Objective:
+        """`cost`, or without it the problem's own objective."""
+        own = self.problem.objective
+        if cost is not None:
+            return Objective(self.per_column("cost", cost))
+        if own is None:
+            raise InputError("cost is missing, and the problem has no objective of its own")
+        if own.quadratic:
+            raise InputError("the problem's objective is quadratic; give a linear one as cost")
+        offset = number("the objective's constant", own.offset, -np.inf)
+        return replace(own, costs=self.per_column("the objective", own.costs), offset=offset)
 
     def run(self, job: Job[Outcome], listener: Listener) -> Outcome:
         source, bounds = self._source, bounds_as_rows(self.problem.bounds, self.shape[0])

@@ -9,7 +9,7 @@ from types import FrameType
 
 import numpy as np
 
-from grabp_dist._core.result import Progress
+from grabp_dist._core.result import Progress, StageProgress
 from grabp_dist._methods.run import State
 
 
@@ -17,7 +17,7 @@ class UserListener:
     def __init__(
         self,
         callback: Callable[[Progress], object] | None = None,
-        show: Callable[[Progress], None] | None = None,
+        show: Callable[[Progress | StageProgress], None] | None = None,
         save: Callable[[State], None] | None = None,
     ) -> None:
         self._callback, self._show, self._save = callback, show, save
@@ -27,14 +27,14 @@ class UserListener:
     def interrupted(self) -> bool:
         return self._interrupted
 
-    def tell(self, news: Progress | State) -> None:
+    def tell(self, news: Progress | StageProgress | State) -> None:
         if isinstance(news, State):
             if self._save:
                 self._save(news)
             return
         if self._show:
             self._show(news)
-        if self._callback:
+        if self._callback and isinstance(news, Progress):
             try:
                 with np.errstate(**self._numpy_errors):
                     reply = self._callback(news)

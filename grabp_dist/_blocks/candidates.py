@@ -11,6 +11,8 @@ from grabp_dist._blocks.trail import Position
 from grabp_dist._core.rows import Picked, subsets
 from grabp_dist._core.types import Floats, Indices, Mask
 
+_STRIDE = 31
+
 
 class Candidates(NamedTuple):
     """Rows in storage order, with the three keys by which they compete."""
@@ -22,8 +24,8 @@ class Candidates(NamedTuple):
 
     def best(self, quota: int) -> "Candidates":
         keep = _stretch_maxima(self.distances, self.stretches)
-        keep[_top(self.distances, quota)] = True
-        keep[_top(self.random_keys, quota)] = True
+        keep[largest_keys(self.distances, quota)] = True
+        keep[largest_keys(self.random_keys, quota)] = True
         parts = subsets(self.parts, keep)
         return Candidates(parts, self.distances[keep], self.random_keys[keep], self.stretches[keep])
 
@@ -32,43 +34,39 @@ class Candidates(NamedTuple):
         return np.asarray(numbers[self.distances > 0])
 
 
-@dataclass
-class Scan(Question[tuple[Residual, Candidates]]):
-    """The residual, and up to `quota` rows of each of three kinds.
+NO_CANDIDATES = Candidates([], np.zeros(0), np.zeros(0), np.zeros(0, np.int64))
+
+
+@dataclass(frozen=True)
+class Shortlist:
+    """How to choose up to `quota` rows of each of three kinds.
 
     The rows nearest to or furthest past their boundary serve well-mixed data. The worst of each
     stretch of rows serves data whose neighbours are near copies. Violated rows drawn at random
     serve copies in any order, as in Clarkson's algorithm.
     """
 
-    measure: Measure
     quota: int
     total_rows: int
     seed: tuple[int, ...]
     chunks: int  # how many are asked
 
-    @property
-    def x(self) -> Floats:
-        return self.measure.x
-
-    def answer(self, chunk: Chunk, position: Position) -> tuple[Residual, Candidates]:
-        distances = np.empty(chunk.size)
-        residual = self.measure.answer(chunk, position, distances)
+    def of(self, chunk: Chunk, distances: Floats, any_violated: bool) -> Candidates:
         length = -(-self.total_rows // self.quota)
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
         offer = min(self.quota, max(chunk.size // 32, 2 * self.quota // self.chunks, 64))
 
         keep, drawn, random_keys = np.zeros(chunk.size, bool), np.zeros(0, np.int64), np.zeros(0)
-        if residual.largest > 0:
+        if any_violated:
             violated = np.flatnonzero(distances > 0)
             random_keys = np.random.default_rng([*self.seed, chunk.index]).random(len(violated))
-            winners = _top(random_keys, offer)
+            winners = largest_keys(random_keys, offer)
             drawn, random_keys = violated[winners], random_keys[winners]
             keep[drawn] = True
             if len(violated) >= offer:
-                keep[violated[_top(distances[violated], offer)]] = True
+                keep[violated[largest_keys(distances[violated], offer)]] = True
             else:
-                keep[_top(distances, offer)] = True
+                keep[largest_keys(distances, offer)] = True
         head = min(-chunk.start % length, chunk.size)
         tail = chunk.size - (chunk.size - head) % length
         keep[np.arange(head, tail, length) + distances[head:tail].reshape(-1, length).argmax(1)] = 1
@@ -82,21 +80,56 @@ class Scan(Question[tuple[Residual, Candidates]]):
         picked_keys[np.searchsorted(picks, drawn)] = random_keys
         parts = [chunk.lend(picks)]
         stretches = (chunk.start + picks) // length
-        return residual, Candidates(parts, distances[picks], picked_keys, stretches)
+        return Candidates(parts, distances[picks], picked_keys, stretches)
+
+    def merged(self, left: Candidates, right: Candidates) -> Candidates:
+        keys = (np.concatenate(pair) for pair in zip(left[1:], right[1:], strict=True))
+        both = Candidates(left.parts + right.parts, *keys)
+        return both.best(self.quota) if len(both.distances) > 4 * self.quota else both
+
+
+@dataclass
+class Scan(Question[tuple[Residual, Candidates]]):
+    """The residual, and the rows that matter most at its point."""
+
+    measure: Measure
+    shortlist: Shortlist
+
+    @property
+    def x(self) -> Floats:
+        return self.measure.x
+
+    def answer(self, chunk: Chunk, position: Position) -> tuple[Residual, Candidates]:
+        distances = np.empty(chunk.size)
+        residual = self.measure.answer(chunk, position, distances)
+        return residual, self.shortlist.of(chunk, distances, residual.largest > 0)
 
     def combine(
         self, left: tuple[Residual, Candidates], right: tuple[Residual, Candidates]
     ) -> tuple[Residual, Candidates]:
-        keys = (np.concatenate(pair) for pair in zip(left[1][1:], right[1][1:], strict=True))
-        both = Candidates(left[1].parts + right[1].parts, *keys)
-        crowded = len(both.distances) > 4 * self.quota
-        return left[0].merged(right[0]), both.best(self.quota) if crowded else both
+        return left[0].merged(right[0]), self.shortlist.merged(left[1], right[1])
 
 
-def _top(keys: Floats, count: int) -> Indices:
+def largest_keys(keys: Floats, count: int) -> Indices:
     """Where the `count` largest keys above -inf are."""
-    top = np.argpartition(keys, -count)[-count:] if len(keys) > count else np.arange(len(keys))
-    return np.asarray(top[keys[top] > -np.inf])
+    least = _kth_largest(keys, count) if len(keys) > count > 0 else -np.inf
+    top = np.flatnonzero(keys >= least if least > -np.inf else keys > least)
+    if (surplus := len(top) - count) > 0:
+        tied = np.flatnonzero(keys[top] == least) if count else np.arange(surplus)
+        top = np.delete(top, tied[np.arange(surplus) * len(tied) // surplus])
+    return top
+
+
+def _kth_largest(keys: Floats, k: int) -> float:
+    """A sample rules most keys out first, for NumPy's partition is slow on many ties."""
+    rank = int(1.3 * k / _STRIDE) + 12
+    if 2 * rank * _STRIDE < len(keys):
+        guess = np.sort(keys[::_STRIDE])[-rank]
+        if len(above := keys[keys > guess]) >= k:
+            keys = above
+        elif len(above) + np.count_nonzero(keys == guess) >= k:
+            return float(guess)
+    return float(np.partition(keys, -k)[-k])
 
 
 def _stretch_maxima(distances: Floats, stretches: Indices) -> Mask:

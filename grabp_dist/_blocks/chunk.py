@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from grabp_dist._blocks import kernels
+from grabp_dist._blocks import kernels, penalty_kernel
 from grabp_dist._blocks.partition import WHOLE, Labels, Partition
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.errors import InputError
@@ -32,13 +32,16 @@ class Chunk:
         self._lower = self._checked_side(
             NOTHING if rows.lower is None else rows.lower, "lower", np.inf
         )
+        self._all_sides = self._upper, self._lower
+        self.has_hard_sides = True
+        if rows.weights is not None:
+            self._keep_to_hard_sides()
         A = rows.A
         if isinstance(A, np.ndarray) and A.dtype == bool:
             A = A.view(np.uint8)
         self._dense = isinstance(A, np.ndarray)
         parts = (A,) if self._dense else (A.data, A.indices, A.indptr)
-        self.nbytes = sum(part.nbytes for part in (*parts, self._upper, self._lower))
-        self.nbytes += 0 if rows.numbers is None else rows.numbers.nbytes
+        self.nbytes = sum(part.nbytes for part in (*parts, *rows.vectors().values()))
         self._A: Any = (
             _frozen(A) if self._dense else tuple(_frozen(np.ravel(part)) for part in parts)
         )
@@ -117,6 +120,33 @@ class Chunk:
         return kernels.gram(
             self._A, self._sides(), labels.of_row, first - labels.first, self._scratch, vectors, out
         )
+
+    def price(
+        self, x: Floats, terms: penalty_kernel.Terms, keys: Floats, marks: Floats, gradient: Floats
+    ) -> tuple[float, float, float, float, float]:
+        """See `penalty_kernel.price`."""
+        above, below = (_frozen(np.ascontiguousarray(side)) for side in self.rows.side_weights)
+        found = penalty_kernel.price(
+            self._A, *self._all_sides, above, below, self._scratch, self._ahead, x, terms,
+            keys, marks, gradient,
+        )  # fmt: skip
+        if found[0] >= 0:
+            raise self._bad_row(found[0])
+        return found[1:]
+
+    def _keep_to_hard_sides(self) -> None:
+        """Sweeps see only those. The others are for `price`."""
+        for name, weights in zip(("weights", "lower_weights"), self.rows.side_weights, strict=True):
+            if not (good := weights >= 0).all():
+                row = int(good.argmin())
+                raise InputError(
+                    f"{name} is {weights[row]} in row {self.numbers(row)}; a weight must be "
+                    "0 or more, or inf for a hard row"
+                )
+        hard = self.rows.hard()
+        self._upper = _frozen(hard.upper)
+        self._lower = self._lower if hard.lower is None else _frozen(hard.lower)
+        self.has_hard_sides = bool(np.isfinite(self._upper).any() or np.isfinite(self._lower).any())
 
     def _checked_side(self, side: Floats, name: str, impossible: float) -> Floats:
         side = _frozen(np.ascontiguousarray(side, np.float64))

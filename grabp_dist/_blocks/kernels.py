@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._blocks.jit import kernel
-from grabp_dist._blocks.row_ops import add_row, dot, dot_and_norm, exact_residual
+from grabp_dist._blocks.row_ops import (
+    activity_range,
+    add_row,
+    dot,
+    dot_and_norm,
+    exact_residual,
+    scaled_squares,
+)
 from grabp_dist._core.types import Floats
 
 TILE = 1024
@@ -170,3 +177,29 @@ def survey(
         if low - high > tol * (abs(low) + abs(high)):
             contradiction = i
     return count, squares, contradiction
+
+
+@kernel
+def scaled_norms(A: Any, columns: Floats, out: Floats) -> None:
+    for i in range(out.size):
+        factor, squares = 1.0, scaled_squares(A, i, columns, 1.0)
+        if not 1e-280 < squares < 1e280:
+            factor = 2.0**600 if squares < 1.0 else 2.0**-600
+            squares = scaled_squares(A, i, columns, factor)
+        out[i] = math.sqrt(squares) / factor
+
+
+@kernel
+def activity_ranges(A: Any, low: Floats, high: Floats, least: Floats, most: Floats) -> None:
+    """The least and the most that each a.x can be, for low <= x <= high."""
+    for i in range(least.size):
+        least[i], most[i] = activity_range(A, i, low, high)
+
+
+@kernel
+def scale_entries(
+    data: Floats, indices: Any, indptr: Any, rows: Floats, columns: Floats, out: Floats
+) -> None:
+    for i in range(rows.size):
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            out[k] = data[k] * rows[i] * columns[np.uint64(indices[k])]

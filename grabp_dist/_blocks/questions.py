@@ -145,7 +145,7 @@ class Measure(Question[Residual]):
         if not 1e-280 < squares < 1e280:
             sides = np.append(chunk.rows.upper, chunk.rows.lower_or_infinite)
             side_norm = float(np.hypot.reduce(sides[np.isfinite(sides) & (sides != 0)], initial=0))
-        row = None if contradiction < 0 else gather([chunk.lend(np.array([contradiction]))])
+        row = None if contradiction < 0 else gather([chunk.lend(np.array([contradiction]))]).hard()
         return Survey(count, side_norm, ByBlock(labels.first, frobenius), row)
 
 
@@ -201,10 +201,9 @@ class Digest(Question[bytes]):
         rows, digest = chunk.rows, hashlib.sha256()
         A = rows.A
         parts = [A] if isinstance(A, np.ndarray) else [A.data, A.indices, A.indptr]
-        for part in (*parts, rows.upper, rows.lower, rows.numbers):
-            if part is not None:
-                digest.update(f"{part.dtype}{part.shape}".encode())
-                digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        for part in (*parts, *rows.vectors().values()):
+            digest.update(f"{part.dtype}{part.shape}".encode())
+            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
         return digest.digest()
 
     def combine(self, left: bytes, right: bytes) -> bytes:

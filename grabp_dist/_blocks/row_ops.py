@@ -14,7 +14,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from grabp_dist._blocks.jit import OPTIONS, kernel
+from grabp_dist._blocks.jit import OPTIONS, kernel, vector_kernel
 from grabp_dist._blocks.simd import dot_and_squares, prefetch
 from grabp_dist._core.types import Floats
 
@@ -129,6 +129,67 @@ def _csr_add_row(A: Any, i: int, weight: float, out: Floats) -> None:
         out[np.uint64(indices[k])] += weight * data[k]
 
 
+def _dense_add_squares(A: Any, i: int, weight: float, out: Floats) -> None:
+    for j in range(out.size):
+        out[j] += weight * A[i, j] * A[i, j]
+
+
+def _csr_add_squares(A: Any, i: int, weight: float, out: Floats) -> None:
+    data, indices, indptr = A
+    for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        out[np.uint64(indices[k])] += weight * data[k] * data[k]
+
+
+@vector_kernel
+def _sum_of_squares(values: Any, columns: Floats) -> float:
+    total = 0.0
+    for j in range(columns.size):
+        total += (values[j] * columns[j]) ** 2
+    return total
+
+
+def _dense_scaled_squares(A: Any, i: int, columns: Floats, factor: float) -> float:
+    if factor == 1.0:
+        return _sum_of_squares(A[i], columns)
+    total = 0.0  # in this order, which keeps the products in range
+    for j in range(columns.size):
+        total += (A[i, j] * factor * columns[j]) ** 2
+    return total
+
+
+def _csr_scaled_squares(A: Any, i: int, columns: Floats, factor: float) -> float:
+    data, indices, indptr = A
+    total = 0.0
+    for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        total += (data[k] * factor * columns[np.uint64(indices[k])]) ** 2
+    return total
+
+
+@kernel
+def _widened(least: float, most: float, a: float, low: float, high: float) -> tuple[float, float]:
+    if a == 0.0:
+        return least, most
+    return least + min(a * low, a * high), most + max(a * low, a * high)
+
+
+def _dense_activity_range(A: Any, i: int, low: Floats, high: Floats) -> Any:
+    least, most = 0.0, 0.0
+    for j in range(low.size):
+        least, most = _widened(least, most, A[i, j], low[j], high[j])
+        if least == -math.inf and most == math.inf:
+            break
+    return least, most
+
+
+def _csr_activity_range(A: Any, i: int, low: Floats, high: Floats) -> Any:
+    data, indices, indptr = A
+    least, most = 0.0, 0.0
+    for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        j = np.uint64(indices[k])
+        least, most = _widened(least, most, data[k], low[j], high[j])
+    return least, most
+
+
 @kernel
 def _halves(value: float) -> tuple[float, float]:
     spread = 134217729.0 * value  # 2**27 + 1
@@ -165,4 +226,7 @@ def _csr_exact_residual(A: Any, i: int, x: Floats, side: float) -> float:
 dot = _by_format(_dense_dot, _csr_dot, _strided_dot)
 dot_and_norm = _by_format(_dense_dot_and_norm, _csr_dot_and_norm, _strided_dot_and_norm)
 add_row = _by_format(_dense_add_row, _csr_add_row)
+add_squares = _by_format(_dense_add_squares, _csr_add_squares)
+scaled_squares = _by_format(_dense_scaled_squares, _csr_scaled_squares)
+activity_range = _by_format(_dense_activity_range, _csr_activity_range)
 exact_residual = _by_format(_dense_exact_residual, _csr_exact_residual)

@@ -1,7 +1,10 @@
 """Row and column scaling, for dense and CSR matrices alike."""
 
+from typing import Any
+
 import numpy as np
 
+from grabp_dist._blocks import kernels
 from grabp_dist._core.types import Floats, Mask, Matrix
 
 _ENTRIES_AT_ONCE = 2**19
@@ -19,16 +22,26 @@ def scaled(A: Matrix, rows: Floats | None = None, columns: Floats | None = None)
     if isinstance(A, np.ndarray):
         copy = A.astype(np.float64) if rows is None else A * rows[:, None]
         return copy if columns is None else np.multiply(copy, columns, out=copy)
-    data = A.data.astype(np.float64)
-    if rows is not None:
-        data *= np.repeat(rows, np.diff(A.indptr))
-    if columns is not None:
-        data *= columns[A.indices]
-    return type(A)((data, A.indices, A.indptr), shape=A.shape)
+    data, index = np.empty(len(A.data)), np.int32 if max(A.nnz, *A.shape) < 2**31 else np.int64
+    indices, indptr = (part.astype(index, copy=False) for part in (A.indices, A.indptr))
+    rows, columns = (
+        np.ones(n) if by is None else by for by, n in zip((rows, columns), A.shape, strict=True)
+    )
+    kernels.scale_entries(np.asarray(A.data, np.float64), indices, indptr, rows, columns, data)
+    return type(A)((data, indices, indptr), shape=A.shape)
 
 
-def row_squares(A: Matrix) -> Floats:
-    return np.asarray(np.einsum("ij,ij->i", A, A) if isinstance(A, np.ndarray) else (A * A).sum(1))
+def as_operand(A: Matrix) -> Any:
+    """The matrix as kernels take it."""
+    return A if isinstance(A, np.ndarray) else (A.data, A.indices, A.indptr)
+
+
+def row_norms(A: Matrix, columns: Floats | None = None) -> Floats:
+    """Those of A diag(columns), for a checked float64 matrix, without overflow or a copy."""
+    norms = np.empty(A.shape[0])
+    columns = np.ones(A.shape[1]) if columns is None else columns
+    kernels.scaled_norms(as_operand(A), columns, norms)
+    return norms
 
 
 def column_squares(A: Matrix, rows: Floats) -> Floats:

@@ -5,7 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from grabp_dist._core.rows import Rows
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.types import Floats, Indices, Matrix
+
+# A solver's columns must cancel to this, whatever tol is: rows that are only nearly dependent meet
+# somewhere far away. A smaller tol is below rounding error.
+CANCELLED = 1e-13
+_NEARLY_CANCELLED = 1e-9
+_MOST_EXACT_ROWS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +47,40 @@ def used_sides(rows: Rows, weights: Floats) -> Floats:
 
 def flaw(rows: Rows, weights: Floats, tol: float, column_tol: float | None = None) -> str | None:
     """Why these weights on these rows prove nothing; None if they are a proof."""
-    # The wider type, where there is one, keeps products from underflowing to a false zero.
-    y = weights.astype(np.longdouble)
+    column_tol = tol if column_tol is None else column_tol
     sides = used_sides(rows, weights)
     if not np.isfinite(sides).all():
         return "a weight falls on a side or a bound that is infinite"
-    total, size = sides @ y, np.abs(sides) @ np.abs(y)
-    if not total < -tol * size:
-        return f"the sides add up to {float(total):.3g}, which is not clearly negative"
-    left, size = np.abs(rows.A.T @ y), abs(rows.A.astype(np.float64)).T @ np.abs(y)
-    cancels = np.isfinite(size) & (left <= (tol if column_tol is None else column_tol) * size)
-    for column in np.flatnonzero(~cancels)[:1]:
-        share = float(left[column] / size[column])
-        return f"column {column} does not cancel: {share:.3g} of its size is left"
+    y = np.ldexp(weights, -np.frexp(np.abs(weights).max())[1])
+    with np.errstate(all="ignore"):
+        total, size = weighted_sums(sides[:, None], y)
+        left, sizes = weighted_sums(rows.A, y)
+        shares = np.where(sizes == 0, 0, np.abs(left) / sizes)
+    # Float64 cannot judge below its rounding error, nor where products leave its range.
+    in_range = all(
+        ((size == 0) | (size > 1e-290) & (size < np.inf)).all() for size in (size, sizes)
+    )
+    if not in_range or (column_tol < CANCELLED and (shares < _NEARLY_CANCELLED).all()):
+        from grabp_dist._core.rational import exact_flaw
+
+        return exact_flaw(rows, weights, tol, column_tol, is_settled_exactly(rows, column_tol))
+    if not total[0] < -tol * size[0]:
+        return f"the sides add up to {sides @ weights:.3g}, which is not clearly negative"
+    for column in np.flatnonzero(~(shares <= column_tol))[:1]:
+        return f"column {column} does not cancel: {shares[column]:.3g} of its size is left"
     return None
+
+
+def weighted_sums(A: Matrix, y: Floats) -> tuple[Floats, Floats]:
+    """A'y, and |A|'|y|. The second is 0 only for an empty column, whatever has underflowed."""
+    sizes = abs(A).T @ np.abs(y)
+    if not sizes.all():
+        sizes[(sizes == 0) & (abs(A).T @ np.ones(len(y)) > 0)] = 1e-300
+    return A.T @ y, sizes
+
+
+def is_settled_exactly(rows: Rows, tol: float) -> bool:
+    """Whether the weights are only a guide, to exact ones that are found in rational arithmetic."""
+    if tol >= CANCELLED:
+        return False
+    return bool(np.count_nonzero((rows.A != 0).sum(axis=1) > 1) <= _MOST_EXACT_ROWS)

@@ -17,6 +17,13 @@ class Objective:
     maximise: bool = False
     quadratic: bool = False
 
+    @property
+    def to_minimise(self) -> Floats:
+        return -self.costs if self.maximise else self.costs
+
+    def at(self, x: Floats) -> float:
+        return float(self.costs @ x + self.offset)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:

@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from grabp_dist._core.certificate import Certificate
-from grabp_dist._core.types import Floats
+from grabp_dist._core.types import Floats, Indices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,10 +21,12 @@ HISTORY_FIELDS = [("iteration", "i8"), ("passes", "f8"), ("seconds", "f8"), ("ma
 
 
 class Status(StrEnum):
-    """How a solve ended. The first two are verdicts; the others prove nothing."""
+    """How a solve ended. The first four are verdicts; the others prove nothing."""
 
     FEASIBLE = "feasible"
     INFEASIBLE = "infeasible"
+    OPTIMAL = "optimal"
+    UNBOUNDED = "unbounded"
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
     STALLED = "stalled"
@@ -32,7 +35,7 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The outcome of `solve` or `project`.
+    """The outcome of `solve`, `project`, `minimize` or `relax`.
 
     Attributes:
         x: (n,) the feasible point; at `iteration_limit` the last iterate; else the best one.
@@ -46,6 +49,10 @@ class Result:
         history: records of iteration, passes, seconds and max_violation, thinned in long runs.
         certificate: the proof, if the status is `infeasible`.
         seed: repeats this run when passed to `solve`.
+        objective: from `minimize` and `relax`, its value at x.
+        duals: the weights that prove an optimum, or the best bound of a run cut short.
+        ray: if the status is `unbounded`, a direction in which x stays feasible and gets cheaper.
+        violated: from `relax`, the numbers of the rows that x breaks, rising.
     """
 
     x: Floats
@@ -59,11 +66,16 @@ class Result:
     history: NDArray[np.void]
     certificate: Certificate | None
     seed: int
+    objective: float | None = None
+    duals: Certificate | None = None
+    ray: Floats | None = None
+    violated: Indices | None = None
+    _worst: Sequence[tuple[float, int]] = ()  # the largest violations, with their rows
 
     @property
     def success(self) -> bool:
-        """Whether x is feasible."""
-        return self.status is Status.FEASIBLE
+        """Whether the status is `feasible` or `optimal`."""
+        return self.status in (Status.FEASIBLE, Status.OPTIMAL)
 
     def plot(self) -> "Figure":
         """Draw the violation against passes and against time. Needs the `plot` extra."""
@@ -103,6 +115,12 @@ class Result:
         else:
             rows, bounds = len(set(self.certificate.rows)), len(self.certificate.bound_columns)
             found = {"certificate": f"{counted(rows, 'row')}, {counted(bounds, 'bound')}"}
+        if self.objective is not None:
+            found["objective"] = f"{self.objective:.10g}"
+        if self.ray is not None:
+            found["ray"] = _abridged(self.ray)
+        if self.violated is not None:
+            found["violated"] = counted(len(self.violated), "row")
         return found | {
             "iterations": f"{self.iterations:,}",
             "passes": f"{self.passes:,.2f}",
@@ -130,6 +148,16 @@ class Progress:
     seconds: float
     max_violation: float
     x: Floats
+
+
+@dataclass(frozen=True)
+class StageProgress:
+    """What the display gets from within the exact finish, between two iterations."""
+
+    stage: str
+    steps: int
+    seconds: float
+    max_violation: float  # in the working set
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Runs of rows, and sources that supply a problem one run at a time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,6 +18,9 @@ class Rows:
     lower: Floats | None = None
     # The user's own row numbers, where they are not simply the rows' positions in the source.
     numbers: Indices | None = None
+    # The price of breaking a side; inf if it is hard, as all are without weights.
+    weights: Floats | None = None
+    lower_weights: Floats | None = None  # if they differ from `weights`
 
     @property
     def lower_or_infinite(self) -> Floats:
@@ -26,6 +29,26 @@ class Rows:
     @property
     def known_numbers(self) -> Indices:
         return np.arange(len(self.upper)) if self.numbers is None else self.numbers
+
+    @property
+    def side_weights(self) -> tuple[Floats, Floats]:
+        upper = np.broadcast_to(np.inf, len(self.upper)) if self.weights is None else self.weights
+        return upper, upper if self.lower_weights is None else self.lower_weights
+
+    def vectors(self) -> dict[str, Any]:
+        """What it has beside A, by name."""
+        return {name: v for name, v in vars(self).items() if name != "A" and v is not None}
+
+    def weighted(self, upper: Floats, lower: Floats) -> "Rows":
+        return replace(self, weights=upper, lower_weights=lower)
+
+    def hard(self) -> "Rows":
+        """The same rows, with only the sides that may not be broken."""
+        if self.weights is None:
+            return self
+        above, below = (weights == np.inf for weights in self.side_weights)
+        lower = None if self.lower is None else np.where(below, self.lower, -np.inf)
+        return Rows(self.A, np.where(above, self.upper, np.inf), lower, self.numbers)
 
 
 class RowSource(Protocol):
@@ -50,12 +73,9 @@ class RowSource(Protocol):
         """A small, picklable, thread-safe function that loads one chunk."""
 
 
-def take_rows(rows: Rows, picks: Indices, numbers: Indices | None = None) -> Rows:
-    """A copy of some rows, under their present numbers unless others are given."""
-    if numbers is None and rows.numbers is not None:
-        numbers = rows.numbers[picks]
-    lower = None if rows.lower is None else rows.lower[picks]
-    return Rows(rows.A[picks], rows.upper[picks], lower, numbers)
+def take_rows(rows: Rows, picks: Indices) -> Rows:
+    """A copy of some rows."""
+    return Rows(rows.A[picks], **{name: v[picks] for name, v in rows.vectors().items()})
 
 
 @dataclass(frozen=True)
@@ -106,11 +126,15 @@ def gather(parts: Sequence[Picked]) -> Rows:
             else:
                 out[:] = parent[part.picks]
     else:
-        blocks = [sparse.csr_array(part.parent.A[part.picks]).astype(float) for part in parts]
-        A = sparse.vstack(blocks, "csr")
+        blocks = [sparse.csr_array(part.parent.A[part.picks], dtype=float) for part in parts]
+        A = sparse.vstack(blocks, "csr") if len(blocks) > 1 else blocks[0]
         A.sum_duplicates()
     upper = np.concatenate([part.parent.upper[part.picks] for part in parts])
     lower = None
     if any(part.parent.lower is not None for part in parts):
         lower = np.concatenate([part.parent.lower_or_infinite[part.picks] for part in parts])
-    return Rows(A, upper, lower, np.concatenate([part.numbers for part in parts]))
+    rows = Rows(A, upper, lower, np.concatenate([part.numbers for part in parts]))
+    if all(part.parent.weights is None for part in parts):
+        return rows
+    weights = ([part.parent.side_weights[side][part.picks] for part in parts] for side in (0, 1))
+    return rows.weighted(*map(np.concatenate, weights))

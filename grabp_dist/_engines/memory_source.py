@@ -46,12 +46,12 @@ class MemorySource:
 
     def _view(self, start: int, stop: int) -> Rows:
         rows, part = self._rows, slice(start, stop)
-        return Rows(
-            rows.A[part] if isinstance(rows.A, np.ndarray) else _csr_view(rows.A, start, stop),
-            np.asarray(rows.upper[part], np.float64),
-            None if rows.lower is None else np.asarray(rows.lower[part], np.float64),
-            None if rows.numbers is None else np.asarray(rows.numbers[part]),
-        )
+        A = rows.A[part] if isinstance(rows.A, np.ndarray) else _csr_view(rows.A, start, stop)
+        vectors = {
+            name: np.asarray(vector[part], None if name == "numbers" else np.float64)
+            for name, vector in rows.vectors().items()
+        }
+        return Rows(A, **vectors)
 
 
 def _csr_view(A: Matrix, start: int, stop: int) -> Matrix:

@@ -44,6 +44,7 @@ class Layout:
 
 class Engine(Protocol):
     layout: Layout
+    threads: int  # that the driver may use for work of its own
 
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
         """The combined answer of these chunks, in rising order; by default of all."""

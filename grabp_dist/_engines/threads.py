@@ -34,7 +34,7 @@ class ThreadEngine:
         poll: Callable[[], None],
     ) -> None:
         self.layout = layout = layout_of(source, bounds)
-        self._threads, self._poll = threads, poll
+        self.threads, self._poll = threads, poll
         self._whole = source if isinstance(source, MemorySource) and bounds is None else None
         self._held: Rows | None = None
         readers, room = plan_streaming(threads, layout.chunk_bytes, memory)
@@ -59,7 +59,7 @@ class ThreadEngine:
     def local(self, rows: Rows) -> AbstractContextManager[Engine]:
         if rows is self._held:
             return nullcontext(self)
-        return local_engine(rows, self._threads, self._poll)
+        return local_engine(rows, self.threads, self._poll)
 
     def close(self) -> None:
         self._shard.close()

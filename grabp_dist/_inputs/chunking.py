@@ -1,11 +1,15 @@
 """Turn what users pass into chunks of rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from grabp_dist._core.problem import Problem
-from grabp_dist._core.rows import RowSource
-from grabp_dist._inputs.kinds import is_lazy
+from grabp_dist._core.rows import Rows, RowSource
+from grabp_dist._inputs.kinds import is_constant, is_lazy
 
 
 def row_source(
@@ -18,8 +22,30 @@ def row_source(
     """
     if problem._source is not None and not extra:
         return problem._source
+    constants = {name: float(v[0]) for name, v in (extra or {}).items() if is_constant(v)}
+    if problem._source is not None and extra and len(constants) == len(extra):
+        return _WithConstants(problem._source, constants)
     if not is_lazy(problem.A):
         return None
     from grabp_dist._inputs.dask.source import DaskSource
 
     return DaskSource(problem, client, extra)
+
+
+class _WithConstants:
+    """A file's own reader, with further vectors that have one value in every row."""
+
+    def __init__(self, source: RowSource, constants: dict[str, float]) -> None:
+        self._source, self._constants = source, constants
+        self.shape, self.edges = source.shape, source.edges
+        self.chunk_bytes = source.chunk_bytes + 32 * int(np.diff(source.edges).max(initial=0))
+        self.digest = source.digest and f"{source.digest}{constants}"
+
+    def loader(self, chunk: int) -> Callable[[], Rows]:
+        return partial(_with_constants, self._source.loader(chunk), self._constants)
+
+
+def _with_constants(load: Callable[[], Rows], constants: dict[str, float]) -> Rows:
+    rows = load()
+    vectors: dict[str, Any] = {name: np.full(len(rows.upper), v) for name, v in constants.items()}
+    return replace(rows, **vectors)

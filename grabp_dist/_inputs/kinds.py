@@ -50,3 +50,8 @@ def is_lazy(value: Any) -> bool:
 def is_sparse(value: Any) -> bool:
     """True for SciPy's sparse types and for pydata/sparse's."""
     return hasattr(type(value), "tocsr") or is_instance(value, "sparse", "SparseArray")
+
+
+def is_constant(vector: Any) -> bool:
+    """Whether it is one number, broadcast to some rows."""
+    return getattr(vector, "strides", None) == (0,) and len(vector) > 0

@@ -13,7 +13,7 @@ from grabp_dist._core.types import Floats
 from grabp_dist._inputs.align import align
 from grabp_dist._inputs.arrays import as_dense, as_matrix, kernel_dtype
 from grabp_dist._inputs.frames import frame_values
-from grabp_dist._inputs.kinds import is_lazy, is_zarr_array
+from grabp_dist._inputs.kinds import is_constant, is_lazy, is_zarr_array
 from grabp_dist._inputs.labels import Labels, axis_labels, warn_if_reordered
 from grabp_dist._inputs.scipy_forms import constraint_parts, is_constraint, low_and_high
 
@@ -53,6 +53,10 @@ def as_system(
     vectors = {
         name: _per_row(vector, name, m, is_lazy(matrix)) for name, vector in aligned.vectors.items()
     }
+
+    if given.row_numbers is not None:
+        for name in vectors.keys() & (extra or {}).keys():
+            vectors[name] = _in_stored_order(vectors[name], vectors["row_numbers"], name)
 
     row_names, column_names, labels = given.row_names, given.column_names, aligned.row_labels
     if column_names is not None and len(column_names) != n:
@@ -140,6 +144,16 @@ def _per_row(value: Any, name: str, m: int, stay_lazy: bool) -> Any:
     if stay_lazy:
         return vector
     return np.ascontiguousarray(as_dense(vector, name), dtype=dtype)
+
+
+def _in_stored_order(vector: Any, row_numbers: Any, name: str) -> Any:
+    """Users give a vector in their own order of rows, which a store may have shuffled."""
+    if is_constant(vector):
+        return vector
+    numbers = np.asarray(row_numbers)
+    if numbers.max(initial=-1) >= len(vector):
+        raise InputError(f"the rows are numbered up to {numbers.max()}, so {name} must be a number")
+    return np.asarray(vector)[numbers]
 
 
 def _vector(value: Any, name: str, length: int, counted: str) -> Any:

@@ -1,20 +1,25 @@
-"""Checks of a point or a certificate, as jobs that run on either engine."""
+"""Checks of a point and of proofs, as jobs that run on either engine."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from grabp_dist._blocks.questions import Fetch, Measure
+from grabp_dist._blocks.rays import RayScan
 from grabp_dist._core.arguments import vector
 from grabp_dist._core.certificate import Certificate, flaw
+from grabp_dist._core.duality import RAY_TOL, Slope, bound_flaw, ray_flaw
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Report
-from grabp_dist._core.rows import gather, take_rows
+from grabp_dist._core.rows import Rows, gather, take_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.job import Watch
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods.stopping import Rule
+
+_MISSING = "a weight falls on a row or a bound that the problem does not have"
 
 
 @dataclass(frozen=True)
@@ -41,49 +46,98 @@ class CheckPoint:
 
 
 @dataclass(frozen=True)
-class CheckCertificate:
+class Weights:
+    """Those of a certificate, with the bounds numbered after the rows."""
+
     numbers: Indices
-    weights: Floats
-    tol: float
+    values: Floats
     shuffled: bool  # so that a row's number does not tell its chunk
-    seconds = math.inf
 
     @classmethod
-    def of(
-        cls, certificate: Certificate, shape: tuple[int, int], tol: float, shuffled: bool
-    ) -> "CheckCertificate":
-        if not isinstance(certificate, Certificate):
-            raise InputError(f"certificate must be a Certificate, not {type(certificate).__name__}")
-        rows = _numbers("certificate.rows", certificate.rows, shape[0])
-        columns = _numbers("certificate.bound_columns", certificate.bound_columns, shape[1])
-        weights = np.append(
-            vector("certificate.weights", certificate.weights, len(rows)),
-            vector("certificate.bound_weights", certificate.bound_weights, len(columns)),
+    def of(cls, name: str, given: Certificate, shape: tuple[int, int], shuffled: bool) -> "Weights":
+        if not isinstance(given, Certificate):
+            raise InputError(f"{name} must be a Certificate, not {type(given).__name__}")
+        rows = _numbers(f"{name}.rows", given.rows, shape[0])
+        columns = _numbers(f"{name}.bound_columns", given.bound_columns, shape[1])
+        values = np.append(
+            vector(f"{name}.weights", given.weights, len(rows)),
+            vector(f"{name}.bound_weights", given.bound_weights, len(columns)),
         )
-        used = weights != 0
-        return cls(np.append(rows, shape[0] + columns)[used], weights[used], tol, shuffled)
+        used = values != 0
+        return cls(np.append(rows, shape[0] + columns)[used], values[used], shuffled)
 
-    def __call__(self, engine: Engine, watch: Watch) -> Report:
-        reason = self._flaw(engine)
-        if reason is None:
-            return Report(True, f"The certificate proves that no x exists, at tol={self.tol:g}.")
-        return Report(False, f"The certificate proves nothing: {reason}.")
-
-    def _flaw(self, engine: Engine) -> str | None:
+    def fetch(self, engine: Engine) -> Rows | None:
+        """A row for each weight; None if one is not there."""
         layout = engine.layout
         if not len(self.numbers):
-            return "it has no weights"
-        missing = "it names a row or a bound that the problem does not have"
+            return Rows(np.zeros((0, layout.columns)), np.zeros(0))
         if not layout.chunks:
-            return missing
+            return None
         homes = np.minimum(layout.edges.searchsorted(self.numbers, "right"), layout.chunks) - 1
         chunks = None if self.shuffled else np.unique(homes).tolist()
         rows = gather(engine.ask(Fetch(self.numbers), chunks))
         if not np.isin(self.numbers, rows.known_numbers).all():
-            return missing
+            return None
         order = np.argsort(rows.known_numbers)
-        picks = order[rows.known_numbers.searchsorted(self.numbers, sorter=order)]
-        return flaw(take_rows(rows, picks), self.weights, self.tol)
+        return take_rows(rows, order[rows.known_numbers.searchsorted(self.numbers, sorter=order)])
+
+
+@dataclass(frozen=True)
+class CheckCertificate:
+    weights: Weights
+    tol: float
+    seconds = math.inf
+
+    def __call__(self, engine: Engine, watch: Watch) -> Report:
+        rows, values = self.weights.fetch(engine), self.weights.values
+        reason: str | None = "it has no weights"
+        if len(values):
+            reason = _MISSING if rows is None else flaw(rows, values, self.tol)
+        if reason is None:
+            return Report(True, f"The certificate proves that no x exists, at tol={self.tol:g}.")
+        return Report(False, f"The certificate proves nothing: {reason}.")
+
+
+@dataclass(frozen=True)
+class CheckOptimum:
+    point: CheckPoint
+    objective: Objective
+    duals: Weights
+    seconds = math.inf
+
+    def __call__(self, engine: Engine, watch: Watch) -> Report:
+        if not (report := self.point(engine, watch)):
+            return report
+        rows, x, tol = self.duals.fetch(engine), self.point.x, self.point.rule.tol
+        reason = (
+            _MISSING
+            if rows is None
+            else bound_flaw(rows, self.duals.values, self.objective, x, tol)
+        )
+        return _extended(report, "The dual weights", "prove it optimal", reason)
+
+
+@dataclass(frozen=True)
+class CheckRay:
+    point: CheckPoint
+    objective: Objective
+    ray: Floats
+    seconds = math.inf
+
+    def __call__(self, engine: Engine, watch: Watch) -> Report:
+        if not (report := self.point(engine, watch)):
+            return report
+        tol, ray = self.point.rule.tol, self.ray / (np.abs(self.ray).max(initial=0) or 1)
+        slope = Slope(None, 0.0)
+        if engine.layout.chunks:
+            slope = engine.ask(RayScan(ray, max(tol, RAY_TOL)))[0]
+        reason = ray_flaw(self.objective.to_minimise, ray, slope, tol, engine.layout.rows)
+        return _extended(report, "Steps along the ray", "improve it without end", reason)
+
+
+def _extended(report: Report, evidence: str, claim: str, flaw: str | None) -> Report:
+    finding = f"{claim}." if flaw is None else f"do not {claim}: {flaw}."
+    return replace(report, ok=flaw is None, message=f"{report.message} {evidence} {finding}")
 
 
 def _numbers(name: str, value: object, limit: int) -> Indices:

@@ -2,16 +2,17 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from grabp_dist._blocks.questions import Answer, Digest, Measure, Question, Residual, Survey
 from grabp_dist._core.certificate import certificate_of, flaw
 from grabp_dist._core.errors import InputError
-from grabp_dist._core.result import HISTORY_FIELDS, Progress, Result, Status, counted
+from grabp_dist._core.result import HISTORY_FIELDS, Progress, Result, StageProgress, Status, counted
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.job import Finished, Watch
@@ -61,10 +62,14 @@ class Method:
 
     _in_memory_only = False
     _if_cut_short = "Pass x as x0 to go on from it."
+    _if_infeasible = "There may be others; `relax` finds the best compromise."
 
     def _drive(self, run: "Run") -> None:
         """Iterate until something raises `Finished`."""
         raise NotImplementedError
+
+    def _unconstrained(self, run: "Run") -> Finished:
+        return Finished(Status.FEASIBLE, "There are no constraints.")
 
     def _keep(self, **checked: object) -> None:
         """Store checked values, as plain Python numbers, in the frozen fields."""
@@ -91,7 +96,7 @@ class Solve:
                 run.identify()
                 if not engine.layout.chunks:
                     run.state.best_violation = 0.0
-                    raise Finished(Status.FEASIBLE, "There are no constraints.")
+                    raise self.method._unconstrained(run)
                 self.method._drive(run)
         except Finished as end:
             if end.status in (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT):
@@ -106,11 +111,15 @@ class Run:
         self.limits, self.watch, self.poll = job.limits, watch, watch.poll
         self.memory_limit = job.memory_limit
         self.x0, self.stage = job.x0, "grabp"
+        self._if_infeasible = job.method._if_infeasible
         self._seconds_before = self.state.seconds
         self._resumed_at = self.state.iteration
         self._next_report = self._next_save = 0.0
         self._last: tuple[int, float, float, float] | None = None
         self._identified = False
+        self._steps = 0
+        # A method's own fields of the result, given its x. It may add to the message.
+        self.findings: Callable[[Floats, Finished], dict[str, Any]] = lambda x, end: {}
 
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
         return self.engine.ask(question, chunks)
@@ -136,21 +145,52 @@ class Run:
 
     def observe(self, x: Floats, residual: Residual, iteration: int) -> None:
         """Take note of an iterate that was measured on all rows, and end the run if it is time."""
+        if self.note(x, residual, iteration):
+            rule = self.state.rule
+            raise Finished(Status.FEASIBLE, f"x meets the {rule.name!r} rule at tol={rule.tol:g}.")
+        self.check_limits()
+
+    def note(self, x: Floats, residual: Residual, iteration: int, cheapest: bool = True) -> bool:
+        """Whether x is feasible. Among feasible points, only the `cheapest` so far is the best."""
         state = self.state
         if not state.calibrated:
             state.rule, state.calibrated = state.rule.calibrated(residual), True
         error = state.rule.error(residual)
         feasible = error <= state.rule.tol
         state.x, state.iteration = x, iteration
-        if error <= state.best_error or feasible:
+        if cheapest if feasible else error <= state.best_error:
             state.best_x, state.best_error, state.best_violation = x, error, residual.largest
         self._record(x, residual.largest)
+        if not feasible:
+            self.refuse_contradiction(residual.survey)
+        return feasible
 
-        if feasible:
-            rule = state.rule
-            raise Finished(Status.FEASIBLE, f"x meets the {rule.name!r} rule at tol={rule.tol:g}.")
-        self.refuse_contradiction(residual.survey)
-        if self.limits.max_iter is not None and iteration >= self.limits.max_iter:
+    def calibrate_at(self, x: Floats) -> None:
+        """Take the rule's reference from a point that is no iterate."""
+        state = self.state
+        if not state.calibrated:
+            residual = self.ask(Measure(x, state.rule.tol, survey=True))
+            self.count(residual.read)
+            self.refuse_contradiction(residual.survey)
+            state.rule, state.calibrated = state.rule.calibrated(residual), True
+
+    @property
+    def last_violation(self) -> float:
+        return self._last[3] if self._last else math.nan
+
+    def note_step(self, stage: str, violation: float) -> None:
+        """Take note of a step within an iteration, which was measured on the working set only."""
+        self._steps = self._steps + 1 if stage == self.stage else 0
+        self.stage, now = stage, self._elapsed()
+        if self._steps % self.state.history_stride == 0:
+            self._remember((self.state.iteration, self.state.passes, now, violation))
+        if self.limits.report_some and now >= self._next_report:
+            self._next_report = now + _SECONDS_BETWEEN_REPORTS
+            self.watch.listener.tell(StageProgress(stage, self._steps, now, violation))
+        self.poll()
+
+    def check_limits(self) -> None:
+        if self.limits.max_iter is not None and self.state.iteration >= self.limits.max_iter:
             message = "Out of iterations, with no verdict. Raise max_iter."
             raise Finished(Status.ITERATION_LIMIT, message)
         self.poll()
@@ -166,12 +206,15 @@ class Run:
         elif unlimited and idle > max(patience, reached):
             raise stalled(f"the violation has not fallen in {idle:,} iterations. {TRY_AUTO}")
 
-    def proof(self, numbers: Indices, weights: Floats) -> Finished:
+    def proof(self, numbers: Indices, weights: Floats, irreducible: bool = True) -> Finished:
         """The end of the run, given weights that have passed `flaw` on the user's rows."""
         certificate = certificate_of(numbers, weights, self.layout.rows)
         parts = [(len(set(certificate.rows)), "row"), (len(certificate.bound_columns), "bound")]
         counts = " and ".join(counted(n, noun) for n, noun in parts if n)
-        message = f"No x exists: the certificate names a conflict in {counts}. Relax or drop one."
+        message = f"No x exists: the certificate names a conflict in {counts}."
+        if not irreducible:
+            message += " It was not pruned to a single conflict, and may hold many."
+        message += f" {self._if_infeasible}"
         return Finished(Status.INFEASIBLE, message, certificate)
 
     def result(self, end: Finished) -> Result:
@@ -185,13 +228,14 @@ class Run:
                 self._last = state.iteration, state.passes, self._elapsed(), residual.largest
         state.seconds = self._elapsed()
         history = state.history[:]
-        if self._last is not None and not (history and history[-1][0] == self._last[0]):
-            history.append(self._last)
+        if self._last is not None and not (history and history[-1][::3] == self._last[::3]):
+            history.append((self._last[0], state.passes, state.seconds, self._last[3]))
         if self._identified:
             self.watch.listener.tell(state)
         x, violation = state.best_x, state.best_violation
         if end.status is Status.ITERATION_LIMIT:
             x, violation = state.x, history[-1][3]
+        findings = self.findings(x, end)
         return Result(
             x=x,
             status=end.status,
@@ -204,21 +248,26 @@ class Run:
             history=np.array(history, HISTORY_FIELDS),
             certificate=end.certificate,
             seed=state.seed,
+            **findings,
         )
 
     def _elapsed(self) -> float:
         return self._seconds_before + time.perf_counter() - self.watch.started
 
+    def _remember(self, entry: tuple[int, float, float, float]) -> None:
+        history = self.state.history
+        history.append(entry)
+        if len(history) > _MOST_HISTORY:
+            self.state.history_stride *= 2
+            del history[1::2]
+
     def _record(self, x: Floats, violation: float) -> None:
         state, limits = self.state, self.limits
         state.seconds = now = self._elapsed()
         self._last = entry = (state.iteration, state.passes, now, violation)
-        repeated = bool(state.history) and state.history[-1][0] == state.iteration
+        repeated = bool(state.history) and state.history[-1][::3] == entry[::3]
         if not state.history or (state.iteration % state.history_stride == 0 and not repeated):
-            state.history.append(entry)
-            if len(state.history) > _MOST_HISTORY:
-                state.history_stride *= 2
-                del state.history[1::2]
+            self._remember(entry)
         if limits.save and now >= self._next_save:
             self.watch.listener.tell(replace(state, history=state.history[:]))
             cost = self._elapsed() - now

@@ -1,7 +1,6 @@
 """Cut and join runs of rows, and work on a stream of them in parallel."""
 
 import math
-import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from grabp_dist._core.arguments import whole_number
+from grabp_dist._core.cgroups import usable_cpus
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Matrix
@@ -100,8 +100,7 @@ def regroup(pieces: Iterable[Rows], height: int) -> Iterator[list[Rows]]:
 
 
 def core_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    return min(usable_cpus(), _MOST_THREADS)
 
 
 def thread_count(memory: int, chunk_bytes: float) -> int:

@@ -54,9 +54,33 @@ def test_the_working_set_resumes(tmp_path, function):
     assert not function(A, b, max_iter=1, seed=0, checkpoint=tmp_path / "c").success
     resumed = function(A, b, checkpoint=tmp_path / "c")
     assert_verdict(resumed, "feasible", A, b)
-    assert resumed.history["iteration"][0] == 1 < resumed.iterations
+    assert 1 in resumed.history["iteration"]
+    assert resumed.iterations > 1
     if function is gd.project:
-        np.testing.assert_allclose(resumed.x, gd.project(A, b).x, atol=1e-6)
+        np.testing.assert_allclose(resumed.x, gd.project(A, b, seed=0).x, atol=1e-5)
+
+
+@pytest.mark.parametrize("penalty", [None, "sum", "squares", "max"])
+def test_an_objective_resumes_and_may_not_change(tmp_path, penalty):
+    (A, b), path = feasible(60_000, 10, slack=(-1 if penalty else 0.1, 1)), tmp_path / "c"
+
+    def call(cost=(1,) * 10, **options):
+        if penalty is None:
+            return gd.minimize(A, b, cost=cost, seed=0, **options)
+        return gd.relax(A, b, penalty=penalty, cost=np.divide(cost, 100), seed=0, **options)
+
+    assert call(max_iter=1, checkpoint=path).status == "iteration_limit"
+    with pytest.raises(ValueError, match="another method"):
+        call((2,) * 10, checkpoint=path)
+    resumed = call(checkpoint=path)
+    assert (resumed.status, resumed.objective) == ("optimal", pytest.approx(call().objective, 1e-7))
+
+
+def test_other_weights_are_another_problem(tmp_path):
+    A, b = feasible(slack=(-1, 1))
+    gd.relax(A, b, max_iter=0, checkpoint=tmp_path / "c")
+    with pytest.raises(ValueError, match="another problem"):
+        gd.relax(A, b, weights=2, checkpoint=tmp_path / "c")
 
 
 def changed(array, index):

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import grabp_dist as gd
 from benchmarks import systems
 from grabp_dist._core.memory import cgroup_limits
-from grabp_dist._methods.working_set.inner import InnerSolver
+from grabp_dist._methods.run import Run
 from tests.methods.planted import assert_verdict, feasible, with_conflict
 
 ENDLESS = with_conflict(*feasible())
@@ -93,23 +93,29 @@ def test_a_callback_cannot_change_the_run_and_its_error_is_not_swallowed():
         gd.solve(A, b, callback=lambda p: 1 / 0)
 
 
-@pytest.mark.parametrize("stage", ["nnls", "highs", "newton"])
-def test_ctrl_c_holds_inside_the_exact_stages(stage, monkeypatch):
-    if stage == "nnls":
-        A, b = feasible(3000, 900, slack=(-1, 0.3))
-    else:
-        A, b = systems.wide_sparse(*{"highs": (14_000, 5000), "newton": (200_000, 15_000)}[stage])
-        b -= 1.5
-    finish = InnerSolver._finish
+@pytest.mark.parametrize("stage", ["highs", "interior"])
+def test_ctrl_c_holds_inside_the_exact_finish(stage, monkeypatch):
+    A, b = systems.wide_sparse(*{"highs": (4000, 5000), "interior": (200_000, 15_000)}[stage])
+    b -= 1.5
+    sides = {"lower": b, "bounds": (-99, 99)} if stage == "highs" else {}
+    note_step, timer = Run.note_step, threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
 
-    def finish_and_interrupt(*args):
-        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
-        return finish(*args)
+    def note_and_interrupt(run, name, violation):
+        if name == stage and timer.ident is None:
+            timer.start()
+        note_step(run, name, violation)
 
-    monkeypatch.setattr(InnerSolver, "_finish", finish_and_interrupt)
-    result = gd.solve(A, b, seed=0)
+    monkeypatch.setattr(Run, "note_step", note_and_interrupt)
+    result = gd.solve(A, b, seed=0, **sides)
     assert (result.status, result.stage) == ("interrupted", stage)
-    assert result.max_violation == pytest.approx(np.max(A @ result.x - b))
+    assert result.max_violation == pytest.approx(gd.check(A, b, x=result.x, **sides).max_violation)
+
+
+def test_the_history_shows_the_steps_of_the_finish():
+    result = gd.solve(*systems.thin(20_000, 40), seed=0)
+    assert len(result.history) > result.iterations + 5
+    assert (np.diff(result.history["seconds"]) >= 0).all()
+    assert result.history["max_violation"][-1] == result.max_violation
 
 
 def test_threads_open_no_port():

@@ -75,3 +75,31 @@ def is_proof(certificate, A, b, lower=None, bounds=None, tol=1e-8):
     np.add.at(size, columns, np.abs(z))
     negative = sides @ weights < -tol * (np.abs(sides) @ np.abs(weights))
     return bool(negative and np.all(np.abs(left) <= tol * size))
+
+
+def bound_from(duals, cost, A, b, lower=None, bounds=None):
+    """The least value of cost.x that these weights prove, by weak duality."""
+    y, z, rows, columns = duals.weights, duals.bound_weights, duals.rows, duals.bound_columns
+    lower = np.full(len(b), -np.inf) if lower is None else lower
+    low, high = (np.broadcast_to(side, len(cost)) for side in bounds or (-np.inf, np.inf))
+    left, size = cost + A[rows].T @ y, np.abs(cost) + abs(A[rows]).T @ np.abs(y)
+    np.add.at(left, columns, z)
+    np.add.at(size, columns, np.abs(z))
+    assert np.all(np.abs(left) <= 1e-8 * size)
+    return -y @ np.where(y > 0, b[rows], lower[rows]) - z @ np.where(
+        z > 0, high[columns], low[columns]
+    )
+
+
+def newton_step(G, level, cost, z, s, y, change):
+    """For min cost.z subject to G z + s = level: the full system, with y ds + s dy = change."""
+    k, n = G.shape
+    system = np.block(
+        [
+            [np.zeros((n, n)), np.zeros((n, k)), G.T],
+            [G, np.eye(k), np.zeros((k, k))],
+            [np.zeros((k, n)), np.diag(y), np.diag(s)],
+        ]
+    )
+    step = np.linalg.solve(system, np.concatenate([-cost - G.T @ y, level - G @ z - s, change]))
+    return np.split(step, [n, n + k])

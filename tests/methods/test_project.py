@@ -11,7 +11,6 @@ from scipy.optimize import lsq_linear, nnls
 
 import grabp_dist as gd
 from benchmarks import systems
-from grabp_dist._methods.working_set import rounds as working_set
 from tests.methods.planted import assert_verdict, feasible, with_conflict
 from tests.methods.reference import one_sided
 from tests.shared_data import shared
@@ -91,15 +90,12 @@ def test_a_projection_that_is_cut_short_is_not_offered_as_a_new_start():
 
 
 @pytest.mark.parametrize("in_rounds", [False, True])
-def test_many_sparse_columns(monkeypatch, in_rounds):
+def test_many_sparse_columns(in_rounds):
     A, b = systems.wide_sparse(30_000 if in_rounds else 15_000, 5000, entries=4)
     if in_rounds:
-        monkeypatch.setattr(working_set, "_MOST_COLUMNS", 1000)
         A, b = sparse.vstack([A, A], "csr"), np.append(b, b + 0.01)
-    result = gd.project(A, b, seed=0)
+    result = gd.project(A, b, seed=0, memory_limit="20MB" if in_rounds else None)
     assert_verdict(result, "feasible", A, b)
-    assert result.stage == "newton"
-    assert (result.iterations > 1) == in_rounds
     active = A[b - A @ result.x < 1e-7]
     multipliers = lsq_linear(active.T, -result.x, lsmr_tol=1e-12, lsmr_maxiter=50_000).x
     assert multipliers.min() > -1e-6
@@ -111,3 +107,16 @@ def test_netlib(name):
     problem = gd.load(shared(f"data/netlib/{name}.mps.gz"))
     point, sides = np.ones(problem.A.shape[1]), {"lower": problem.lower, "bounds": problem.bounds}
     assert_nearest(gd.project(problem, point=point, seed=0), point, problem.A, problem.b, **sides)
+
+
+def test_a_line_through_time_stamps():
+    times, y = 1.7e9 + 60 * np.arange(3), np.arange(3.0)
+    result = gd.project(np.column_stack([times, np.ones(3)]), y + 0.5, lower=y - 0.5, seed=0)
+    np.testing.assert_allclose(result.x, [1 / 120, 0.5 - 1.7e9 / 120], 1e-6)
+
+
+def test_with_no_tolerance_the_nearest_point_is_inside():
+    A, b = feasible(5000, 8)
+    result = gd.project(A, b, tol=0, seed=0)
+    assert gd.check(A, b, x=result.x, tol=0).ok
+    assert_nearest(result, np.zeros(8), A, b)

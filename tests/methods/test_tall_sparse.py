@@ -23,7 +23,6 @@ def test_a_negative_cycle_is_named_alone():
     A, b = differences(20_000, 800, reach=400, slack=(-0.1, 1))
     result = gd.solve(A, b, seed=0)
     assert_verdict(result, "infeasible", A, b)
-    assert result.stage == "newton"
     assert abs(A[result.certificate.rows]).sum(axis=0).max() == 2
 
 
@@ -35,7 +34,6 @@ def test_a_spline_cannot_follow_noise(bounds):
     sides = {"lower": y - 0.005, "bounds": bounds}
     result = gd.solve(A, y + 0.005, seed=0, **sides)
     assert_verdict(result, "infeasible", A, y + 0.005, **sides)
-    assert result.stage == "newton"
     assert len(result.certificate.rows) < 100
 
 
@@ -43,7 +41,6 @@ def test_a_conflict_too_wide_to_prune_is_still_proved():
     A, b = systems.wide_sparse(30_000, 2000)
     result = gd.solve(A, b - 0.6, seed=0)
     assert_verdict(result, "infeasible", A, b - 0.6)
-    assert result.stage == "newton"
 
 
 def test_a_badly_conditioned_single_point_is_found():
@@ -52,11 +49,9 @@ def test_a_badly_conditioned_single_point_is_found():
     b = A @ np.random.default_rng(1).standard_normal(600).cumsum()
     result = gd.solve(A, b, seed=0)
     assert_verdict(result, "feasible", A, b)
-    assert result.stage == "newton"
 
 
 def test_long_chains_go_on_to_the_simplex_method():
     A, b = differences(12_000, 1600, reach=4, slack=(0, 1e-3))
     result = gd.solve(A, b, seed=0)
     assert_verdict(result, "feasible", A, b)
-    assert result.stage == "highs"

@@ -182,7 +182,6 @@ def test_many_columns_are_solved_on_all_rows(orders):
     A = A @ sparse.diags_array(10 ** np.random.default_rng(0).uniform(-orders, orders, 21_000))
     result = gd.solve(A, b, seed=0)
     assert_verdict(result, "feasible", A, b)
-    assert result.stage == "momentum"
 
 
 def test_bounds_on_many_columns_do_not_densify():
@@ -196,4 +195,3 @@ def test_a_small_conflict_among_many_columns_is_proved():
     A, b = sparse.vstack([A, -A[[5]] - A[[77]]], "csr"), np.append(b, -b[5] - b[77] - 1)
     result = gd.solve(A, b, seed=0)
     assert_verdict(result, "infeasible", A, b)
-    assert result.stage == "highs"

@@ -149,6 +149,7 @@ class _ClientLink:
 class ClusterEngine:
     def __init__(self, start: Start, pool: WorkerPool, link: _ClientLink) -> None:
         self.layout = start.layout
+        self.threads = min(start.threads or default_threads(), _MOST_DRIVER_THREADS)
         self._start, self._pool, self._link = start, pool, link
         self._every_leaf = list(enumerate(range(self.layout.chunks)))
         self._fingerprints = Fingerprints()
@@ -183,8 +184,7 @@ class ClusterEngine:
         return None
 
     def local(self, rows: Rows) -> AbstractContextManager[Engine]:
-        threads = min(self._start.threads or default_threads(), _MOST_DRIVER_THREADS)
-        return local_engine(rows, threads, self._watch.poll)
+        return local_engine(rows, self.threads, self._watch.poll)
 
     async def _release_workers(self) -> None:
         self._pool.close()

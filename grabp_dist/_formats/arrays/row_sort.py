@@ -1,12 +1,12 @@
 """A counting sort of entries by row, on threads. SciPy's has one, and waits on memory."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from grabp_dist._blocks.jit import kernel
+from grabp_dist._core.cgroups import usable_cpus
 
 # Each thread passes over all the entries, so more would gain little.
 _MOST_THREADS = 4
@@ -16,7 +16,7 @@ def sort_by_row(rows: Any, columns: Any, values: Any, m: int) -> tuple[Any, Any,
     """The data, indices and pointers of a CSR array. Within a row, entries keep their order."""
     data, indices = np.empty_like(values), np.empty_like(columns)
     pointers = np.zeros(m + 2, columns.dtype)
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    threads = min(usable_cpus(), _MOST_THREADS)
     bands = [(m * i // threads, m * (i + 1) // threads) for i in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(lambda band: _count(rows, band, pointers[2:]), bands))

@@ -4,7 +4,6 @@ The reader's own `parse` says what a line means. The scanner and NumPy are only 
 plain chunks, and hand back any other.
 """
 
-import os
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -14,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from grabp_dist._core.cgroups import usable_cpus
 from grabp_dist._core.types import Floats
 from grabp_dist._formats.input_file import InputFile
 from grabp_dist._formats.text.decoding import Chunk, chunks
@@ -73,7 +73,7 @@ def grids(
         grid = scanned.result()
         return chunk, _parse(infile, chunk, form, simplify(chunk)) if grid is None else grid
 
-    threads = min(os.cpu_count() or 1, _READ_AHEAD_CHUNKS)
+    threads = min(usable_cpus(), _READ_AHEAD_CHUNKS)
     waiting: deque[tuple[Chunk, Future[Floats | None]]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for chunk in chain(start, pieces):

@@ -1,1 +1,1 @@
-"""Solvers that settle a working set: each gives a point, a proof, or nothing."""
+"""The exact finish: a point, an optimum or a proof for the rows that the driver holds."""

@@ -1,4 +1,4 @@
-"""The rows that the driver holds, and their equilibrated form."""
+"""The rows that the driver holds."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grabp_dist._blocks import kernels
 from grabp_dist._blocks.scaling import (
+    as_operand,
     column_shares,
     column_squares,
     reciprocal,
-    row_squares,
-    scaled,
+    row_norms,
 )
 from grabp_dist._core.rows import Rows, take_rows
-from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._methods.stopping import Rule
 
 EPSILON = 2.0**-52
@@ -24,13 +25,6 @@ PRECISION = 1e-3
 _ENTRIES_PER_COLUMN = 96  # enough to judge its scale by
 _SCALING_SWEEPS = 30
 _EVEN_ENOUGH = (4.0, 1.5)  # ratios of column lengths: not to start scaling, and to stop
-
-
-class Proof(NamedTuple):
-    """Weights that have passed the certificate test on the user's own rows."""
-
-    numbers: Indices
-    weights: Floats
 
 
 class Sides(NamedTuple):
@@ -48,6 +42,10 @@ class Subsystem:
     whole: bool  # whether these are all the rows that there are
     rule: Rule
 
+    @classmethod
+    def of(cls, rows: Rows, first_bound: int, whole: bool, rule: Rule) -> "Subsystem":
+        return cls(rows, row_norms(rows.A), first_bound, whole, rule)
+
     @property
     def size(self) -> int:
         return len(self.norms)
@@ -64,8 +62,24 @@ class Subsystem:
     def allowance(self) -> Sides:
         return Sides(*(self.rule.allowance(self.norms, side) for side in self.sides))
 
+    @cached_property
+    def bounds(self) -> Sides:
+        """On each variable."""
+        n = self.rows.A.shape[1]
+        bounds = Sides(np.full(n, np.inf), np.full(n, -np.inf))
+        columns = self.rows.known_numbers[self.is_bound] - self.first_bound
+        for values, side in zip(bounds, self.sides, strict=True):
+            values[columns] = side[self.is_bound]
+        return bounds
+
     def part(self, picks: Indices) -> "Subsystem":
         return replace(self, rows=take_rows(self.rows, picks), norms=self.norms[picks], whole=False)
+
+    def hard(self) -> "Subsystem":
+        """Only the sides that may not be broken, and only the rows that have one."""
+        hard = replace(self, rows=self.rows.hard())
+        picks = np.flatnonzero(np.isfinite(hard.sides.upper) | np.isfinite(hard.sides.lower))
+        return hard if len(picks) == self.size else hard.part(picks)
 
     def excess(self, x: Floats) -> Sides:
         values = self.rows.A @ x
@@ -74,6 +88,16 @@ class Subsystem:
     def distances(self, x: Floats) -> Floats:
         """How far x is past each row's boundary; -inf for a zero row."""
         return np.where(self.norms > 0, np.maximum(*self.excess(x)) / self.norms, -np.inf)
+
+    def unreachable_row(self) -> Indices:
+        """A row, if there is one, that every x within the bounds clearly breaks."""
+        least, most = np.empty((2, self.size))
+        high, low = self.bounds
+        kernels.activity_ranges(as_operand(self.rows.A), low, high, least, most)
+        (upper, lower), (above, below) = self.sides, self.allowance
+        excess = np.maximum(least - upper - 10 * above, lower - most - 10 * below)
+        worst = np.argmax(np.where(excess > 0, excess * reciprocal(self.norms), 0), keepdims=True)
+        return np.asarray(worst[excess[worst] > 0])
 
     def column_scale(self) -> Floats | None:
         """Powers of two that even out the columns of the unit rows; None if they are even.
@@ -98,41 +122,5 @@ class Subsystem:
                 break
             scale[used] /= np.maximum(lengths, 1e-100)
             scale[used] /= np.median(scale[used])
-            weights = weights * reciprocal(np.sqrt(row_squares(scaled(A, weights, scale))))
+            weights = telling * reciprocal(row_norms(A, scale))
         return np.exp2(np.round(np.log2(scale))) if (scale != 1).any() else None
-
-
-class Equilibrated:
-    """A subsystem as lower <= W z <= upper, with rows of unit length and x = columns * z.
-
-    Zero rows are left without sides: the scans deal with those.
-    """
-
-    def __init__(self, subsystem: Subsystem, columns: Floats | None) -> None:
-        self.subsystem = subsystem
-        A, rows = subsystem.rows.A, reciprocal(subsystem.norms)
-        if columns is not None:
-            rows = rows * reciprocal(np.sqrt(row_squares(scaled(A, rows, columns))))
-        self.W: Matrix = scaled(A, rows, columns)
-        self.rows, self.columns = rows, np.ones(A.shape[1]) if columns is None else columns
-        upper, lower = subsystem.sides
-        self.sides = Sides(
-            np.where(rows > 0, upper * rows, np.inf), np.where(rows > 0, lower * rows, -np.inf)
-        )
-        self.allowance = Sides(*(allowed * rows for allowed in subsystem.allowance))
-
-    def unmet(self, z: Floats) -> Sides | None:
-        """By how much, in these units, to tighten each side that rounding has made z miss."""
-        excess = self.subsystem.excess(self.columns * z)
-        noise = self.noise(z)
-        missed = [
-            np.where(over * self.rows + noise / 4 > allowed, np.maximum(over * self.rows, noise), 0)
-            for over, allowed in zip(excess, self.allowance, strict=True)
-        ]
-        return Sides(*missed) if missed[0].any() or missed[1].any() else None
-
-    def noise(self, z: Floats) -> Floats:
-        """The usual size of the rounding error in each entry of W z."""
-        if isinstance(self.W, np.ndarray):
-            return np.asarray(2 * EPSILON * np.sqrt(np.einsum("ij,ij,j->i", self.W, self.W, z * z)))
-        return np.asarray(2 * EPSILON * np.sqrt((self.W * self.W) @ (z * z)))

@@ -18,14 +18,15 @@ _RELAXATION = 1.5
 _PASSES_BEFORE_SCALING = 12
 
 
-def iterate_on_all(run: Run, patience: int) -> Floats:
+def iterate_on_all(run: Run, bounds: tuple[Floats, Floats], patience: int) -> Floats:
     """Returns the best x once `patience` passes have failed to halve the violation."""
     run.stage = "momentum"
     state = run.state
-    x, first = state.x, state.iteration
+    x, first = np.clip(state.x, *bounds), state.iteration
     scale = np.ones(len(x))  # the steps are projections in x / scale
     normals, excess = np.zeros((0, len(x))), np.zeros(0)
     least, milestone, reached, start = np.inf, np.inf, 0, np.inf
+    passes = state.passes
     for k in range(2**63):
         question = Measure(x, state.rule.tol, directions=True, unit=True, survey=k == 0)
         residual = run.ask(question)
@@ -35,7 +36,7 @@ def iterate_on_all(run: Run, patience: int) -> Floats:
         if squares < least:
             least, best = squares, x
         if squares < milestone / 4:
-            milestone, reached = squares, k
+            milestone, reached, passes = squares, k, state.passes
         start = squares if k == 0 else start
         if k == _PASSES_BEFORE_SCALING and squares > 1e-6 * start:
             scale = reciprocal(np.sqrt(run.ask(ColumnSquares())))
@@ -43,7 +44,8 @@ def iterate_on_all(run: Run, patience: int) -> Floats:
             normals, excess = normals[:0], excess[:0]
 
         length = np.linalg.norm(scale * direction)
-        if k - reached > patience or not 0 < squares / length < np.inf:
+        idle = k - reached > 10 * patience or state.passes - passes > patience
+        if idle or not 0 < squares / length < np.inf:
             break
         normals = np.vstack([normals[1 - _HALF_SPACES :], scale * direction / length])
         excess = np.append(excess[1 - _HALF_SPACES :], squares / length)
@@ -53,8 +55,8 @@ def iterate_on_all(run: Run, patience: int) -> Floats:
         if not weights.sum() < 1e5 * length:  # the half-spaces oppose one another
             break
         normals[-1], excess[-1] = step / length, weights @ excess / length
-        x = x - _RELAXATION * scale * step
-        excess -= _RELAXATION * (normals @ step)
+        x, earlier = np.clip(x - _RELAXATION * scale * step, *bounds), x
+        excess += normals @ ((x - earlier) * reciprocal(scale))
     return best if least < np.inf else x
 
 

@@ -1,0 +1,166 @@
+"""The scan of `relax`, whose answer is small however many rows are broken."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Shortlist, largest_keys
+from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.penalty_kernel import BROKEN, MAX, Terms
+from grabp_dist._blocks.questions import ByBlock, Measure, Question, Residual, Survey
+from grabp_dist._blocks.trail import Position
+from grabp_dist._core.rows import Picked, subsets
+from grabp_dist._core.types import Floats, Indices
+
+_WORST = 15
+
+
+class SoftSample(NamedTuple):
+    """A priority sample (Duffield, Lund and Thorup): the rows of largest importance / uniform.
+
+    Each stands for max(1, threshold / importance) rows like it, so the most important are exact.
+    """
+
+    parts: list[Picked]
+    importances: Floats
+    priorities: Floats
+    thresholds: Floats
+    slopes: Floats  # (k, 2), of the penalty on the upper and the lower side
+
+    def best(self, size: int) -> "SoftSample":
+        if len(self.priorities) <= size:
+            return self
+        keep, threshold = _highest(self.priorities, size)
+        importances, priorities, thresholds, slopes = (field[keep] for field in self[1:])
+        thresholds = np.maximum(thresholds, threshold)
+        return SoftSample(subsets(self.parts, keep), importances, priorities, thresholds, slopes)
+
+    @property
+    def multiples(self) -> Floats:
+        return np.fmax(1, self.thresholds / self.importances)
+
+
+class Tally(NamedTuple):
+    """All soft sides at a point. The penalty is nowhere less than intercept + gradient . x."""
+
+    penalty: float
+    intercept: float
+    broken_weight: float
+    kept_broken: float  # how many sides are broken, but by no more than the cutoff
+    largest: float
+    gradient: Floats
+    broken: list[Indices]  # the rows' numbers, if they were asked for
+    worst: list[tuple[float, int]]  # then also the largest violations, with their rows
+
+
+class Prices(NamedTuple):
+    residual: Residual  # of the hard sides
+    candidates: Candidates
+    tally: Tally
+    sample: SoftSample
+
+
+@dataclass
+class Price(Question[Prices]):
+    measure: Measure
+    terms: Terms
+    shortlist: Shortlist
+    sample_size: int
+    listing: bool
+
+    @property
+    def x(self) -> Floats:
+        return self.measure.x
+
+    def answer(self, chunk: Chunk, position: Position) -> Prices:
+        keys, marks, gradient = (
+            np.empty(chunk.size),
+            np.empty((chunk.size, 3)),
+            np.zeros(len(self.x)),
+        )
+        totals = chunk.price(self.x, self.terms, keys, marks, gradient)
+        broken, worst = _listed(chunk, marks[:, BROKEN]) if self.listing else ([], [])
+        residual, distances, candidates = _unbroken(chunk), None, NO_CANDIDATES
+        if chunk.has_hard_sides:
+            distances = np.empty(chunk.size)
+            residual = self.measure.answer(chunk, position, distances)._replace(read=chunk.size)
+        if self.terms.penalty == MAX:  # every side is hard, at the level
+            distances = keys if distances is None else np.maximum(keys, distances)
+        if distances is not None:
+            candidates = self.shortlist.of(chunk, distances, bool(distances.max() > 0))
+        tally = Tally(*totals, gradient, broken, worst)
+        return Prices(residual, candidates, tally, self._sample(chunk, keys, marks))
+
+    def combine(self, left: Prices, right: Prices) -> Prices:
+        first, second = left.tally, right.tally
+        tally = Tally(
+            max(first.penalty, second.penalty)
+            if self.terms.penalty == MAX
+            else first.penalty + second.penalty,
+            first.intercept + second.intercept,
+            first.broken_weight + second.broken_weight,
+            first.kept_broken + second.kept_broken,
+            max(first.largest, second.largest),
+            first.gradient + second.gradient,
+            first.broken + second.broken,
+            sorted(first.worst + second.worst, reverse=True)[:_WORST],
+        )
+        fields = map(np.concatenate, zip(left.sample[1:], right.sample[1:], strict=True))
+        sample = SoftSample(left.sample.parts + right.sample.parts, *fields)
+        residual, size = left.residual.merged(right.residual), self.sample_size
+        if not all(part.parent_is_kept for part in sample.parts):
+            # Copies wait at every level of the tree, so each level keeps little over its share.
+            sizes = len(left.sample.priorities), len(right.sample.priorities)
+            size = min(size, max(*sizes, self._share(residual.read)))
+        return Prices(
+            residual,
+            self.shortlist.merged(left.candidates, right.candidates),
+            tally,
+            sample.best(size),
+        )
+
+    def _share(self, rows: int) -> int:
+        return 3 * self.sample_size * rows // self.shortlist.total_rows
+
+    def _sample(self, chunk: Chunk, importances: Floats, marks: Floats) -> SoftSample:
+        # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
+        share = self._share(chunk.size)
+        size = (
+            self.sample_size
+            if chunk.kept
+            else min(self.sample_size, max(share, chunk.size // 8, 64))
+        )
+        if not size:
+            return SoftSample([], np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 2)))
+        uniforms = np.random.default_rng([*self.shortlist.seed, chunk.index, 1]).random(chunk.size)
+        with np.errstate(all="ignore"):
+            priorities = importances / uniforms
+        keep, threshold = _highest(priorities, size)
+        picks = np.flatnonzero(keep)
+        thresholds = np.full(len(picks), threshold)
+        fields = importances[picks], priorities[picks], thresholds, marks[picks, :BROKEN]
+        return SoftSample([chunk.lend(picks)], *fields)
+
+
+def _highest(priorities: Floats, size: int) -> tuple[np.ndarray, float]:
+    """Marks the `size` highest that are positive. Also returns the next highest, or 0."""
+    top = largest_keys(priorities, size + 1)
+    keep, threshold = np.zeros(len(priorities), bool), 0.0
+    keep[top] = True
+    if len(top) > size:
+        last = top[priorities[top].argmin()]
+        keep[last], threshold = False, float(priorities[last])
+    return keep, threshold
+
+
+def _listed(chunk: Chunk, violations: Floats) -> tuple[list[Indices], list[tuple[float, int]]]:
+    broken = np.flatnonzero(violations != 0)
+    top = broken[largest_keys(violations[broken], _WORST)]
+    worst = zip(violations[top].tolist(), chunk.numbers(top).tolist(), strict=True)
+    return [chunk.numbers(broken)], sorted(worst, reverse=True)
+
+
+def _unbroken(chunk: Chunk) -> Residual:
+    survey = Survey(0, 0.0, ByBlock(0, np.zeros(1)), None)
+    return Residual(chunk.size, 0.0, 0.0, 0.0, 0, ByBlock(0, np.zeros((1, 1))), None, survey)

@@ -1,0 +1,55 @@
+"""How the rows fare along a direction, however far it is followed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Shortlist
+from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.questions import Question
+from grabp_dist._blocks.scaling import reciprocal
+from grabp_dist._blocks.trail import Position
+from grabp_dist._core.duality import Slope
+from grabp_dist._core.types import Floats
+
+
+@dataclass
+class RayScan(Question[tuple[Slope, Candidates]]):
+    """A hard side stops the ray d if a.d leaves it by more than tol |a|.|d|."""
+
+    ray: Floats
+    tol: float
+    penalty: str = "sum"
+    shortlist: Shortlist | None = None
+
+    def answer(self, chunk: Chunk, position: Position) -> tuple[Slope, Candidates]:
+        chunk.check()
+        rows = chunk.rows
+        values = rows.A @ self.ray
+        rising = values > 0
+        rates = np.where(np.isfinite(np.where(rising, rows.upper, rows.lower_or_infinite)), 1, -1)
+        rates = rates * np.abs(values)
+        weights = np.where(rising, *rows.side_weights)
+        leaving = np.flatnonzero(rates > 0)
+        doubt = self.tol * (abs(rows.A[leaving].astype(np.float64)) @ np.abs(self.ray))
+        rates[leaving[rates[leaving] <= doubt]] = 0
+        hard = (weights == np.inf) | (self.penalty == "squares") & (weights > 0)
+        stopping = np.flatnonzero(hard & ~(rates <= 0))
+        prices = weights[~hard] * np.maximum(rates[~hard], 0)
+        slope = Slope(
+            int(chunk.numbers(stopping[0])) if len(stopping) else None,
+            float(prices.max(initial=0) if self.penalty == "max" else prices.sum()),
+        )
+        if self.shortlist is None:
+            return slope, NO_CANDIDATES
+        offered = (weights == np.inf) | (self.penalty == "max") & (weights > 0)
+        distances = np.where(offered, rates * reciprocal(chunk.norms), -np.inf)
+        return slope, self.shortlist.of(chunk, distances, bool((distances > 0).any()))
+
+    def combine(
+        self, left: tuple[Slope, Candidates], right: tuple[Slope, Candidates]
+    ) -> tuple[Slope, Candidates]:
+        (row, price), (later_row, later_price) = left[0], right[0]
+        price = max(price, later_price) if self.penalty == "max" else price + later_price
+        offered = self.shortlist.merged(left[1], right[1]) if self.shortlist else NO_CANDIDATES
+        return Slope(later_row if row is None else row, price), offered

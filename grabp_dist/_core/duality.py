@@ -1,0 +1,52 @@
+"""The tests that an optimum's dual weights and an unbounded problem's ray must pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from grabp_dist._core.certificate import CANCELLED, used_sides, weighted_sums
+from grabp_dist._core.problem import Objective
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats
+
+# A solver's ray must hold to this, whatever tol is: a nearly parallel row stops it far away.
+RAY_TOL = 1e-12
+
+
+class Slope(NamedTuple):
+    """What all rows make of a ray."""
+
+    stopping_row: int | None  # the first hard row that it leaves
+    price: float  # how fast the penalty grows along it
+
+
+def bound_flaw(
+    rows: Rows, weights: Floats, objective: Objective, x: Floats, tol: float
+) -> str | None:
+    """Why these weights do not show that no feasible point is better than x; None if they do."""
+    cost, sides = objective.to_minimise, used_sides(rows, weights)
+    if not np.isfinite(sides).all():
+        return "a weight falls on a side or a bound that is infinite"
+    with np.errstate(all="ignore"):
+        left, sizes = weighted_sums(rows.A, weights)
+        left, sizes = np.abs(left + cost), sizes + np.abs(cost)
+        cancels = (left <= max(tol, CANCELLED) * sizes) & (sizes < np.inf)
+        for column in np.flatnonzero(~cancels)[:1]:
+            share = left[column] / sizes[column]
+            return f"the cost of column {column} is not met: {share:.3g} of its size is left"
+        gap = abs(cost @ x + sides @ weights) + left @ np.abs(x)
+        # The objective is held to the "rows" rule, as if it were a row with the bound as its side.
+        allowed = tol * (min(1, float(np.linalg.norm(cost))) + abs(objective.at(x)))
+        allowed += CANCELLED * (sizes @ np.abs(x) + np.abs(sides) @ np.abs(weights))
+    return None if gap <= allowed < np.inf else f"the objective is {gap:.3g} away from their bound"
+
+
+def ray_flaw(cost: Floats, ray: Floats, slope: Slope, tol: float, rows: int) -> str | None:
+    if (row := slope.stopping_row) is not None:
+        return (
+            f"it leaves row {row}" if row < rows else f"it leaves a bound on variable {row - rows}"
+        )
+    size = np.abs(cost) @ np.abs(ray) + slope.price
+    if not cost @ ray + slope.price < -max(tol, CANCELLED) * size:
+        return "the objective does not clearly improve along it"
+    return None

@@ -1,0 +1,60 @@
+"""Proofs of infeasibility that pass the test on the user's own rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from grabp_dist._core.certificate import CANCELLED, flaw, is_settled_exactly
+from grabp_dist._core.rows import take_rows
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._methods.exact.effort import Effort
+from grabp_dist._methods.exact.program import Program
+from grabp_dist._methods.exact.proofs.balancing import NEGLIGIBLE, balanced_versions
+from grabp_dist._methods.exact.subsystem import EPSILON
+
+_LOOSEST_TOL = 1e-8
+_LEAST_REACH = 100.0
+
+
+class Proof(NamedTuple):
+    """Weights that have passed the certificate test on the user's own rows."""
+
+    numbers: Indices
+    weights: Floats
+    on_constraints: Floats  # the same, as the program has them
+    irreducible: bool = True
+
+
+def proof_from(
+    program: Program,
+    weights: Floats,
+    effort: Effort,
+    shares: tuple[float, ...] = NEGLIGIBLE,
+    least_tol: float = 0.0,
+) -> Proof | None:
+    """`weights` has one entry for each constraint."""
+    subsystem, tol = program.subsystem, max(least_tol, program.subsystem.rule.tol)
+    for y in balanced_versions(program, weights, np.zeros(len(program.columns)), effort, shares):
+        signed = program.by_row(y)
+        picks = np.flatnonzero(signed)
+        rows = take_rows(subsystem.rows, picks)
+        signed = signed[picks] / np.abs(signed).max(initial=0)
+        if not len(picks) or flaw(rows, signed, min(tol, _LOOSEST_TOL), min(tol, CANCELLED)):
+            continue
+        if is_settled_exactly(rows, tol) or _reaches_far(program, y):
+            return Proof(rows.known_numbers, signed, y)
+    return None
+
+
+def _reaches_far(program: Program, weights: Floats) -> bool:
+    """Whether the proof holds, in exact arithmetic, far beyond its own rows.
+
+    Two rows such as a.x <= 0 and -a.x <= 0 cancel exactly, and beside them any row with b < 0
+    and a tiny weight passes the column test. Such a sum rules out only points near the origin.
+    """
+    support = np.flatnonzero(weights)
+    sides, y = program.constraints.take(support), weights[support]
+    part = program.W[sides.row]
+    doubt = np.abs(part.T @ (sides.sign * y)) + EPSILON * (abs(part).T @ np.abs(y))
+    reach = _LEAST_REACH * np.linalg.norm(doubt) * np.abs(sides.level).max()
+    return bool(-(sides.level @ y) > reach)

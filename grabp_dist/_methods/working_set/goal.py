@@ -1,0 +1,144 @@
+"""The one loop: solve a few rows, scan them all, take in those that matter, and repeat."""
+
+import math
+from contextlib import ExitStack
+from functools import cached_property
+from typing import TYPE_CHECKING, NoReturn
+
+import numpy as np
+
+from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates
+from grabp_dist._blocks.questions import Measure, RowNorms
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._methods.blas import single_threaded_blas
+from grabp_dist._methods.exact.effort import Effort
+from grabp_dist._methods.exact.subsystem import Subsystem
+from grabp_dist._methods.run import Run, stalled
+from grabp_dist._methods.stopping import Rule
+from grabp_dist._methods.working_set.held_rows import HeldRows
+
+if TYPE_CHECKING:
+    from grabp_dist._methods.exact.finish import Finish
+
+_MOST_IDLE_ROUNDS = 200
+_ROUNDING = (
+    "rounding errors in A x are as large as the tolerance. Try a larger tol, or shift the "
+    "variables so that the feasible region lies near 0."
+)
+NO_ROOM = "x has stopped improving, with room for {:,} rows in the working set. Raise memory_limit."
+TOO_CLOSE = (
+    "the working set is too close to the edge of feasibility, or too badly conditioned, for a "
+    "point or a proof to be found in float64. Try a larger tol."
+)
+
+
+class Goal:
+    """What a call is after. Its steps end the run, by raising `Finished`, when they reach it."""
+
+    def __init__(self, run: Run, held: HeldRows) -> None:
+        self.run, self.held = run, held
+        self.subsystem: Subsystem  # the held rows, as `solve` last saw them
+        self._finish: Finish | None = None
+        self._resources = ExitStack()
+
+    def pursue(self) -> NoReturn:
+        state, held = self.run.state, self.held
+        with single_threaded_blas(), self._resources:
+            x = self.begin(np.clip(state.x, *held.bounds))
+            least, idle = math.inf, 0
+            while True:
+                x = self.solve(held.rows, x)
+                held.enlarge(self.affordable_rows)
+                offered = self.scan(x)
+                news = held.renew(self.subsystem, x, offered, self.needed)
+                least, idle = state.best_error, 0 if state.best_error < least else idle + 1
+                if not (news or self.is_moving) or idle > _MOST_IDLE_ROUNDS:
+                    if not self.escalate():
+                        raise stalled(NO_ROOM.format(held.capacity) if news else _ROUNDING)
+                    idle = 0
+                del self.subsystem, offered  # before the next round's rows are gathered
+
+    def begin(self, x: Floats) -> Floats:
+        """Fill the working set."""
+        run = self.run
+        measure_first = run.state.calibrated or run.state.rule.name == "gap"
+        measure_first |= run.limits.max_iter == 0
+        self.held.sample(self.scan(x) if measure_first else NO_CANDIDATES)
+        return x
+
+    def solve(self, rows: Rows, x: Floats) -> Floats:
+        """The goal on these rows alone, starting from x."""
+        raise NotImplementedError
+
+    def scan(self, x: Floats) -> Candidates:
+        """Judge x on all rows."""
+        raise NotImplementedError
+
+    def escalate(self) -> bool:
+        """The same rows have come back. Returns whether there is another way to solve them."""
+        return self.finish.escalate()
+
+    @property
+    def is_moving(self) -> bool:
+        """Whether another round is worth while even with no new row."""
+        return False
+
+    @property
+    def affordable_rows(self) -> int:
+        return self._finish.affordable_rows if self._finish else 0
+
+    @property
+    def needed(self) -> Indices:
+        return self._finish.needed if self._finish else np.zeros(0, np.int64)
+
+    @property
+    def finish(self) -> "Finish":
+        self._finish = self._finish or self.new_finish()
+        return self._finish
+
+    def new_finish(self) -> "Finish":
+        from grabp_dist._methods.exact.finish import Finish
+
+        self._effort.memory = self.held.spare_bytes
+        return Finish(self._effort, self.run.state.seed, self.run.note_step)
+
+    def iteration_at(self, x: Floats) -> int:
+        state = self.run.state
+        return state.iteration + (not np.array_equal(x, state.x))
+
+    def as_subsystem(self, rows: Rows, norms: Floats | None = None) -> Subsystem:
+        """Without `norms` the rows are checked here, for those of a sample have not been."""
+        run, state = self.run, self.run.state
+        if norms is None and len(rows.upper):
+            with run.engine.local(rows) as engine:
+                question = Measure(np.zeros(run.layout.columns), state.rule.tol, survey=True)
+                run.refuse_contradiction(engine.ask(question).survey)
+                norms = np.concatenate(engine.ask(RowNorms()))
+        rule = state.rule if state.calibrated else Rule("rows", state.rule.tol)
+        norms = np.zeros(0) if norms is None else norms
+        return Subsystem(rows, norms, run.layout.rows, self.held.whole, rule)
+
+    def exact_point(
+        self, finish: "Finish", subsystem: Subsystem, columns: Floats | None, x: Floats
+    ) -> Floats:
+        """A point of the subsystem. A proof that it has none ends the run."""
+        from grabp_dist._methods.exact.program import Program
+        from grabp_dist._methods.exact.proofs.farkas import Proof
+
+        found = finish.point(Program(subsystem, columns, None), x)
+        if isinstance(found, Proof):
+            raise self.run.proof(found.numbers, found.weights, found.irreducible)
+        if found is None:
+            raise stalled(TOO_CLOSE)
+        return found
+
+    @property
+    def work_spent(self) -> float:
+        return self._effort.spent
+
+    @cached_property
+    def _effort(self) -> Effort:
+        effort = Effort(self.run.engine.threads, self.run.poll)
+        self._resources.callback(effort.close)
+        return effort

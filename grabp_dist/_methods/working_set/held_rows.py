@@ -1,0 +1,195 @@
+"""The working set: which rows the driver holds, and how many it may."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Sample, Scan, Shortlist
+from grabp_dist._blocks.questions import Measure, Residual
+from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
+from grabp_dist._core.rows import Picked, Rows, gather, subsets
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._engines.protocol import Layout
+from grabp_dist._methods.exact.subsystem import Subsystem
+from grabp_dist._methods.run import Run
+
+MOST_COLUMNS = 20_000
+_ROWS_PER_COLUMN, _SHORT_ROWS_PER_COLUMN = 20, 12
+_SHORT_ROW_BYTES = 120
+_AMPLE_ROWS_PER_COLUMN = 120  # so many that the first scan often finds nothing
+_FEWEST_ROWS = 1000
+_COPIES = 3  # of the working set: the rows, their equilibrated form, and the next round's
+_CHEAP_BYTES = 2**26
+_STREAMED_SAMPLE_CHUNKS = 8
+_SAMPLE_STREAM, _SCAN_STREAM = 3, 4
+
+
+class HeldRows:
+    def __init__(self, run: Run, wanted: int | None = None) -> None:
+        """It starts from a sample of about `wanted` rows."""
+        self._run, (m, n) = run, (run.layout.rows, run.layout.columns)
+        # The driver's copy is in float64, which may double it.
+        self._row_bytes = min(8.0 * n, 2 * run.layout.row_bytes) + 64
+        self.capacity = 2**62
+        if run.memory_limit is not None or run.layout.all_rows * self._row_bytes > _CHEAP_BYTES:
+            self.capacity = max(16, int(self._budget / _COPIES / self._row_bytes))
+        self._ample = _AMPLE_ROWS_PER_COLUMN * n
+        wanted = max(_FEWEST_ROWS, self._usual_size() if wanted is None else wanted)
+        self.size = min(m if m <= 1.5 * wanted else wanted, self.capacity)
+        self.whole = self.size == m
+        self.quota = max(1, min(self.size // 4, self.capacity // 8))
+        self.rounds, self._outgrown = 0, False
+        self.stands_for = self.size  # the size of the random sample whose nearest rows these are
+        self._parts: list[Picked] = []
+        self._rows: Rows | None = None
+
+    def _usual_size(self) -> int:
+        layout, n = self._run.layout, self._run.layout.columns
+        if n > MOST_COLUMNS:
+            return 4 * n
+        if 25 * self._ample <= layout.rows and self._ample * self._row_bytes <= _CHEAP_BYTES:
+            return self._ample
+        # A pass over short rows in memory costs less than handling a larger sample would.
+        is_small = _ROWS_PER_COLUMN * n * self._row_bytes <= _CHEAP_BYTES
+        is_short = layout.in_memory and layout.row_bytes <= min(_SHORT_ROW_BYTES, n)
+        return n * (_SHORT_ROWS_PER_COLUMN if is_small and is_short else _ROWS_PER_COLUMN)
+
+    @cached_property
+    def _budget(self) -> int:
+        """The rest is for chunks, unless those are the user's own arrays."""
+        share = 1 if self._run.layout.in_memory else DRIVER_SHARE
+        return int(share * memory_budget(self._run.memory_limit))
+
+    @property
+    def spare_bytes(self) -> float:
+        """For the exact finish. It always has the room in which the next rows will be gathered."""
+        return max(self._budget - 2 * self.size * self._row_bytes, self._budget / _COPIES)
+
+    @property
+    def too_few(self) -> bool:
+        return self.size < min(self._run.layout.rows, 4 * self._run.layout.columns)
+
+    @property
+    def no_gain(self) -> bool:
+        """Whether they are a large copy, and yet not much smaller than A."""
+        large = self.size * self._row_bytes > _CHEAP_BYTES
+        return large and 4 * self.size > self._run.layout.rows
+
+    @cached_property
+    def bound_rows(self) -> list[Picked]:
+        layout = self._run.layout
+        chunks = range(layout.chunks_of_a, layout.chunks)
+        return self._run.ask(Sample(1, (0,), layout.rows), chunks) if chunks else []
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        layout = self._run.layout
+        low, high = np.full(layout.columns, -np.inf), np.full(layout.columns, np.inf)
+        for part in self.bound_rows:
+            low[part.numbers - layout.rows] = part.parent.lower_or_infinite[part.picks]
+            high[part.numbers - layout.rows] = part.parent.upper[part.picks]
+        return low, high
+
+    @property
+    def rows(self) -> Rows:
+        if self._rows is None:
+            self._rows, self._parts = gather(self._parts), []
+        return self._rows
+
+    def enlarge(self, rows: int) -> None:
+        """From the next round on, hold about so many rows; or all, if that is not many more."""
+        m = self._run.layout.rows
+        if self.whole or rows <= self.size:
+            return
+        if m <= min(3 * rows, self.capacity):
+            self.size, self.whole, self._outgrown = m, True, True
+        else:
+            self.size = min(rows, self.capacity)
+            self.quota = max(self.quota, min(self.size // 4, self.capacity // 8))
+
+    def sample(self, offered: Candidates = NO_CANDIDATES) -> None:
+        run, layout = self._run, self._run.layout
+        self._outgrown = False
+        self._rows = run.engine.held_rows() if self.whole else None
+        if self._rows is not None:
+            run.count(layout.rows)
+            return
+        # To give one row, a chunk that is not in memory must be loaded whole; so only a few do.
+        least = layout.chunks if layout.in_memory else _STREAMED_SAMPLE_CHUNKS
+        chunks, rows = _spread_chunks(layout, 2 * self.size, least)
+        question = Sample(self.size / max(1, rows), (run.state.seed, _SAMPLE_STREAM), layout.rows)
+        parts = (run.ask(question, chunks) if chunks else []) + self.bound_rows
+        run.count(sum(len(part.picks) for part in parts))
+        self._parts = _merged(parts, offered.parts)
+
+    def shortlist(self, quota: int | None = None, chunks: int | None = None) -> Shortlist:
+        layout, state = self._run.layout, self._run.state
+        seed = (state.seed, _SCAN_STREAM, state.iteration)
+        return Shortlist(quota or self.quota, layout.all_rows, seed, chunks or layout.chunks)
+
+    def measure(self, x: Floats) -> Measure:
+        return Measure(x, self._run.state.rule.tol, survey=not self._run.state.calibrated)
+
+    def scan(self, x: Floats, quota: int | None = None) -> tuple[Residual, Candidates]:
+        """x's residual on all rows, and rows to take in."""
+        run, shortlist = self._run, self.shortlist(quota)
+        if self.whole and quota is None:
+            residual, candidates = run.ask(self.measure(x)), NO_CANDIDATES
+        else:
+            residual, candidates = run.ask(Scan(self.measure(x), shortlist))
+            candidates = candidates.best(shortlist.quota)
+        run.count(residual.read)
+        self.stands_for = 0
+        return residual, candidates
+
+    def scan_part(self, x: Floats) -> Candidates | None:
+        """After a small first sample, as many rows as an ample one has. It often saves a pass."""
+        run = self._run
+        if self.rounds or self.whole or self.size >= self._ample:
+            return None
+        chunks, rows = _spread_chunks(run.layout, self._ample, 2)
+        if 4 * rows > run.layout.rows:
+            return None
+        shortlist = self.shortlist(2 * self.quota, len(chunks))
+        residual, candidates = run.ask(Scan(Measure(x, 0.0), shortlist), chunks)
+        run.count(residual.read)
+        self.stands_for = rows
+        return candidates.best(shortlist.quota)
+
+    def renew(self, old: Subsystem, x: Floats, offered: Candidates, needed: Indices) -> bool:
+        """Take in what was offered. Returns whether a violated row among it is new.
+
+        Of the old rows, those that are needed or nearest stay: more of them with every round.
+        """
+        self.rounds += 1
+        if self.whole:
+            news, self._outgrown = self._outgrown, False
+            if news:
+                self.sample()
+            return news
+        numbers = old.rows.known_numbers
+        room = self.size * 2 ** min(self.rounds, 40) // 8
+        room = min(room, self.capacity - len(offered.distances))
+        essential = old.is_bound | np.isin(numbers, needed)
+        nearness = np.where(essential, np.inf, old.distances(x))
+        keep = np.argsort(-nearness)[: max(room + old.is_bound.sum(), essential.sum())]
+        keep = np.sort(keep[nearness[keep] > -np.inf])
+        self._parts = _merged([Picked(self.rows, keep, numbers[keep], True)], offered.parts)
+        self._rows = None
+        return not np.isin(offered.violated(), numbers).all()
+
+
+def _spread_chunks(layout: Layout, rows: int, least: int) -> tuple[list[int], int]:
+    """Chunks from all over A that hold about `rows` rows, and how many they do hold."""
+    total = layout.chunks_of_a
+    wanted = min(total, max(least, math.ceil(total * rows / max(1, layout.rows))))
+    chunks = (2 * np.arange(wanted) + 1) * total // max(1, 2 * wanted)
+    return chunks.tolist(), int(np.diff(layout.edges)[chunks].sum())
+
+
+def _merged(held: list[Picked], offered: list[Picked]) -> list[Picked]:
+    if not offered:
+        return held
+    new, old = (np.concatenate([part.numbers for part in parts]) for parts in (offered, held))
+    return held + subsets(offered, ~np.isin(new, old))

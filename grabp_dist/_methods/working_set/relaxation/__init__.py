@@ -1,0 +1,1 @@
+"""The goals of `relax`, one for each kind of penalty."""

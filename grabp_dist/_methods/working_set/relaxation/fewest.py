@@ -1,0 +1,89 @@
+"""Few broken rows, by greedy deletion in shrinking batches (after Chinneck).
+
+Each round minimises the sum of violations, and then gives up the sides that are broken most. No
+list of those is kept: they are the ones beyond a cutoff, so a side that x nears is taken back.
+"""
+
+from typing import NoReturn
+
+import numpy as np
+
+from grabp_dist._blocks.candidates import Candidates
+from grabp_dist._blocks.pricing import Prices
+from grabp_dist._blocks.scaling import row_norms
+from grabp_dist._core.problem import Objective
+from grabp_dist._core.result import Status
+from grabp_dist._core.types import Floats
+from grabp_dist._engines.job import Finished
+from grabp_dist._methods.run import Run
+from grabp_dist._methods.working_set.relaxation.penalty_model import PenaltyModel
+from grabp_dist._methods.working_set.relaxation.total import LeastTotal
+
+_FOUND = "x meets all rows but those in `violated`. Fewer may do: this is a heuristic."
+_WORK = 1.5e11  # what the rounds may take in all, unless there would be too few
+_FEWEST_ROUNDS = 12
+_MOST_IDLE_ROUNDS = 30
+_RETURNS = (0.8, 0.6, 0.4, 0.2, 0.0, 0.5)  # to earlier cutoffs, as shares of the first descent
+_WORK_PER_BYTE = 5  # of a scan
+
+
+class FewestBroken(LeastTotal):
+    def __init__(self, run: Run, objective: Objective, penalty: str) -> None:
+        super().__init__(run, objective, penalty)
+        self._has_scanned, self._idle = self.held.whole, 0
+        self._cutoffs: list[float] = []
+        self._returns: list[float] | None = None
+        self._scan_work = _WORK_PER_BYTE * run.layout.rows * run.layout.row_bytes
+
+    @property
+    def roughness(self) -> float:
+        return 1e-4
+
+    def pursue(self) -> NoReturn:
+        try:
+            super().pursue()
+        except Finished as end:
+            if end.status is Status.STALLED and self.run.state.best_error <= self.terms.tol:
+                raise Finished(Status.FEASIBLE, _FOUND) from None
+            raise
+
+    def value_of(self, x: Floats, prices: Prices) -> float:
+        return prices.tally.broken_weight
+
+    def scan(self, x: Floats) -> Candidates:
+        self._idle += 1
+        if self.model and self.optimum and self._has_scanned:
+            self._lower_cutoff(self.model, x)
+        return super().scan(x)
+
+    def review(self, x: Floats, prices: Prices) -> None:
+        self._has_scanned = True
+        if prices.tally.kept_broken and self._idle <= _MOST_IDLE_ROUNDS:
+            return
+        # Sides that were given up early may fit now that x has moved.
+        if self._returns is None:
+            cutoffs = self._cutoffs
+            self._returns = [cutoffs[int(share * len(cutoffs))] for share in _RETURNS if cutoffs]
+        if not self._returns or self._work > _WORK / 4:
+            raise Finished(Status.FEASIBLE, _FOUND)
+        self.terms, self._idle = self.terms._replace(cutoff=self._returns.pop(0)), 0
+        self.rebuild_model(x)
+
+    @property
+    def _work(self) -> float:
+        return self.work_spent + self._scan_work * (1 + self.held.rounds)
+
+    def _lower_cutoff(self, model: PenaltyModel, x: Floats) -> None:
+        violations = model.violations(x)
+        scales = np.minimum(1, row_norms(model.sample.A))[:, None] + np.abs(model.levels)
+        allowed = self.terms.tol * scales
+        broken = (violations > allowed) & (violations <= self.terms.cutoff)
+        if not broken.any():
+            return
+        sizes, order = violations[broken], np.argsort(-violations[broken])
+        counts = np.cumsum(model.multiples[np.nonzero(broken)[0]][order])
+        rounds = max(_FEWEST_ROUNDS, _WORK / self._work * (1 + self.held.rounds))
+        share = min(0.5, np.log(2 + counts[-1]) / rounds)
+        last = min(counts.searchsorted(share * counts[-1]), len(counts) - 1)
+        self._cutoffs.append(float(sizes[order[last]]) * (1 - 1e-6))
+        self.terms, self._idle = self.terms._replace(cutoff=self._cutoffs[-1]), 0

@@ -1,0 +1,101 @@
+"""The least largest violation."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from grabp_dist._blocks.candidates import Candidates
+from grabp_dist._core.certificate import used_sides
+from grabp_dist._core.problem import Objective
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._methods.exact.program import Cost
+from grabp_dist._methods.exact.subsystem import Subsystem
+from grabp_dist._methods.run import Run
+from grabp_dist._methods.working_set.held_rows import HeldRows
+from grabp_dist._methods.working_set.relaxation.compromise import Bound, Compromise
+
+
+class LeastLargest(Compromise):
+    """min cost.x + t subject to w v <= t: a linear programme with one more variable."""
+
+    def __init__(self, run: Run, objective: Objective, penalty: str) -> None:
+        super().__init__(run, HeldRows(run), objective, penalty)
+        self._cost: Cost | None = None
+
+    def solve(self, rows: Rows, x: Floats) -> Floats:
+        held = self.as_subsystem(rows)
+        if self._cost is None:
+            self.measure_unit(held)
+            self._cost = Cost(np.append(self.objective.costs, 1.0), unit=self.unit)
+        lifted, origins = _lifted(held)
+        level = self.terms.level
+        x = self.optimise(
+            Subsystem.of(lifted, held.first_bound, held.whole, held.rule),
+            self._cost,
+            np.append(x, level),
+            held,
+        )
+        x, level = x[:-1], float(x[-1])
+        self.terms = self.terms._replace(level=level)
+        # Nearness to the level decides which rows stay.
+        above, below = (np.where(side > 0, level / side, np.inf) for side in rows.side_weights)
+        self.subsystem = replace(
+            held,
+            rows=Rows(rows.A, rows.upper + above, rows.lower_or_infinite - below, rows.numbers),
+        )
+        if self.optimum and self.optimum.duals is not None:
+            weights = self.optimum.duals @ [1.0, -1.0]
+            sides = used_sides(lifted, weights)
+            rounding = np.abs(sides) @ np.abs(weights) + np.abs(weights) @ (
+                abs(lifted.A) @ np.abs(self.optimum.x)
+            )
+            self.tighten(
+                Bound(-float(sides @ weights), rounding, rows.known_numbers[origins], weights[:-1])
+            )
+        return x
+
+    @property
+    def needed(self) -> Indices:
+        numbers = super().needed
+        return np.where(numbers < 0, ~numbers // 2, numbers)
+
+    def scan(self, x: Floats) -> Candidates:
+        if self.ray is not None:
+            return self.scan_ray(self.objective, self.penalty)
+        prices = self.price(x, 0, listing=False)
+        self.run.check_limits()
+        return prices.candidates
+
+
+def _lifted(subsystem: Subsystem) -> tuple[Rows, Indices]:
+    """Each soft side as a hard row in (x, t), then the hard rows, then t >= 0.
+
+    Also returns the row that each but the last came from.
+    """
+    rows, (upper, lower), n = subsystem.rows, subsystem.sides, subsystem.rows.A.shape[1]
+    hard, weights = rows.hard(), rows.side_weights
+    above, below = (
+        np.flatnonzero(np.isfinite(side) & (w > 0) & (w < np.inf))
+        for side, w in zip((upper, lower), weights, strict=True)
+    )
+    firm = np.flatnonzero(np.isfinite(hard.upper) | np.isfinite(hard.lower_or_infinite))
+    origins, numbers = np.concatenate([above, below, firm]), rows.known_numbers
+    column = np.r_[-1 / weights[0][above], 1 / weights[1][below], np.zeros(len(firm)), 1][:, None]
+    if isinstance(rows.A, np.ndarray):
+        A = np.hstack([np.vstack([rows.A[origins], np.zeros(n)]), column])
+    else:
+        A = sparse.vstack([rows.A[origins], sparse.csr_array((1, n))], "csr")
+        A = sparse.hstack([A, sparse.csr_array(column)], "csr")
+    return Rows(
+        A,
+        np.r_[upper[above], np.full(len(below), np.inf), hard.upper[firm], np.inf],
+        np.r_[np.full(len(above), -np.inf), lower[below], hard.lower_or_infinite[firm], 0],
+        np.r_[
+            ~(2 * numbers[above]),
+            ~(2 * numbers[below] + 1),
+            numbers[firm],
+            subsystem.first_bound + n,
+        ],
+    ), origins

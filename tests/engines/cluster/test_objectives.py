@@ -1,0 +1,48 @@
+"""`minimize` and `relax` on real workers."""
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import grabp_dist as gd
+from tests.engines.cluster.sites import until
+from tests.engines.cluster.systems import at, planted
+
+A, B = planted(30_000, 8)
+NOISY = B + np.random.default_rng(1).standard_normal(len(B))
+WEIGHTS = np.linspace(0, 3, len(B))
+
+
+def run(name, **options):
+    rows = da.from_array(A, (5000, -1))
+    if name == "minimize":
+        return gd.minimize(rows, B, cost=np.ones(8), seed=0, **options)
+    weights = da.from_array(WEIGHTS, 7000)
+    return gd.relax(rows, NOISY, lower=NOISY - 4, penalty=name, weights=weights, seed=0, **options)
+
+
+@pytest.mark.parametrize("name", ["minimize", "sum", "squares", "max"])
+def test_the_optimum_is_that_of_threads(client, name):
+    found, expected = run(name, client=client), run(name)
+    assert (found.status, found.objective) == ("optimal", pytest.approx(expected.objective, 1e-7))
+    if name == "minimize":
+        assert gd.check(A, B, cost=np.ones(8), x=found.x, duals=found.duals, client=client).ok
+    else:
+        assert len(np.setxor1d(found.violated, expected.violated)) < 20
+
+
+def test_a_ray_is_checked_by_the_workers(client):
+    rows = da.from_array(np.abs(A), (5000, -1))
+    result = gd.minimize(rows, B, cost=np.ones(8), seed=0, client=client)
+    assert result.status == "unbounded"
+    assert (np.abs(A) @ result.ray <= 1e-9).all()
+
+
+@pytest.mark.parametrize("name", ["minimize", "sum"])
+def test_a_lost_worker_does_not_change_the_optimum(site, client, name):
+    expected = run(name, client=client)
+    [victim] = site.add()
+    found = run(name, client=client, callback=at(1, lambda: site.kill(victim)))
+    until(lambda: victim not in client.nthreads())
+    assert found.iterations > 1
+    assert (found.status, found.objective) == ("optimal", pytest.approx(expected.objective, 1e-7))
