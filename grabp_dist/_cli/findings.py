@@ -1,7 +1,7 @@
 """A result as lines of text, or as plain values for JSON."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,7 @@ from grabp_dist._api.display import plain
 from grabp_dist._cli.terminal import with_flags
 from grabp_dist._core.certificate import Certificate
 from grabp_dist._core.problem import Problem
-from grabp_dist._core.result import HISTORY_FIELDS, Result, counted
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.result import HISTORY_FIELDS, Result, Status, counted
 from grabp_dist._io.certificate_file import certificate_fields
 
 _MOST_LISTED = 15  # of the rows, and again of the bounds
@@ -22,46 +21,83 @@ def result_fields(result: Result) -> dict[str, Any]:
     return {
         "status": result.status,
         "success": result.success,
-        **vars(result),
-        "x": result.x.tolist(),
+        **{name: _plain(value) for name, value in vars(result).items() if name[0] != "_"},
         "history": [dict(zip(names, entry, strict=True)) for entry in result.history.tolist()],
-        "certificate": result.certificate and certificate_fields(result.certificate),
     }
 
 
-def result_lines(result: Result, problem: Problem) -> list[str]:
+def result_lines(result: Result, problem: Problem, maximised: bool) -> list[str]:
     lines = str(dataclasses.replace(result, message=with_flags(result.message))).splitlines()
     if result.certificate is not None:
-        lines += ["", "These cannot all hold:", *_conflict(result.certificate, problem)]
+        lines += ["", "These cannot all hold:", *_sides(result.certificate, problem, "weight")]
+    elif result.violated is not None:
+        lines += _broken(result, problem)
+    elif result.status is Status.OPTIMAL and result.duals is not None:
+        binding = _sides(_heaviest_first(result.duals), problem, "price", 1 if maximised else -1)
+        if binding:
+            lines += ["", "These bind. A price is the objective's change per unit of side:"]
+            lines += binding
     return lines
 
 
-def _conflict(proof: Certificate, problem: Problem) -> Iterator[str]:
-    # A store's sides are not worth another read, and may be in another order.
-    at_hand = isinstance(problem.b, np.ndarray) and problem.row_numbers is None
-    sides = (problem.lower, problem.b) if at_hand else None
-    yield from _listed("row", proof.rows, proof.weights, problem.row_names, sides)
-    yield from _listed(
-        "bound", proof.bound_columns, proof.bound_weights, problem.column_names, problem.bounds
+def _plain(value: Any) -> Any:
+    if isinstance(value, Certificate):
+        return certificate_fields(value)
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _broken(result: Result, problem: Problem) -> list[str]:
+    assert result.violated is not None
+    count, worst, names = len(result.violated), result._worst, problem.row_names
+    if not count:
+        return []
+    heading = f"{counted(count, 'row')} {'is' if count == 1 else 'are'} broken"
+    heading += f". The worst {len(worst)}:" if count > len(worst) else ":"
+    table = [(_label("row", row, names), f"by {amount:.6g}") for amount, row in worst]
+    return ["", heading, *_aligned(table)]
+
+
+def _heaviest_first(duals: Certificate) -> Certificate:
+    rows, bounds = (
+        np.argsort(-np.abs(w), kind="stable") for w in (duals.weights, duals.bound_weights)
+    )
+    return Certificate(
+        duals.rows[rows],
+        duals.weights[rows],
+        duals.bound_columns[bounds],
+        duals.bound_weights[bounds],
     )
 
 
-def _listed(
-    noun: str, numbers: Indices, weights: Floats, names: Sequence[str] | None, sides: Any
-) -> Iterator[str]:
-    unnamed = "row {}" if noun == "row" else "bound on variable {}"
-    named = "row {}" if noun == "row" else "bound on {}"
-    table = []
-    for number, weight in zip(numbers[:_MOST_LISTED].tolist(), weights, strict=False):
-        label = unnamed.format(number) if names is None else named.format(plain(names[number]))
-        upper = int(weight > 0)
-        if sides is None:
+def _sides(proof: Certificate, problem: Problem, word: str, sign: int = 1) -> list[str]:
+    # A store's sides are not worth another read, and may be in another order.
+    at_hand = isinstance(problem.b, np.ndarray) and problem.row_numbers is None
+    limits = (problem.lower, problem.b) if at_hand else None
+    lines = []
+    for noun, numbers, weights, names, sides in (
+        ("row", proof.rows, proof.weights, problem.row_names, limits),
+        ("bound", proof.bound_columns, proof.bound_weights, problem.column_names, problem.bounds),
+    ):
+        table = []
+        for number, weight in zip(numbers[:_MOST_LISTED].tolist(), weights, strict=False):
+            upper = int(weight > 0)
             side = ("lower side", "upper side")[upper]
-        else:
-            side = f"{('>=', '<=')[upper]} {sides[upper][number]:.12g}"
-        table.append((label, side, weight))
-    widths = [max((len(entry[column]) for entry in table), default=0) for column in (0, 1)]
-    for label, side, weight in table:
-        yield f"  {label:<{widths[0]}}  {side:<{widths[1]}}  weight {weight:.3g}"
-    if hidden := len(numbers) - len(table):
-        yield f"  ... and {counted(hidden, f'more {noun}')}; --certificate FILE saves them all"
+            if sides is not None:
+                side = f"{('>=', '<=')[upper]} {sides[upper][number]:.12g}"
+            digits = 3 if word == "weight" else 6
+            table.append((_label(noun, number, names), side, f"{word} {sign * weight:.{digits}g}"))
+        lines += _aligned(table)
+        if hidden := len(numbers) - len(table):
+            more = counted(hidden, f"more {noun}")
+            lines.append(f"  ... and {more}; --certificate FILE saves them all")
+    return lines
+
+
+def _label(noun: str, number: int, names: Sequence[str] | None) -> str:
+    name = number if names is None else plain(names[number])
+    return f"row {name}" if noun == "row" else f"bound on {'variable ' * (names is None)}{name}"
+
+
+def _aligned(table: Sequence[tuple[str, ...]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, entry, widths)).rstrip() for entry in table]

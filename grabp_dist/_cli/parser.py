@@ -12,7 +12,7 @@ from grabp_dist._cli.terminal import say
 from grabp_dist._core.errors import InputError
 from grabp_dist._version import __version__
 
-_EXITS = "exit status: 0 feasible, 1 no verdict, 2 bad input, 3 infeasible"
+_EXITS = "exit status: 0 feasible or optimal, 1 no verdict, 2 bad input, 3 infeasible, 4 unbounded"
 
 
 def _whole(least: int, word: str | None = None) -> Callable[[str], int | str]:
@@ -91,6 +91,11 @@ _ARGUMENTS = {
     "--tol": _flag("TOL", _real(below=1), "the tolerance; default 1e-8", default=1e-8),
     "--x0": _flag("FILE", _path, "the starting point; default 0"),
     "--point": _flag("FILE", _path, "the point to stay near; default 0"),
+    "--cost": _flag("FILE", _path, "a cost for each variable; default FILE's own objective"),
+    "--penalty": _flag(
+        "NAME", str, "on broken rows: sum (default), squares, max or count",
+        choices=("sum", "squares", "max", "count"), default="sum"),
+    "--weights": _flag("FILE", _path, "a weight for each row; inf is hard, 0 drops it; default 1"),
     "--x": _flag("FILE", _path, "the point to check"),
     "--max-iter": _flag("N", _whole(0), "stop after this many iterations"),
     "--time-limit": _flag("SECONDS", _real(), "stop after solving for this long"),
@@ -189,12 +194,29 @@ def build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]
         _EXITS,
     )
     command(
+        "solving.minimize",
+        "FILE",
+        "find the feasible x of least cost",
+        {"problem": f"{_PROBLEM} --cost", "method": "--tol --seed", **_SOLVING},
+        _EXITS,
+        certificate={"help": "write the proof of the verdict as JSON"},
+    )
+    command(
+        "solving.relax",
+        "FILE",
+        "find the x that breaks the rows least",
+        {"problem": f"{_PROBLEM} --penalty --weights --cost", "method": "--tol --seed", **_SOLVING},
+        _EXITS,
+        cost={"help": "a cost for each variable, to add to the penalty; default none"},
+        certificate={"help": "if the hard rows conflict, write the proof as JSON"},
+    )
+    command(
         "solving.check",
         "FILE (--x FILE | --certificate FILE)",
-        "check a point, or a proof that there is none",
+        "check a point, or the proof of a verdict",
         {
             "problem": _PROBLEM,
-            "claim": "second --x --certificate --stop --tol --x0",
+            "claim": "second --x --certificate --cost --stop --tol --x0",
             "where it runs": _WHERE,
             "output": "--json",
         },

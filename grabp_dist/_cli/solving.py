@@ -1,4 +1,4 @@
-"""The commands solve, project and check."""
+"""The commands solve, project, minimize, relax and check."""
 
 import dataclasses
 import warnings
@@ -27,7 +27,12 @@ from grabp_dist._methods.paper.grabp import GRABP
 from grabp_dist._methods.run import Method
 
 _OUTPUTS = ("checkpoint", "output", "certificate", "plot")
-_EXITS = {Status.FEASIBLE: Exit.SUCCESS, Status.INFEASIBLE: Exit.INFEASIBLE}
+_EXITS = {
+    Status.FEASIBLE: Exit.SUCCESS,
+    Status.OPTIMAL: Exit.SUCCESS,
+    Status.INFEASIBLE: Exit.INFEASIBLE,
+    Status.UNBOUNDED: Exit.UNBOUNDED,
+}
 
 
 def solve(options: Namespace) -> Exit:
@@ -38,15 +43,23 @@ def project(options: Namespace) -> Exit:
     return _search(options, calls.project, "point")
 
 
+def minimize(options: Namespace) -> Exit:
+    return _search(options, calls.minimize, "cost")
+
+
+def relax(options: Namespace) -> Exit:
+    return _search(options, calls.relax, "cost", "weights", penalty=options.penalty)
+
+
 def check(options: Namespace) -> Exit:
-    certificate = None if options.certificate is None else read_certificate(options.certificate)
-    problem, points = _inputs(options, "x", "x0")
+    evidence = {} if options.certificate is None else read_certificate(options.certificate)
+    problem, vectors = _inputs(options, "x", "x0", "cost")
     with client_for(options) as client, working("Checking"):
         report = calls.check(
             problem,
-            certificate=certificate,
             client=client,
-            **points,
+            **evidence,
+            **vectors,
             **_picked(options, "stop", "tol", "threads", "memory_limit"),
         )
     if options.json:
@@ -60,9 +73,9 @@ def check(options: Namespace) -> Exit:
     return Exit.SUCCESS if report.ok else Exit.NO_VERDICT
 
 
-def _search(options: Namespace, run: Callable[..., Result], start: str, **own: Any) -> Exit:
+def _search(options: Namespace, run: Callable[..., Result], *names: str, **own: Any) -> Exit:
     _check_outputs(options)
-    problem, points = _inputs(options, start)
+    problem, vectors = _inputs(options, *names)
     with client_for(options) as client:
         with sigterm_interrupts(False):
             result = run(
@@ -70,7 +83,7 @@ def _search(options: Namespace, run: Callable[..., Result], start: str, **own: A
                 client=client,
                 progress=on_terminal(),
                 **own,
-                **points,
+                **vectors,
                 **_picked(options, "tol", "max_iter", "time_limit", "seed", "checkpoint"),
                 **_picked(options, "threads", "memory_limit"),
             )
@@ -81,7 +94,8 @@ def _search(options: Namespace, run: Callable[..., Result], start: str, **own: A
             if options.json:
                 say_json(result_fields(result))
             else:
-                say(*result_lines(result, problem))
+                own_objective = problem.objective if "cost" not in vectors else None
+                say(*result_lines(result, problem, bool(own_objective and own_objective.maximise)))
     return _EXITS.get(result.status, Exit.NO_VERDICT)
 
 
@@ -103,17 +117,19 @@ def _picked(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
-def _inputs(options: Namespace, *vectors: str) -> tuple[Problem, dict[str, Any]]:
+def _inputs(options: Namespace, *names: str) -> tuple[Problem, dict[str, Any]]:
     check_memory_limit(options)
-    paths = _picked(options, *vectors)
+    paths = _picked(options, *names)
     with warnings.catch_warnings(action="ignore"):
         for path in paths.values():
             read_vector(path)  # so that a fault shows before a long wait for the problem
     with reading(options.file) as warned:
         problem = load(options.file, **_picked(options, "rhs", "rhs_column", "objective_bound"))
-        points = {name: read_vector(path, problem.A.shape[1]) for name, path in paths.items()}
+        m, n = problem.A.shape
+        lengths = dict.fromkeys(paths, n) | {"weights": m if isinstance(m, int) else None}
+        vectors = {name: read_vector(path, lengths[name]) for name, path in paths.items()}
     remark_notes(problem.notes, warned)
-    return problem, points
+    return problem, vectors
 
 
 def _check_outputs(options: Namespace) -> None:
@@ -137,13 +153,15 @@ def _write_outputs(options: Namespace, result: Result, problem: Problem) -> None
             _remark_unwritten(options.output, "there is no solution")
         else:
             write_solution(options.output, result.x, problem.column_names)
-            if not result.success:
+            if result.status not in _EXITS:
                 remark(f"note: {options.output} holds the point reached, which is not a solution.")
     if options.certificate is not None:
-        if result.certificate is None:
-            _remark_unwritten(options.certificate, "there is no proof of infeasibility")
+        is_minimize = options.run[1] == "minimize"  # `check` cannot test a compromise
+        if result.certificate is not None or (is_minimize and result.status in _EXITS):
+            write_certificate(options.certificate, result)
         else:
-            write_certificate(options.certificate, result.certificate)
+            reason = "there is no verdict" if is_minimize else "there is no proof of infeasibility"
+            _remark_unwritten(options.certificate, reason)
     if options.plot is not None:
         from grabp_dist._core.plot import write_plot
 

@@ -14,7 +14,8 @@ from grabp_dist._api.display import activity, on_terminal, plain
 
 # Messages are written for Python. These are the places where they name an argument.
 _ARGUMENT = re.compile(
-    r"^(?:tol|x0|point|seed|threads|theta|relaxation|density|max_iter|\w+_limit)(?= must| has)"
+    r"^(?:tol|x0|point|cost|weights|seed|threads|theta|relaxation|density|max_iter|\w+_limit)"
+    r"(?= must| has| is| does)"
     r"|(?<=[ (])(?:max_iter|time_limit|memory_limit|chunk_rows)(?=[ ,.]|$)(?!\.\w)"
     r"|(?<=Pass x as )x0"
 )
@@ -25,6 +26,7 @@ class Exit(IntEnum):
     NO_VERDICT = 1
     BAD_INPUT = 2
     INFEASIBLE = 3
+    UNBOUNDED = 4
 
 
 def say(*lines: str) -> None:
@@ -42,6 +44,8 @@ def remark(text: str) -> None:
 
 def with_flags(message: str) -> str:
     message = re.sub(r"\bmethod='([\w-]+)'", r"--method \1", message)
+    message = re.sub(r"\bpenalty='(\w+)'", r"--penalty \1", message)
+    message = message.replace("`relax`", "`grabp relax`")
     return _ARGUMENT.sub(lambda name: "--" + name[0].replace("_", "-"), message)
 
 

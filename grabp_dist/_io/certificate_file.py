@@ -7,10 +7,11 @@ import numpy as np
 
 from grabp_dist._core.atomic import atomic_write
 from grabp_dist._core.certificate import Certificate
+from grabp_dist._core.result import Result
 from grabp_dist._formats.input_file import InputFile, PathLike, read_up_to
 
 FORMAT = "grabp-certificate"
-VERSION = 1
+VERSION = 2  # a proof of infeasibility is still written as version 1, which every release reads
 _PAIRS = (("rows", "weights"), ("bound_columns", "bound_weights"))
 
 
@@ -18,13 +19,21 @@ def certificate_fields(certificate: Certificate) -> dict[str, list[Any]]:
     return {name: getattr(certificate, name).tolist() for pair in _PAIRS for name in pair}
 
 
-def write_certificate(path: PathLike, certificate: Certificate) -> None:
-    fields = {"format": FORMAT, "version": VERSION, **certificate_fields(certificate)}
+def write_certificate(path: PathLike, result: Result) -> None:
+    """For a result that is infeasible, optimal or unbounded."""
+    fields: dict[str, Any] = {"format": FORMAT, "version": 1}
+    if result.certificate is None:
+        fields |= {"version": VERSION, "claim": result.status, "x": result.x.tolist()}
+    if result.ray is not None:
+        fields["ray"] = result.ray.tolist()
+    elif weights := result.certificate or result.duals:
+        fields |= certificate_fields(weights)
     with atomic_write(path) as file:
         file.write(f"{json.dumps(fields, allow_nan=False)}\n".encode())
 
 
-def read_certificate(path: PathLike) -> Certificate:
+def read_certificate(path: PathLike) -> dict[str, Any]:
+    """The file's evidence, as arguments for `check`."""
     infile = InputFile(path)
     with infile.reading() as read:
         content = read_up_to(read, None)
@@ -34,11 +43,23 @@ def read_certificate(path: PathLike) -> Certificate:
         raise infile.error(f"is not a certificate, which is JSON ({error})") from error
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise infile.error("is not a certificate; `grabp solve --certificate FILE` writes one")
-    if fields.get("version") != VERSION:
+    if fields.get("version") not in (1, VERSION):
         raise infile.error(
-            f"has format version {fields.get('version')!r}, and this release reads {VERSION}; "
-            "upgrade grabp-dist"
+            f"has format version {fields.get('version')!r}, and this release reads up to "
+            f"{VERSION}; upgrade grabp-dist"
         )
+    claim = "infeasible" if fields["version"] == 1 else fields.get("claim")
+    if claim == "infeasible":
+        return {"certificate": _weights(infile, fields)}
+    if claim not in ("optimal", "unbounded"):
+        raise infile.error(f'"claim" must be "optimal" or "unbounded", not {claim!r}')
+    x = _array(infile, fields, "x", whole=False)
+    if claim == "optimal":
+        return {"x": x, "duals": _weights(infile, fields)}
+    return {"x": x, "ray": _array(infile, fields, "ray", whole=False)}
+
+
+def _weights(infile: InputFile, fields: dict[str, Any]) -> Certificate:
     arrays = {}
     for numbers, weights in _PAIRS:
         arrays[numbers] = _array(infile, fields, numbers, whole=True)

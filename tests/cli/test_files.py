@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from pathlib import Path
 
@@ -60,8 +61,9 @@ def test_info_shows_what_was_understood(grabp):
 def test_a_certificate_reads_back_exactly(tmp_path):
     weights = np.array([0.1 + 0.2, -5e-324, 1.7976931348623157e308])
     proof = gd.Certificate(np.array([0, 7, 2**62 + 1]), weights)
-    write_certificate(tmp_path / "proof.json", proof)
-    for name, array in vars(read_certificate(tmp_path / "proof.json")).items():
+    result = dataclasses.replace(gd.solve([[1]], [1]), certificate=proof)
+    write_certificate(tmp_path / "proof.json", result)
+    for name, array in vars(read_certificate(tmp_path / "proof.json")["certificate"]).items():
         assert array.tobytes() == getattr(proof, name).tobytes()
 
 
@@ -69,7 +71,9 @@ def test_a_certificate_reads_back_exactly(tmp_path):
     ("change", "cause"),
     [
         ({"format": "other"}, "is not a certificate"),
-        ({"version": 2}, "version 2"),
+        ({"version": 3}, "version 3"),
+        ({"version": 2}, '"claim" must be'),
+        ({"version": 2, "claim": "optimal"}, '"x" must be'),
         ({"rows": [0.5, 1]}, '"rows" must be a list of whole'),
         ({"rows": [10**30, 1]}, '"rows" must be'),
         ({"rows": [0, 99]}, "has 99"),
@@ -79,7 +83,7 @@ def test_a_certificate_reads_back_exactly(tmp_path):
     ],
 )
 def test_a_damaged_certificate_is_bad_input(grabp, change, cause):
-    write_certificate("proof.json", gd.Certificate(np.arange(2), np.ones(2)))
+    grabp("solve clash.mps --certificate proof.json")
     Path("proof.json").write_text(json.dumps(json.loads(Path("proof.json").read_text()) | change))
     run = grabp("check clash.mps --certificate proof.json")
     assert run.status == 2

@@ -45,7 +45,8 @@ def test_json_has_the_fields_of_a_result_and_no_nan(grabp, system, monkeypatch):
     unmeasured = dataclasses.replace(gd.solve(*system, time_limit=0), max_violation=np.nan)
     monkeypatch.setattr("grabp_dist._api.calls.solve", lambda *_, **__: unmeasured)
     run = grabp("solve table.csv --time-limit 0 --json")
-    assert set(run.json) == {field.name for field in dataclasses.fields(gd.Result)} | {"success"}
+    fields = {field.name for field in dataclasses.fields(gd.Result) if field.name[0] != "_"}
+    assert set(run.json) == fields | {"success"}
     assert (run.status, run.json["status"], run.json["max_violation"]) == (1, "time_limit", None)
 
 
