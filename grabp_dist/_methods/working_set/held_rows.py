@@ -26,7 +26,7 @@ _SAMPLE_STREAM, _SCAN_STREAM = 3, 4
 
 
 class HeldRows:
-    def __init__(self, run: Run, wanted: int | None = None) -> None:
+    def __init__(self, run: Run, wanted: int | None = None, ample_share: float = 1) -> None:
         """It starts from a sample of about `wanted` rows."""
         self._run, (m, n) = run, (run.layout.rows, run.layout.columns)
         # The driver's copy is in float64, which may double it.
@@ -34,7 +34,7 @@ class HeldRows:
         self.capacity = 2**62
         if run.memory_limit is not None or run.layout.all_rows * self._row_bytes > _CHEAP_BYTES:
             self.capacity = max(16, int(self._budget / _COPIES / self._row_bytes))
-        self._ample = _AMPLE_ROWS_PER_COLUMN * n
+        self._ample = int(ample_share * _AMPLE_ROWS_PER_COLUMN * n)
         wanted = max(_FEWEST_ROWS, self._usual_size() if wanted is None else wanted)
         self.size = min(m if m <= 1.5 * wanted else wanted, self.capacity)
         self.whole = self.size == m

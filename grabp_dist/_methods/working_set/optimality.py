@@ -130,7 +130,8 @@ class NearestPoint(Optimising):
 
 class CheapestPoint(Optimising):
     def __init__(self, run: Run, objective: Objective) -> None:
-        super().__init__(run, HeldRows(run))
+        # No sample spares an optimum its later rounds, so a large one would be wasted.
+        super().__init__(run, HeldRows(run, ample_share=0.5 if run.layout.columns > 50 else 1))
         self._objective = objective
         offset = -objective.offset if objective.maximise else objective.offset
         unit = min(1.0, float(np.linalg.norm(objective.costs)))

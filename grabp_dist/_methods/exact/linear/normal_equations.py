@@ -46,7 +46,8 @@ class NormalEquations:
             ladder.insert(0, self._single)
         self._ladder = [rung for rung in ladder if rung.nbytes <= effort.memory]
         unfactored = _USUAL_STEPS[1] * (rows * self.product_work + WORK_PER_CALL)
-        if not self._ladder or self._ladder[0].work(rows) > 3 * unfactored:
+        fills_in = envelope.work > unfactored and not wide
+        if not self._ladder or fills_in or self._ladder[0].work(rows) > 3 * unfactored:
             self._ladder.insert(0, Jacobi())
 
     @property

@@ -4,6 +4,7 @@ Each round minimises the sum of violations, and then gives up the sides that are
 list of those is kept: they are the ones beyond a cutoff, so a side that x nears is taken back.
 """
 
+from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
@@ -31,6 +32,7 @@ class FewestBroken(LeastTotal):
     def __init__(self, run: Run, objective: Objective, penalty: str) -> None:
         super().__init__(run, objective, penalty)
         self._has_scanned, self._idle = self.held.whole, 0
+        self._given_up = 0
         self._cutoffs: list[float] = []
         self._returns: list[float] | None = None
         self._scan_work = _WORK_PER_BYTE * run.layout.rows * run.layout.row_bytes
@@ -47,13 +49,18 @@ class FewestBroken(LeastTotal):
                 raise Finished(Status.FEASIBLE, _FOUND) from None
             raise
 
+    @cached_property
+    def _all_rows(self) -> PenaltyModel | None:
+        m = self.run.layout.rows
+        return PenaltyModel.of_sample(self.held.rows, m, False) if self.held.whole else None
+
     def value_of(self, x: Floats, prices: Prices) -> float:
         return prices.tally.broken_weight
 
     def scan(self, x: Floats) -> Candidates:
         self._idle += 1
         if self.model and self.optimum and self._has_scanned:
-            self._lower_cutoff(self.model, x)
+            self._lower_cutoff(self._all_rows or self.model, x)
         return super().scan(x)
 
     def review(self, x: Floats, prices: Prices) -> None:
@@ -68,22 +75,32 @@ class FewestBroken(LeastTotal):
             raise Finished(Status.FEASIBLE, _FOUND)
         self.terms, self._idle = self.terms._replace(cutoff=self._returns.pop(0)), 0
         self.rebuild_model(x)
+        if self._all_rows:
+            self._given_up = int(np.count_nonzero(self._all_rows.violations(x) > self.terms.cutoff))
 
     @property
     def _work(self) -> float:
         return self.work_spent + self._scan_work * (1 + self.held.rounds)
 
     def _lower_cutoff(self, model: PenaltyModel, x: Floats) -> None:
+        sizes, counts = self._ranked(model, x)
+        # With all rows at hand, just as many stay given up as were, however x has moved.
+        first = int(np.count_nonzero(sizes > self.terms.cutoff))
+        first = min(self._given_up, len(sizes) - 1) if model is self._all_rows else first
+        if not 0 <= first < len(sizes):
+            return
+        totals = np.cumsum(counts[first:])
+        rounds = max(_FEWEST_ROUNDS, _WORK / self._work * (1 + self.held.rounds))
+        share = min(0.5, np.log(2 + totals[-1]) / rounds)
+        last = int(first + totals.searchsorted(share * totals[-1]))
+        self._cutoffs.append(float(sizes[last]) * (1 - 1e-6))
+        self.terms, self._idle = self.terms._replace(cutoff=self._cutoffs[-1]), 0
+        self._given_up = int(np.count_nonzero(sizes > self.terms.cutoff))
+
+    def _ranked(self, model: PenaltyModel, x: Floats) -> tuple[Floats, Floats]:
+        """The broken sides' violations, falling, and how many sides each stands for."""
         violations = model.violations(x)
         scales = np.minimum(1, row_norms(model.sample.A))[:, None] + np.abs(model.levels)
-        allowed = self.terms.tol * scales
-        broken = (violations > allowed) & (violations <= self.terms.cutoff)
-        if not broken.any():
-            return
-        sizes, order = violations[broken], np.argsort(-violations[broken])
-        counts = np.cumsum(model.multiples[np.nonzero(broken)[0]][order])
-        rounds = max(_FEWEST_ROUNDS, _WORK / self._work * (1 + self.held.rounds))
-        share = min(0.5, np.log(2 + counts[-1]) / rounds)
-        last = min(counts.searchsorted(share * counts[-1]), len(counts) - 1)
-        self._cutoffs.append(float(sizes[order[last]]) * (1 - 1e-6))
-        self.terms, self._idle = self.terms._replace(cutoff=self._cutoffs[-1]), 0
+        broken = violations > self.terms.tol * scales
+        order = np.argsort(-violations[broken])
+        return violations[broken][order], model.multiples[np.nonzero(broken)[0]][order]
