@@ -120,3 +120,14 @@ def test_with_no_tolerance_the_nearest_point_is_inside():
     result = gd.project(A, b, tol=0, seed=0)
     assert gd.check(A, b, x=result.x, tol=0).ok
     assert_nearest(result, np.zeros(8), A, b)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_coefficients_that_rounding_barely_fixes(seed):
+    t, rng = np.linspace(0, 2**-7, 20_000)[1:], np.random.default_rng(seed)
+    A = np.power.outer(t, np.arange(1, 6))
+    y, room = A @ [1.44, -0.72, 0.48, -0.36, 0.28], 10 ** rng.uniform(-15, -9, (2, len(t)))
+    result = gd.project(A, y + room[0], lower=y - room[1], tol=0, seed=seed)
+    assert result.success
+    assert gd.check(A, y + room[0], lower=y - room[1], x=result.x, tol=0).ok
+    assert np.linalg.norm(result.x) <= np.linalg.norm([1.44, -0.72, 0.48, -0.36, 0.28])

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from grabp_dist._methods.exact.finish import Finish
 
 _MOST_IDLE_ROUNDS = 200
+_MOST_GROWTH = 8  # of the working set in a round
 _ROUNDING = (
     "rounding errors in A x are as large as the tolerance. Try a larger tol, or shift the "
     "variables so that the feasible region lies near 0."
@@ -49,7 +50,7 @@ class Goal:
             least, idle = math.inf, 0
             while True:
                 x = self.solve(held.rows, x)
-                held.enlarge(self.affordable_rows)
+                held.enlarge(min(self.affordable_rows, _MOST_GROWTH * held.size))
                 offered = self.scan(x)
                 news = held.renew(self.subsystem, x, offered, self.needed)
                 least, idle = state.best_error, 0 if state.best_error < least else idle + 1

@@ -16,6 +16,7 @@ from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
 from grabp_dist._methods.exact.linear.picked_rows import PickedRows
 from grabp_dist._methods.exact.program import Program
 from grabp_dist._methods.exact.selection import Selection, worst_and_random
+from grabp_dist._methods.exact.subsystem import EPSILON
 
 _WORK_PER_SIDE, _WORK_PER_PRICE, _WORK_PER_ITERATION = 6000, 400, 3e7
 _SIDES_PER_COLUMN = (4, 2.5)  # that take part at first, at least: with a factor, and without
@@ -82,9 +83,14 @@ class PathFollowing:
 
     def has_converged(self, allowed: float) -> bool:
         """Whether the gap is so small, and a Newton step could be taken but gained no more."""
-        step = self._prediction[1]
-        is_free = min(step.primal_reach, step.dual_reach) > 0.5
-        return bool(is_free and self.at.gap + self._program.curvature @ step.z**2 / 2 <= allowed)
+        at, step = self.at, self._prediction[1]
+        if min(step.primal_reach, step.dual_reach) < 0.5 or not at.gap <= allowed:
+            return False
+        if self._program.curvature @ step.z**2 / 2 <= allowed:
+            return True
+        # Where the rows barely fix z, their rounding errors alone move it further than that.
+        change = np.abs(at.selection.times(step.z)).max()
+        return bool(self.lag < 1e-9 and change <= 16 * EPSILON * np.abs(at.z).max())
 
     def limit(self) -> tuple[Floats, Floats]:
         """The z and the weights at which the last iteration was aiming."""
