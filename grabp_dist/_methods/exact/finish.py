@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.interior.method import Interior
@@ -82,7 +83,9 @@ class Finish:
         """The methods in turn, each with the work that it may do."""
         simplex, interior, cost = self._simplex, self._interior, self._program.cost
         if cost and cost.is_quadratic:
-            yield interior, np.inf
+            # With no tolerance, the last rounding decides, and another try rounds another way.
+            tries = 4 if self._program.subsystem.rule.tol < CANCELLED else 1
+            yield from [(interior, np.inf)] * tries
             return
         # A vertex is no use as a first guess at a point inside, but an optimum is one anyway.
         quick = has_short_rows(self._program) or (cost and len(cost.linear) <= _FEW_COLUMNS)

@@ -84,13 +84,15 @@ class PathFollowing:
     def has_converged(self, allowed: float) -> bool:
         """Whether the gap is so small, and a Newton step could be taken but gained no more."""
         at, step = self.at, self._prediction[1]
-        if min(step.primal_reach, step.dual_reach) < 0.5 or not at.gap <= allowed:
+        noise = 16 * EPSILON * np.abs(at.z).max()
+        is_closed = at.gap <= allowed + noise * np.abs(at.y).sum()
+        if min(step.primal_reach, step.dual_reach) < 0.5 or not is_closed:
             return False
         if self._program.curvature @ step.z**2 / 2 <= allowed:
             return True
         # Where the rows barely fix z, their rounding errors alone move it further than that.
         change = np.abs(at.selection.times(step.z)).max()
-        return bool(self.lag < 1e-9 and change <= 16 * EPSILON * np.abs(at.z).max())
+        return bool(self.lag < 1e-9 and change <= noise)
 
     def limit(self) -> tuple[Floats, Floats]:
         """The z and the weights at which the last iteration was aiming."""
