@@ -93,7 +93,8 @@ class HighsModel:
             highs.run()
         finally:
             self._base.setCallback(highs, None, None)
-            self._base.resetThreadScheduler(False)  # or a thread that ends deadlocks on Windows
+            # Or a thread that ends deadlocks on Windows. Older releases have only the second.
+            getattr(self._base, "resetThreadScheduler", self._base.resetGlobalScheduler)(False)
         if errors:
             raise errors[0]
         return int(highs.getInfo().simplex_iteration_count)
