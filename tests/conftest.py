@@ -1,4 +1,6 @@
+import random
 import signal
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,3 +25,10 @@ def ctrl_c_is_heard():
 def pytest_make_parametrize_id(val, argname):
     """File contents hold time stamps, and parallel test processes must agree on every name."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture(autouse=True)
+def drawn_seeds_repeat(monkeypatch):
+    """A call without a seed gets the same one in every run of its test."""
+    source = SimpleNamespace(randbits=random.Random(0).getrandbits)
+    monkeypatch.setattr("grabp_dist._api.running.secrets", source)
