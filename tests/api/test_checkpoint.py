@@ -57,7 +57,7 @@ def test_the_working_set_resumes(tmp_path, function):
     assert 1 in resumed.history["iteration"]
     assert resumed.iterations > 1
     if function is gd.project:
-        np.testing.assert_allclose(resumed.x, gd.project(A, b, seed=0).x, atol=1e-5)
+        np.testing.assert_allclose(resumed.x, gd.project(A, b, seed=0).x, atol=1e-6)
 
 
 @pytest.mark.parametrize("penalty", [None, "sum", "squares", "max"])

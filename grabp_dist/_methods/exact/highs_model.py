@@ -15,7 +15,7 @@ _OPTIONS: dict[str, Any] = {
     "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,  # the least that HiGHS allows; it drops smaller entries
 }
-WORK_PER_ENTRY = 5000  # to take it into the model
+_WORK_PER_ENTRY = 5000  # to take it into the model
 _WORK_PER_FILL = 40
 _STRETCH = 500  # pivots between two looks at the basis
 
@@ -58,7 +58,7 @@ class HighsModel:
             entries = count, np.arange(count), first + soft, -np.ones(count)
             self._highs.addCols(count, prices[soft] / self._unit, *limits, *entries)
         self._entries += matrix.nnz
-        self._effort.spend(WORK_PER_ENTRY * matrix.nnz)
+        self._effort.spend(_WORK_PER_ENTRY * matrix.nnz)
 
     def solve(self, budget: float) -> Floats | None:
         """An optimum, unless there is none or the work count reaches `budget` first."""

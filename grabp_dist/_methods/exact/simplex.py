@@ -31,7 +31,10 @@ class Simplex:
     name = "highs"
 
     def __init__(
-        self, effort: Effort, rng: np.random.Generator, report: Callable[[Program, Floats], None]
+        self,
+        effort: Effort,
+        rng: np.random.Generator,
+        report: Callable[[Program, Floats], None] = lambda program, slack: None,
     ) -> None:
         self._effort, self._rng, self._report = effort, rng, report
         self._model: HighsModel | None = None
@@ -57,7 +60,7 @@ class Simplex:
         model, held = self._model_for(program)
         general = program.bound_column < 0
         zoom = 1 / typical_size(program.slack(z)[general], sides.allowance[general], z)
-        push, loosenings, found = np.zeros(len(sides.row)), list(_LOOSENINGS), None
+        push, loosenings = np.zeros(len(sides.row)), list(_LOOSENINGS)
         for _ in range(_MOST_REFINEMENTS):
             loosened = loosenings[0] * sides.allowance
             room = zoom * (program.slack(z) - push + loosened)
@@ -110,14 +113,14 @@ class Simplex:
         ):
             limits[program.bound_column[is_bound & own]] = values[is_bound & own]
         model.set_limits(low, high, floor[held], room[held])
-        outside = ~is_bound
+        keys, outside = _keys(program), ~is_bound
         outside[held] = False
         new = self._first_rows(program, outside, room) if not len(held) else held[:0]
         while True:
             matrix = scaled(sparse.csr_array(program.W[sides.row[new]]), sides.sign[new])
             model.add_rows(matrix, floor[new], room[new], sides.cap[new])
             held, outside[new] = np.append(held, new), False
-            self._keys = _keys(program)[held]
+            self._keys = keys[held]
             step = model.solve(budget)
             direction = step if step is not None else model.primal_ray()
             if direction is None:

@@ -51,7 +51,7 @@ class Projections:
         self.columns = columns = subsystem.column_scale()
         # The exact finish costs about n passes over the working set, so patience grows with n.
         patience, cut = min(100, 12 + len(x) // 20), 10.0
-        if not isinstance(rows.A, np.ndarray) and patience > _SPARSE_PACE[0]:
+        if not isinstance(rows.A, np.ndarray):
             patience, cut = _SPARSE_PACE
         if columns is None:
             z, solved = self._follow(sequence, x, enough, patience, cut)

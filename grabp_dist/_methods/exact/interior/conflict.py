@@ -44,12 +44,12 @@ class Conflict:
         hurried = last or effort.spent > 1.5 * self._first_sign + 5 * self._iteration_work
         hurried |= not self._may_become_cheap()
         weights = netted(program, path.weights)
-        support = _heaviest(weights, 1e-3)
         if has_short_rows(program):
             # The rows outside the conflict hold no more than about gap / t of the weight.
             heavy = _heaviest(weights, min(1e-3, abs(gap / path.at.t)))
             if proof := self._by_simplex(weights, len(heavy), hurried):
                 return proof
+        support = _heaviest(weights, 1e-3)
         if not (hurried or self._is_cheap(support, 4)):
             return None
         trimmed = np.zeros(len(weights))
@@ -90,7 +90,7 @@ class Conflict:
         rows = program.constraints.row[largest_keys(np.where(weights, weights, -np.inf), count)]
         part = subsystem.part(np.union1d(rows, np.flatnonzero(subsystem.is_bound)))
         budget = effort.spent + (effort.spent if hurried else self._iteration_work + 1e8)
-        simplex = Simplex(effort, self._rng, lambda program, slack: None)
+        simplex = Simplex(effort, self._rng)
         found = simplex.point(Program(part, program.columns, None), self._path.at.z, budget)
         return found if isinstance(found, Proof) else None
 

@@ -17,7 +17,13 @@ from grabp_dist._methods.exact.interior.path_following import (
 from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
 from grabp_dist._methods.exact.program import Program
 from grabp_dist._methods.exact.proofs.farkas import Proof
-from grabp_dist._methods.exact.proofs.optimum import Optimum, allowed_gap, objective, optimum_from
+from grabp_dist._methods.exact.proofs.optimum import (
+    NEAREST,
+    Optimum,
+    allowed_gap,
+    objective,
+    optimum_from,
+)
 from grabp_dist._methods.exact.simplex import Simplex
 from grabp_dist._methods.exact.subsystem import EPSILON, PRECISION
 
@@ -66,20 +72,21 @@ class Interior:
         for _ in path.iterations():
             self._report(program, path.slack)
             value = objective(program, path.at.z, path.slack)
-            if _is_rough_optimum(program, path, value):
+            allowed = allowed_gap(program, path.at.z, value)
+            if _is_rough_optimum(program, path, value, allowed):
                 self._keep(program, normal, path.weights)
                 return Optimum(program.clipped(path.at.z) * program.columns, None), True
             if path.at.gap < _SINGLE_PRECISION * abs(value):
                 normal.leave_single_precision()
-            if not (path.at.gap < due and _is_near_optimum(program, path, value, normal.factored)):
+            if not (
+                path.at.gap < due and _is_near_optimum(program, path, allowed, normal.factored)
+            ):
                 continue
             due, failures = path.at.gap / 10, failures + 1
             z, weights = path.limit()
             if program.subsystem.rule.tol < CANCELLED and program.missed(z).any():
                 z = self._rounded_inwards(program, z)
-            converged = normal.factored and path.has_converged(
-                allowed_gap(program, path.at.z, value)
-            )
+            converged = normal.factored and path.has_converged(allowed)
             earlier, found = found, optimum_from(program, z, weights, self._effort, converged)
             if earlier:
                 return found or earlier, True
@@ -97,7 +104,7 @@ class Interior:
     def _rounded_inwards(self, program: Program, z: Floats) -> Floats:
         """An optimum lies on its rows, so with no tolerance it misses half of them."""
         hard = Program(program.subsystem.hard(), program.columns, None)
-        simplex = Simplex(self._effort, self._rng, lambda program, slack: None)
+        simplex = Simplex(self._effort, self._rng)
         found = simplex.point(hard, z, 2 * self._effort.spent)
         return found if isinstance(found, np.ndarray) else z
 
@@ -147,21 +154,19 @@ def _noise(path: PathFollowing) -> float:
     return float(2 * EPSILON * np.abs(path.at.z).max())
 
 
-def _is_rough_optimum(program: Program, path: PathFollowing, value: float) -> bool:
+def _is_rough_optimum(program: Program, path: PathFollowing, value: float, allowed: float) -> bool:
     share, at = program.cost.roughness if program.cost else 0, path.at
-    if not (
-        path.lag < share and at.gap < share * abs(value) + allowed_gap(program, path.at.z, value)
-    ):
+    if not (path.lag < share and at.gap < share * abs(value) + allowed):
         return False
     return bool(program.curvature.any() or not program.missed(program.clipped(at.z)).any())
 
 
-def _is_near_optimum(program: Program, path: PathFollowing, value: float, factored: bool) -> bool:
+def _is_near_optimum(program: Program, path: PathFollowing, allowed: float, factored: bool) -> bool:
     """Whether the limit of the path is worth testing."""
     at, sides = path.at, program.constraints
-    near = allowed_gap(program, path.at.z, value)
+    near = allowed
     if program.curvature.any():  # a full Newton step then squares the error
-        near /= max(program.subsystem.rule.tol, 1e-7) ** 1.2
+        near /= max(program.subsystem.rule.tol, NEAREST) ** 1.2
     noise = _noise(path)
     if not at.gap < near + 500 * noise * np.abs(at.y).sum():
         return False

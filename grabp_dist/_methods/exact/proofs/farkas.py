@@ -9,7 +9,7 @@ from grabp_dist._core.rows import take_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.program import Program
-from grabp_dist._methods.exact.proofs.balancing import NEGLIGIBLE, balanced_versions
+from grabp_dist._methods.exact.proofs.balancing import NEGLIGIBLE, balanced_versions, remainders
 from grabp_dist._methods.exact.subsystem import EPSILON
 
 _LOOSEST_TOL = 1e-8
@@ -53,8 +53,7 @@ def _reaches_far(program: Program, weights: Floats) -> bool:
     and a tiny weight passes the column test. Such a sum rules out only points near the origin.
     """
     support = np.flatnonzero(weights)
-    sides, y = program.constraints.take(support), weights[support]
-    part = program.W[sides.row]
-    doubt = np.abs(part.T @ (sides.sign * y)) + EPSILON * (abs(part).T @ np.abs(y))
-    reach = _LEAST_REACH * np.linalg.norm(doubt) * np.abs(sides.level).max()
-    return bool(-(sides.level @ y) > reach)
+    levels = program.constraints.level[support]
+    left, size = remainders(program, weights, np.zeros(len(program.columns)))
+    reach = _LEAST_REACH * np.linalg.norm(np.abs(left) + EPSILON * size) * np.abs(levels).max()
+    return bool(-(levels @ weights[support]) > reach)

@@ -11,7 +11,7 @@ from grabp_dist._methods.exact.proofs.balancing import balanced_versions
 from grabp_dist._methods.exact.selection import Selection
 from grabp_dist._methods.exact.subsystem import EPSILON
 
-_NEAREST = 1e-7  # the relative error that rounding leaves in a point, when it is known by its cost
+NEAREST = 1e-7  # the relative error that rounding leaves in a point, when it is known by its cost
 
 
 class Optimum(NamedTuple):
@@ -35,7 +35,7 @@ def allowed_gap(program: Program, z: Floats, value: float) -> float:
     if cost.anchor is not None:
         # From afar the distance is like a linear cost, and x must still be near its own rows.
         size = max(tol, 1e-12) * (1 + float(np.linalg.norm(z * program.columns)))
-        return min(max(tol, _NEAREST) ** 2 * value, size * (2 * value) ** 0.5 / 10)
+        return min(max(tol, NEAREST) ** 2 * value, size * (2 * value) ** 0.5 / 10)
     return tol * (cost.unit + abs(value)) / 4
 
 
@@ -57,7 +57,7 @@ def optimum_from(
     noise = 4 * program.noise(z) + 4 * EPSILON * np.abs(sides.level)
     if nearest:
         # No bound comes with a nearest point. It is exact for sides that are moved this far.
-        noise += np.minimum(sides.allowance, _NEAREST * np.abs(z - program.centre).max()) / 10
+        noise += np.minimum(sides.allowance, NEAREST * np.abs(z - program.centre).max()) / 10
     unexplained = np.sign(slack) * np.maximum(np.abs(slack) - noise, 0)
     penalties = _penalties(program, unexplained).sum()
 

@@ -70,6 +70,7 @@ class PenaltyModel:
         """A model that is nowhere above the penalty."""
         return replace(self, multiples=np.ones(self.size))
 
+    @cached_property
     def folded(self) -> tuple[Floats, float]:
         """The linear term and the constant that go with `rows`."""
         pull = self.multiples * (self.slopes @ [1.0, -1.0])
@@ -85,7 +86,7 @@ class PenaltyModel:
         return np.asarray(np.maximum(self.excess(x), 0) * (self.weights > 0))
 
     def at(self, x: Floats) -> float:
-        linear, constant = self.folded()
+        linear, constant = self.folded
         penalties = self.weights * self.violations(x) ** (1 + self.squares)
         return float(linear @ x + constant + self.multiples @ penalties.sum(axis=1))
 

@@ -110,7 +110,7 @@ class LeastTotal(Compromise):
         # A row may be among both, so the soft copy takes a number of its own.
         soft = Picked(model.rows, np.arange(model.size), ~model.rows.known_numbers, True)
         rows = gather([soft, Picked(hard.rows, picks, numbers, True)])
-        linear, offset = model.folded()
+        linear, offset = model.folded
         cost = Cost(
             self.objective.costs + linear,
             offset,
