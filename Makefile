@@ -6,7 +6,7 @@ OLDEST ?= .venv-oldest
 # The tests start many processes, each of which would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-random test-oldest lint
 
 demo: $(VENV)/.runtime
 	@set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
@@ -16,6 +16,9 @@ demo: $(VENV)/.runtime
 
 test: $(VENV)/.development
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+
+test-random: $(VENV)/.development
+	RANDOM_MODELS=5000 $(BIN)/python -m pytest -q --numprocesses 2 tests/methods/test_random_models.py
 
 # The cluster tests, with each dependency at the lower bound that pyproject.toml gives it.
 test-oldest: $(OLDEST)/.installed

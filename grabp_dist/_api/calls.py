@@ -18,6 +18,7 @@ from grabp_dist._core.result import Progress, Report, Result
 from grabp_dist._engines.job import Job
 from grabp_dist._methods.checking import (
     CheckCertificate,
+    CheckCompromise,
     CheckOptimum,
     CheckPoint,
     CheckRay,
@@ -219,10 +220,7 @@ def relax(
     )
     if one_of("penalty", penalty, PENALTIES) == "count" and cost is not None:
         raise InputError("cost does not go with penalty='count'; choose sum, squares or max")
-    extra = {"weights": 1.0 if weights is None else weights, "lower_weights": lower_weights}
-    for name, value in extra.items():
-        if isinstance(value, Real):
-            number(name, value, 0, ends="[]")
+    extra = _weights(weights, lower_weights)
 
     def method(executor: Executor) -> Relax:
         return Relax(Objective(executor.per_column("cost", cost)), penalty)
@@ -239,6 +237,9 @@ def check(
     cost: Any = None,
     duals: Certificate | None = None,
     ray: Any = None,
+    penalty: str | None = None,
+    weights: Any = None,
+    lower_weights: Any = None,
     lower: Any = None,
     bounds: Any = None,
     stop: str = "rows",
@@ -253,6 +254,9 @@ def check(
     Beside `x`, `duals` must also prove it optimal, or a `ray` must prove the problem unbounded, for
     `cost` or the problem's own objective.
 
+    With a `penalty` ("sum", "squares" or "max") or weights, the problem is the one that `relax`
+    solves, with the same defaults. Only its hard rows must then be met.
+
     The report has `ok`, `message` and, for a point, `max_violation` and `worst_row`. `x0` matters
     only to the "gap" rule. The other arguments are those of `solve`.
     """
@@ -264,9 +268,24 @@ def check(
         raise InputError("duals and ray are checked together with x, and not with a certificate")
     if cost is not None and duals is None and ray is None:
         raise InputError("cost is checked only together with duals or ray")
+    extra = None
+    if not (penalty is None and weights is None and lower_weights is None):
+        if penalty == "count":
+            raise InputError("penalty='count' is a heuristic, and has no proof to check")
+        penalty = one_of("penalty", "sum" if penalty is None else penalty, PENALTIES[:-1])
+        if certificate is None and duals is None and ray is None:
+            raise InputError("a compromise is checked together with its duals, or with a ray")
+        extra = _weights(weights, lower_weights)
     rule = Rule(one_of("stop", stop, RULES), number("tol", tol, 0, 1, "[)"))
-    with closing(Executor((A, b, lower, bounds), client, threads, memory_limit)) as executor:
+    system = A, b, lower, bounds
+    with closing(Executor(system, client, threads, memory_limit, extra)) as executor:
         shape, shuffled = executor.shape, executor.problem.row_numbers is not None
+
+        def objective() -> Objective:
+            return (
+                Objective(executor.per_column("cost", cost)) if extra else executor.objective(cost)
+            )
+
         job: Job[Report]
         if certificate is not None:
             job = CheckCertificate(
@@ -277,8 +296,18 @@ def check(
                 executor.per_column("x", x), executor.per_column("x0", x0), rule
             )
             if duals is not None:
-                weights = Weights.of("duals", duals, shape, shuffled)
-                job = CheckOptimum(point, executor.objective(cost), weights)
+                claim = point, objective(), Weights.of("duals", duals, shape, shuffled)
+                job = CheckCompromise(*claim, penalty) if penalty else CheckOptimum(*claim)
             elif ray is not None:
-                job = CheckRay(point, executor.objective(cost), executor.per_column("ray", ray))
+                job = CheckRay(
+                    point, objective(), executor.per_column("ray", ray), penalty or "sum"
+                )
         return report_with_names(executor.run(job, UserListener()), executor.problem)
+
+
+def _weights(weights: Any, lower_weights: Any) -> dict[str, Any]:
+    extra = {"weights": 1.0 if weights is None else weights, "lower_weights": lower_weights}
+    for name, value in extra.items():
+        if isinstance(value, Real):
+            number(name, value, 0, ends="[]")
+    return extra

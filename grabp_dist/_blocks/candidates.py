@@ -120,6 +120,17 @@ def largest_keys(keys: Floats, count: int) -> Indices:
     return top
 
 
+def worst_and_random(
+    candidates: Indices, slack: Floats, count: int, rng: np.random.Generator
+) -> Indices:
+    """Half of `count` by least slack; the other half, drawn at random, keeps near copies out."""
+    if len(candidates) <= count:
+        return candidates
+    chosen = rng.random(len(candidates), np.float32) < count / 2 / len(candidates)
+    chosen[largest_keys(-slack[candidates], count // 2)] = True
+    return np.asarray(candidates[chosen])
+
+
 def _kth_largest(keys: Floats, k: int) -> float:
     """A sample rules most keys out first, for NumPy's partition is slow on many ties."""
     rank = int(1.3 * k / _STRIDE) + 12

@@ -122,17 +122,32 @@ class Chunk:
         )
 
     def price(
-        self, x: Floats, terms: penalty_kernel.Terms, keys: Floats, marks: Floats, gradient: Floats
-    ) -> tuple[float, float, float, float, float]:
+        self, x: Floats, terms: penalty_kernel.Terms, keys: Floats, marks: Floats, sums: Floats
+    ) -> tuple[float, float, float, float, float, float]:
         """See `penalty_kernel.price`."""
-        above, below = (_frozen(np.ascontiguousarray(side)) for side in self.rows.side_weights)
         found = penalty_kernel.price(
-            self._A, *self._all_sides, above, below, self._scratch, self._ahead, x, terms,
-            keys, marks, gradient,
-        )  # fmt: skip
+            self._A, self._weighted_sides(), self._scratch, self._ahead, x, terms, keys, marks, sums
+        )
         if found[0] >= 0:
             raise self._bad_row(found[0])
         return found[1:]
+
+    def account(
+        self,
+        x: Floats,
+        terms: penalty_kernel.Terms,
+        picks: Indices,
+        duals: Floats,
+        with_slopes: bool,
+        sums: Floats,
+    ) -> tuple[float, float]:
+        """See `penalty_kernel.account`."""
+        rows = self._A, self._weighted_sides(), self._scratch
+        return penalty_kernel.account(*rows, x, terms, picks, duals, with_slopes, sums)
+
+    def _weighted_sides(self) -> penalty_kernel.Sides:
+        above, below = (_frozen(np.ascontiguousarray(side)) for side in self.rows.side_weights)
+        return *self._all_sides, above, below
 
     def _keep_to_hard_sides(self) -> None:
         """Sweeps see only those. The others are for `price`."""
@@ -143,6 +158,10 @@ class Chunk:
                     f"{name} is {weights[row]} in row {self.numbers(row)}; a weight must be "
                     "0 or more, or inf for a hard row"
                 )
+        if max(weights.max(initial=0) for weights in self.rows.side_weights) < np.inf:
+            self._upper, self._lower = _frozen(np.full(self.size, np.inf)), _frozen(NOTHING)
+            self.has_hard_sides = False
+            return
         hard = self.rows.hard()
         self._upper = _frozen(hard.upper)
         self._lower = self._lower if hard.lower is None else _frozen(hard.lower)

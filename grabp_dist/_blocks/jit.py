@@ -31,6 +31,16 @@ def vector_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
+def finite_kernel(function: Function) -> Function:
+    """Compile with leave to ignore NaN too, without which a maximum is not vectorised."""
+    return _compile(function, fastmath={"reassoc", "contract", "nnan", "nsz"})
+
+
+def inlined(function: Function) -> Function:
+    """A small part of other kernels."""
+    return cast(Function, numba.njit(forceinline=True, **OPTIONS)(function))
+
+
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     """An operation for kernels, given by the LLVM code that it emits."""
     return numba.extending.intrinsic(definition)

@@ -1,5 +1,6 @@
 """The scan of `relax`, whose answer is small however many rows are broken."""
 
+import operator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Shortlist, largest_keys
 from grabp_dist._blocks.chunk import Chunk
-from grabp_dist._blocks.penalty_kernel import BROKEN, MAX, Terms
+from grabp_dist._blocks.penalty_kernel import BROKEN, MAX, SLOPE, Terms
 from grabp_dist._blocks.questions import ByBlock, Measure, Question, Residual, Survey
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.rows import Picked, subsets
@@ -26,7 +27,7 @@ class SoftSample(NamedTuple):
     importances: Floats
     priorities: Floats
     thresholds: Floats
-    slopes: Floats  # (k, 2), of the penalty on the upper and the lower side
+    slopes: Floats  # of each row's penalty
 
     def best(self, size: int) -> "SoftSample":
         if len(self.priorities) <= size:
@@ -42,16 +43,31 @@ class SoftSample(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """All soft sides at a point. The penalty is nowhere less than intercept + gradient . x."""
+    """All soft sides at a point."""
 
     penalty: float
-    intercept: float
+    winsorised: float  # the penalty, if no violation were more than |a.x| + min(1, |a|)
+    gap: float  # the part of the penalty that no slope accounts for, rounding apart
     broken_weight: float
     kept_broken: float  # how many sides are broken, but by no more than the cutoff
     largest: float
-    gradient: Floats
+    sums: Floats  # (2, n): the gradient, and the size of its terms
     broken: list[Indices]  # the rows' numbers, if they were asked for
     worst: list[tuple[float, int]]  # then also the largest violations, with their rows
+
+    def merged(self, later: "Tally", penalty: int) -> "Tally":
+        total = max if penalty == MAX else operator.add
+        return Tally(
+            total(self.penalty, later.penalty),
+            total(self.winsorised, later.winsorised),
+            total(self.gap, later.gap),
+            self.broken_weight + later.broken_weight,
+            self.kept_broken + later.kept_broken,
+            max(self.largest, later.largest),
+            self.sums + later.sums,
+            self.broken + later.broken,
+            sorted(self.worst + later.worst, reverse=True)[:_WORST],
+        )
 
 
 class Prices(NamedTuple):
@@ -65,47 +81,34 @@ class Prices(NamedTuple):
 class Price(Question[Prices]):
     measure: Measure
     terms: Terms
-    shortlist: Shortlist
-    sample_size: int
-    listing: bool
+    shortlist: Shortlist | None = None  # without which no rows come back
+    sample_size: int = 0
+    listing: bool = False
 
     @property
     def x(self) -> Floats:
         return self.measure.x
 
     def answer(self, chunk: Chunk, position: Position) -> Prices:
-        keys, marks, gradient = (
-            np.empty(chunk.size),
-            np.empty((chunk.size, 3)),
-            np.zeros(len(self.x)),
-        )
-        totals = chunk.price(self.x, self.terms, keys, marks, gradient)
-        broken, worst = _listed(chunk, marks[:, BROKEN]) if self.listing else ([], [])
+        keys, marks = np.empty(chunk.size), np.empty((2, chunk.size))
+        sums = np.zeros((2, len(self.x)))
+        totals = chunk.price(self.x, self.terms, keys, marks, sums)
+        broken, worst = _listed(chunk, marks[BROKEN]) if self.listing else ([], [])
         residual, distances, candidates = _unbroken(chunk), None, NO_CANDIDATES
         if chunk.has_hard_sides:
-            distances = np.empty(chunk.size)
+            distances = np.empty(chunk.size if self.shortlist else 0)
             residual = self.measure.answer(chunk, position, distances)._replace(read=chunk.size)
-        if self.terms.penalty == MAX:  # every side is hard, at the level
+        if self.shortlist and self.terms.penalty == MAX:  # every side is hard, at the level
             distances = keys if distances is None else np.maximum(keys, distances)
-        if distances is not None:
+        if self.shortlist and distances is not None:
             candidates = self.shortlist.of(chunk, distances, bool(distances.max() > 0))
-        tally = Tally(*totals, gradient, broken, worst)
+        tally = Tally(*totals, sums, broken, worst)
         return Prices(residual, candidates, tally, self._sample(chunk, keys, marks))
 
     def combine(self, left: Prices, right: Prices) -> Prices:
-        first, second = left.tally, right.tally
-        tally = Tally(
-            max(first.penalty, second.penalty)
-            if self.terms.penalty == MAX
-            else first.penalty + second.penalty,
-            first.intercept + second.intercept,
-            first.broken_weight + second.broken_weight,
-            first.kept_broken + second.kept_broken,
-            max(first.largest, second.largest),
-            first.gradient + second.gradient,
-            first.broken + second.broken,
-            sorted(first.worst + second.worst, reverse=True)[:_WORST],
-        )
+        tally = left.tally.merged(right.tally, self.terms.penalty)
+        if not self.shortlist:
+            return left._replace(residual=left.residual.merged(right.residual), tally=tally)
         fields = map(np.concatenate, zip(left.sample[1:], right.sample[1:], strict=True))
         sample = SoftSample(left.sample.parts + right.sample.parts, *fields)
         residual, size = left.residual.merged(right.residual), self.sample_size
@@ -121,9 +124,12 @@ class Price(Question[Prices]):
         )
 
     def _share(self, rows: int) -> int:
+        assert self.shortlist
         return 3 * self.sample_size * rows // self.shortlist.total_rows
 
     def _sample(self, chunk: Chunk, importances: Floats, marks: Floats) -> SoftSample:
+        if not (self.shortlist and self.sample_size):
+            return SoftSample([], np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
         share = self._share(chunk.size)
         size = (
@@ -131,15 +137,13 @@ class Price(Question[Prices]):
             if chunk.kept
             else min(self.sample_size, max(share, chunk.size // 8, 64))
         )
-        if not size:
-            return SoftSample([], np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 2)))
         uniforms = np.random.default_rng([*self.shortlist.seed, chunk.index, 1]).random(chunk.size)
         with np.errstate(all="ignore"):
             priorities = importances / uniforms
         keep, threshold = _highest(priorities, size)
         picks = np.flatnonzero(keep)
         thresholds = np.full(len(picks), threshold)
-        fields = importances[picks], priorities[picks], thresholds, marks[picks, :BROKEN]
+        fields = importances[picks], priorities[picks], thresholds, marks[SLOPE, picks]
         return SoftSample([chunk.lend(picks)], *fields)
 
 

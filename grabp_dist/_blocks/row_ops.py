@@ -129,6 +129,17 @@ def _csr_add_row(A: Any, i: int, weight: float, out: Floats) -> None:
         out[np.uint64(indices[k])] += weight * data[k]
 
 
+def _dense_add_sizes(A: Any, i: int, weight: float, out: Floats) -> None:
+    for j in range(out.size):
+        out[j] += weight * abs(np.float64(A[i, j]))
+
+
+def _csr_add_sizes(A: Any, i: int, weight: float, out: Floats) -> None:
+    data, indices, indptr = A
+    for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        out[np.uint64(indices[k])] += weight * abs(np.float64(data[k]))
+
+
 def _dense_add_squares(A: Any, i: int, weight: float, out: Floats) -> None:
     for j in range(out.size):
         out[j] += weight * A[i, j] * A[i, j]
@@ -226,6 +237,7 @@ def _csr_exact_residual(A: Any, i: int, x: Floats, side: float) -> float:
 dot = _by_format(_dense_dot, _csr_dot, _strided_dot)
 dot_and_norm = _by_format(_dense_dot_and_norm, _csr_dot_and_norm, _strided_dot_and_norm)
 add_row = _by_format(_dense_add_row, _csr_add_row)
+add_sizes = _by_format(_dense_add_sizes, _csr_add_sizes)
 add_squares = _by_format(_dense_add_squares, _csr_add_squares)
 scaled_squares = _by_format(_dense_scaled_squares, _csr_scaled_squares)
 activity_range = _by_format(_dense_activity_range, _csr_activity_range)

@@ -41,6 +41,12 @@ def certificate_of(numbers: Indices, weights: Floats, rows_of_a: int) -> Certifi
     return Certificate(numbers[row], weights[row], numbers[~row] - rows_of_a, weights[~row])
 
 
+def added_up(numbers: Indices, weights: Floats) -> tuple[Indices, Floats]:
+    """One weight for each row, in rising order."""
+    distinct, places = np.unique(numbers, return_inverse=True)
+    return distinct, np.bincount(places, weights, len(distinct)).astype(np.float64)
+
+
 def used_sides(rows: Rows, weights: Floats) -> Floats:
     return np.where(weights > 0, rows.upper, np.where(weights < 0, rows.lower_or_infinite, 0.0))
 

@@ -29,16 +29,24 @@ def bound_flaw(
         return "a weight falls on a side or a bound that is infinite"
     with np.errstate(all="ignore"):
         left, sizes = weighted_sums(rows.A, weights)
-        left, sizes = np.abs(left + cost), sizes + np.abs(cost)
+        gap = float(abs(cost @ x + sides @ weights) - CANCELLED * np.abs(sides) @ np.abs(weights))
+        # The objective is held to the "rows" rule, as if it were a row with the bound as its side.
+        size = min(1, float(np.linalg.norm(cost))) + abs(objective.at(x))
+        left, sizes = left + cost, sizes + np.abs(cost)
+        gap += float((np.abs(left) - CANCELLED * sizes) @ np.abs(x))
+        return balance_flaw(left, sizes, gap, size, tol)
+
+
+def balance_flaw(left: Floats, sizes: Floats, gap: float, size: float, tol: float) -> str | None:
+    """Given c + A'y and the sizes of its terms, the duality gap, and the objective's size."""
+    with np.errstate(all="ignore"):
+        left = np.abs(left)
         cancels = (left <= max(tol, CANCELLED) * sizes) & (sizes < np.inf)
         for column in np.flatnonzero(~cancels)[:1]:
             share = left[column] / sizes[column]
             return f"the cost of column {column} is not met: {share:.3g} of its size is left"
-        gap = abs(cost @ x + sides @ weights) + left @ np.abs(x)
-        # The objective is held to the "rows" rule, as if it were a row with the bound as its side.
-        allowed = tol * (min(1, float(np.linalg.norm(cost))) + abs(objective.at(x)))
-        allowed += CANCELLED * (sizes @ np.abs(x) + np.abs(sides) @ np.abs(weights))
-    return None if gap <= allowed < np.inf else f"the objective is {gap:.3g} away from their bound"
+    is_closed = -np.inf < gap <= tol * size < np.inf
+    return None if is_closed else f"the objective is {gap:.3g} away from their bound"
 
 
 def ray_flaw(cost: Floats, ray: Floats, slope: Slope, tol: float, rows: int) -> str | None:

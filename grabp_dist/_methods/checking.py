@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from grabp_dist._blocks.questions import Fetch, Measure
+from grabp_dist._blocks.audit import Audit
+from grabp_dist._blocks.penalty_kernel import CODES, MAX, Terms
+from grabp_dist._blocks.pricing import Price
+from grabp_dist._blocks.questions import Fetch, Measure, Residual
 from grabp_dist._blocks.rays import RayScan
 from grabp_dist._core.arguments import vector
-from grabp_dist._core.certificate import Certificate, flaw
+from grabp_dist._core.certificate import Certificate, added_up, flaw
 from grabp_dist._core.duality import RAY_TOL, Slope, bound_flaw, ray_flaw
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Objective
@@ -32,7 +35,13 @@ class CheckPoint:
     def __call__(self, engine: Engine, watch: Watch) -> Report:
         if not engine.layout.chunks:
             return Report(True, "There are no constraints.", 0.0)
-        residual = engine.ask(Measure(self.x, self.rule.tol, survey=True))
+        return self.report(engine, engine.ask(self.measure))
+
+    @property
+    def measure(self) -> Measure:
+        return Measure(self.x, self.rule.tol, survey=True)
+
+    def report(self, engine: Engine, residual: Residual) -> Report:
         gap = self.rule.name == "gap"
         first = engine.ask(Measure(self.x0, self.rule.tol, survey=True)) if gap else residual
         rule = self.rule.calibrated(first)
@@ -92,7 +101,7 @@ class CheckCertificate:
         rows, values = self.weights.fetch(engine), self.weights.values
         reason: str | None = "it has no weights"
         if len(values):
-            reason = _MISSING if rows is None else flaw(rows, values, self.tol)
+            reason = _MISSING if rows is None else flaw(rows.hard(), values, self.tol)
         if reason is None:
             return Report(True, f"The certificate proves that no x exists, at tol={self.tol:g}.")
         return Report(False, f"The certificate proves nothing: {reason}.")
@@ -118,10 +127,40 @@ class CheckOptimum:
 
 
 @dataclass(frozen=True)
+class CheckCompromise:
+    """In one pass."""
+
+    point: CheckPoint
+    objective: Objective
+    duals: Weights
+    penalty: str
+    seconds = math.inf
+
+    def __call__(self, engine: Engine, watch: Watch) -> Report:
+        point, (x, tol) = self.point, (self.point.x, self.point.rule.tol)
+        if not engine.layout.chunks:
+            return CheckOptimum(point, self.objective, self.duals)(engine, watch)
+        terms, listed = Terms(CODES[self.penalty], tol, np.zeros(0)), self.duals
+        weights = listed.numbers, listed.values
+        weights = weights if terms.penalty == MAX else added_up(*weights)
+        prices, account = engine.ask(Audit(Price(point.measure, terms), *weights))
+        report = point.report(engine, prices.residual)
+        largest = max(prices.residual.largest, prices.tally.largest)
+        report = replace(
+            report, message=f"In its hard rows, {report.message}", max_violation=largest
+        )
+        if not report:
+            return report
+        reason = account.flaw(prices.tally, terms.penalty, self.objective.costs, x, tol)
+        return _extended(report, "The dual weights", "prove it the best compromise", reason)
+
+
+@dataclass(frozen=True)
 class CheckRay:
     point: CheckPoint
     objective: Objective
     ray: Floats
+    penalty: str
     seconds = math.inf
 
     def __call__(self, engine: Engine, watch: Watch) -> Report:
@@ -130,7 +169,7 @@ class CheckRay:
         tol, ray = self.point.rule.tol, self.ray / (np.abs(self.ray).max(initial=0) or 1)
         slope = Slope(None, 0.0)
         if engine.layout.chunks:
-            slope = engine.ask(RayScan(ray, max(tol, RAY_TOL)))[0]
+            slope = engine.ask(RayScan(ray, max(tol, RAY_TOL), self.penalty))[0]
         reason = ray_flaw(self.objective.to_minimise, ray, slope, tol, engine.layout.rows)
         return _extended(report, "Steps along the ray", "improve it without end", reason)
 

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -118,11 +118,22 @@ class Run:
         self._last: tuple[int, float, float, float] | None = None
         self._identified = False
         self._steps = 0
+        self.ends_at_best = False  # even when the iterations run out
         # A method's own fields of the result, given its x. It may add to the message.
         self.findings: Callable[[Floats, Finished], dict[str, Any]] = lambda x, end: {}
 
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
         return self.engine.ask(question, chunks)
+
+    @contextmanager
+    def winding_up(self, rows: Rows | None) -> Iterator[None]:
+        """After the end: no callback is told, and questions go to these rows, if any."""
+        engine, self.limits = self.engine, replace(self.limits, report_all=False)
+        with nullcontext(engine) if rows is None else engine.local(rows) as self.engine:
+            try:
+                yield
+            finally:
+                self.engine = engine
 
     def count(self, rows_read: int) -> None:
         self.state.passes += rows_read / self.layout.all_rows
@@ -173,10 +184,6 @@ class Run:
             self.count(residual.read)
             self.refuse_contradiction(residual.survey)
             state.rule, state.calibrated = state.rule.calibrated(residual), True
-
-    @property
-    def last_violation(self) -> float:
-        return self._last[3] if self._last else math.nan
 
     def note_step(self, stage: str, violation: float) -> None:
         """Take note of a step within an iteration, which was measured on the working set only."""
@@ -233,7 +240,7 @@ class Run:
         if self._identified:
             self.watch.listener.tell(state)
         x, violation = state.best_x, state.best_violation
-        if end.status is Status.ITERATION_LIMIT:
+        if end.status is Status.ITERATION_LIMIT and not self.ends_at_best:
             x, violation = state.x, history[-1][3]
         findings = self.findings(x, end)
         return Result(

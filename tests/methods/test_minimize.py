@@ -11,7 +11,7 @@ from scipy import sparse
 
 import grabp_dist as gd
 from benchmarks import systems
-from tests.methods.peers import least_cost
+from tests.methods.peers import optimum as reference_optimum
 from tests.methods.planted import feasible, with_conflict
 from tests.methods.reference import bound_from, is_proof, meets_rows
 from tests.shared_data import shared
@@ -54,13 +54,13 @@ def test_against_highs(program, form, boxed):
     A, b, cost, _ = program
     sides = {"bounds": (-2, 3) if boxed else None}
     result = gd.minimize(form(A), b, cost=cost, seed=0, **sides)
-    judge(result, *least_cost(cost, A, b, **sides), cost, A, b, **sides)
+    judge(result, *reference_optimum(A, b, cost=cost, **sides), cost, A, b, **sides)
 
 
 @given(programs())
 def test_scaled_sorted_and_duplicated_rows(program):
     A, b, cost, rng = program
-    expected = least_cost(cost, A, b)
+    expected = reference_optimum(A, b, cost=cost)
     order = np.argsort(b).repeat(rng.integers(1, 4, len(b)))
     rows, columns = 10 ** rng.uniform(-3, 3, len(order)), 10 ** rng.uniform(-3, 3, len(cost))
     A, b, cost = rows[:, None] * A[order] * columns, rows * b[order], cost * columns
@@ -71,7 +71,7 @@ def test_scaled_sorted_and_duplicated_rows(program):
 def test_rank_deficient_matrices(seed, n, leaves_the_span):
     (A, b), rng = feasible(2000, n, seed), np.random.default_rng(seed + 1)
     cost, mixing = rng.standard_normal(n), rng.integers(-2, 3, (n, 3))
-    _, optimum = least_cost(cost, A := A.round(3), b)
+    _, optimum = reference_optimum(A := A.round(3), b, cost=cost)
     A, cost = np.hstack([A, A @ mixing]), np.append(cost, cost @ mixing + leaves_the_span)
     truth = "unbounded" if leaves_the_span else "optimal"
     judge(gd.minimize(A, b, cost=cost, seed=0), truth, optimum, cost, A, b)
@@ -104,7 +104,7 @@ def test_a_cone_whose_every_row_is_tight():
     A, b = sparse.hstack([A, -1.0 * (rng.random((30_000, 1)) < 0.01)], "csr"), np.zeros(30_000)
     cost, sides = A.sum(axis=0), {"bounds": (-1, 1)}
     result = gd.minimize(A, b, cost=cost, seed=0, **sides)
-    judge(result, *least_cost(cost, A, b, **sides), cost, A, b, **sides)
+    judge(result, *reference_optimum(A, b, cost=cost, **sides), cost, A, b, **sides)
 
 
 def test_tall_systems_take_few_passes_and_a_run_cut_short_has_a_bound():

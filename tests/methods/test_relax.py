@@ -11,7 +11,7 @@ from scipy import sparse
 
 import grabp_dist as gd
 from grabp_dist._io.convert import convert
-from tests.methods.peers import least_penalty, penalty_at
+from tests.methods.peers import optimum, penalty_at
 from tests.methods.planted import feasible, with_conflict
 from tests.methods.reference import is_proof, meets_rows
 from tests.shared_data import shared
@@ -63,7 +63,9 @@ def test_against_clarabel(penalty, problem, form):
     options = {"weights": weights, "lower_weights": lower_weights, "cost": cost, "bounds": (-2, 3)}
     result = gd.relax(form(A), b, lower=lower, penalty=penalty, seed=0, **options)
     assert result.status == "optimal", result.message
-    assert result.objective == pytest.approx(least_penalty(penalty, *problem, (-2, 3)), 1e-6, 1e-6)
+    assert result.objective == pytest.approx(
+        optimum(A, b, lower, penalty=penalty, **options)[1], 1e-6, 1e-6
+    )
     value = cost @ result.x + penalty_at(result.x, penalty, *problem[:-1])
     assert result.objective == pytest.approx(value, 1e-9, 1e-9)
     firm = np.where(weights == np.inf, b, np.inf), np.where(lower_weights == np.inf, lower, -np.inf)

@@ -1,13 +1,25 @@
 """What the exact finish may use, and the work that it has done."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+_SECONDS_BETWEEN_POLLS = 0.05
+_MOST_PIECES = 8
+_WORK_PER_PIECE = 6e6  # waking a thread costs more than less would gain
+
+
+def pieces(count: int, work: float, least_work: float = 0.0) -> list[tuple[int, int]]:
+    """range(count) in runs for threads. The cuts depend on the work alone, as sums must."""
+    runs = 1
+    while runs < _MOST_PIECES and work >= runs * max(_WORK_PER_PIECE * runs, least_work) * 2:
+        runs *= 2
+    return [(count * run // runs, count * (run + 1) // runs) for run in range(runs)]
 
 
 class Effort:
@@ -28,13 +40,30 @@ class Effort:
     def map(
         self, task: Callable[[Item], Value], items: Sequence[Item], worth_threads: bool = True
     ) -> list[Value]:
-        def polled(item: Item) -> Value:
-            self.poll()
-            return task(item)
+        """Items are begun in order, so a task may wait for an earlier one."""
+        queue, values = enumerate(items), dict[int, Value]()
 
-        if len(items) < 2 or self.threads < 2 or not worth_threads:
-            return list(map(polled, items))
-        return list(self._pool.map(polled, items))
+        def drain() -> None:
+            for place, item in queue:
+                values[place] = task(item)
+                self.poll()
+
+        others = min(self.threads, len(items)) - 1 if worth_threads else 0
+        helpers = [self._pool.submit(drain) for _ in range(others)]
+        try:
+            drain()
+        finally:
+            errors = [helper.exception() for helper in helpers if not helper.cancel()]
+        for error in filter(None, errors):
+            raise error
+        return [values[place] for place in range(len(items))]
+
+    def wait_for(self, task: Callable[[], Value]) -> Value:
+        """For work that cannot poll. If the run ends meanwhile, nothing waits for it."""
+        future = self._pool.submit(task)
+        while not wait([future], _SECONDS_BETWEEN_POLLS).done:
+            self.poll()
+        return future.result()
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(wait=False, cancel_futures=True)

@@ -1,5 +1,6 @@
 """All that is asked of HiGHS."""
 
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -48,15 +49,19 @@ class HighsModel:
         self._highs.changeColsBounds(len(low), np.arange(len(low)), low, high)
         self._highs.changeRowsBounds(len(floor), np.arange(len(floor)), floor, ceiling)
 
-    def add_rows(self, matrix: Matrix, floor: Floats, ceiling: Floats, prices: Floats) -> None:
-        """A row with a finite price may exceed its ceiling."""
-        first, soft = self._highs.getNumRow(), np.flatnonzero(prices < np.inf)
+    def add_rows(
+        self, matrix: Matrix, floor: Floats, ceiling: Floats, above: Floats, below: Floats
+    ) -> None:
+        """A row may exceed its ceiling at the price `above`, and its floor at the price `below`."""
+        first = self._highs.getNumRow()
         entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
         self._highs.addRows(len(floor), floor, ceiling, *entries)
-        if count := len(soft):
-            limits = np.zeros(count), np.full(count, np.inf)
-            entries = count, np.arange(count), first + soft, -np.ones(count)
-            self._highs.addCols(count, prices[soft] / self._unit, *limits, *entries)
+        for sign, prices in ((-1.0, above), (1.0, below)):
+            soft = np.flatnonzero((prices > 0) & (prices < np.inf))
+            if count := len(soft):
+                limits = np.zeros(count), np.full(count, np.inf)
+                entries = count, np.arange(count), first + soft, np.full(count, sign)
+                self._highs.addCols(count, prices[soft] / self._unit, *limits, *entries)
         self._entries += matrix.nnz
         self._effort.spend(_WORK_PER_ENTRY * matrix.nnz)
 
@@ -77,26 +82,29 @@ class HighsModel:
             self._coupled = self._coupled_rows()
 
     def _run(self, most_pivots: int) -> int:
-        highs, errors = self._highs, []
+        """HiGHS listens only between pivots, and one may take minutes. So it runs on a thread,
+        which a run that has to end leaves behind to stop at its next pivot.
+        """
+        highs, abandoned = self._highs, Event()
         highs.setOptionValue("simplex_iteration_limit", most_pivots)
 
         def poll(kind: Any, message: Any, news: Any, reply: Any, data: Any) -> None:
-            try:
-                self._effort.poll()
-            except BaseException as error:  # it must not pass through HiGHS
-                errors.append(error)
-                reply.user_interrupt = True
+            reply.user_interrupt = abandoned.is_set()
 
-        self._base.setCallback(highs, poll, None)
-        highs.startCallback(self._interrupt_type)
+        def run() -> None:
+            self._base.setCallback(highs, poll, None)
+            highs.startCallback(self._interrupt_type)
+            try:
+                highs.run()
+            finally:
+                self._base.setCallback(highs, None, None)
+                # Or a thread that ends deadlocks on Windows. Older releases have only the second.
+                getattr(self._base, "resetThreadScheduler", self._base.resetGlobalScheduler)(False)
+
         try:
-            highs.run()
+            self._effort.wait_for(run)
         finally:
-            self._base.setCallback(highs, None, None)
-            # Or a thread that ends deadlocks on Windows. Older releases have only the second.
-            getattr(self._base, "resetThreadScheduler", self._base.resetGlobalScheduler)(False)
-        if errors:
-            raise errors[0]
+            abandoned.set()
         return int(highs.getInfo().simplex_iteration_count)
 
     def _coupled_rows(self) -> float:

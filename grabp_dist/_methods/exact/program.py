@@ -20,6 +20,7 @@ class Cost:
     anchor: Floats | None = None
     squares: bool = False  # whether a side's weight multiplies its squared violation
     unit: float = 1.0  # the objective is wanted to within tol (unit + its size)
+    size: float | None = None  # if the held rows alone do not tell it
     roughness: float = 0.0  # if positive, an x within this share of the optimum will do, unproved
     nearness: float = 1.0  # how far x is likely to move, as a share of a soft side's usual slack
 
@@ -29,35 +30,40 @@ class Cost:
 
 
 class Constraints(NamedTuple):
-    """sign W[row] z <= level + v, in the order of the rows; or = level, for an equation.
+    """sign W[row] z <= level, in the order of the rows, with a dual weight y from floor to cap.
 
-    The violation v costs cap v, or v^2 / (2 compliance). On a hard side the cap is infinite and
-    the compliance 0.
+    A violation v costs cap v, or v^2 / (2 compliance); a hard side has no cap and no compliance.
+    A row whose sides are equal is one constraint, with a negative floor for its lower side.
     """
 
     row: Indices
     sign: Floats
     level: Floats
+    scale: Floats  # of the user's row
+    unit: Floats  # the least size by which the "rows" rule measures
     allowance: Floats
+    floor: Floats
     cap: Floats
     compliance: Floats
-    equation: Mask
+    hard: Mask
+    equation: Mask  # hard on both sides
 
-    @property
-    def hard(self) -> Mask:
-        return np.asarray((self.cap == np.inf) & (self.compliance == 0))
+    def take(self, picks: Indices | None) -> "Constraints":
+        return self if picks is None else Constraints._make(field[picks] for field in self)
 
-    def take(self, picks: Indices) -> "Constraints":
-        return Constraints._make(field[picks] for field in self)
+
+def thinned(values: Floats) -> Floats:
+    """Enough of them to tell their median."""
+    return values[:: len(values) // 4096 | 1]
 
 
 def typical_size(slack: Floats, allowance: Floats, z: Floats) -> float:
     """The median slack, leaving out those that are as good as 0 while there are others."""
     sizes, largest = np.abs(slack), float(np.abs(z).max(initial=0))
     telling = sizes > 1e3 * EPSILON * largest
-    for picked in (sizes[telling & (sizes > allowance)], sizes[telling]):
-        if len(picked):
-            return float(np.median(picked))
+    for picked in (telling & (sizes > allowance), telling):
+        if picked.any():
+            return float(np.median(thinned(sizes[picked])))
     return largest or 1.0
 
 
@@ -74,6 +80,7 @@ class Program:
         self.columns = np.ones(n) if columns is None else columns
         self.W: Matrix = scaled(A, self.rows, columns)
         self.constraints = self._constraints()
+        self.is_soft = not self.constraints.hard.all()
         self.linear = np.zeros(n) if cost is None else cost.linear * self.columns
         self.curvature, self.centre = np.zeros(n), np.zeros(n)
         if cost is not None and cost.anchor is not None:
@@ -91,6 +98,10 @@ class Program:
         sides = self.constraints
         return np.asarray(sides.level - sides.sign * (self.W @ z)[sides.row])
 
+    def violation(self, z: Floats) -> float:
+        """The largest, in the user's units."""
+        return float(-(self.slack(z) / self.constraints.scale).min(initial=0))
+
     def clipped(self, z: Floats) -> Floats:
         high, low = self.subsystem.bounds
         return np.clip(z * self.columns, low, high) / self.columns
@@ -101,9 +112,11 @@ class Program:
 
     def missed(self, z: Floats) -> Floats:
         """By how much to tighten each hard side that z misses on the user's own rows, or 0."""
+        if not self.constraints.hard.any():
+            return np.zeros(len(self.constraints.row))
         sides, noise = self.constraints, self.noise(z)
         over, under = (side[sides.row] for side in self.subsystem.excess(self.columns * z))
-        excess = np.where(sides.sign > 0, over, under) * self.rows[sides.row]
+        excess = np.where(sides.sign > 0, over, under) * sides.scale
         excess = np.where(sides.equation, np.abs(excess), excess)
         excess += noise / 4 * (self.bound_column < 0)
         return np.where(~(excess <= sides.allowance) & sides.hard, np.maximum(excess, noise), 0)
@@ -114,24 +127,32 @@ class Program:
         return np.bincount(sides.row, sides.sign * weights, len(self.rows)) * self.rows
 
     def _constraints(self) -> Constraints:
-        subsystem, (upper, lower) = self.subsystem, self.subsystem.sides
-        rows = subsystem.rows
-        weights = None if rows.weights is None else np.column_stack(rows.side_weights)
-        levels = np.column_stack([upper, -lower])
-        present = np.isfinite(levels) & (self.rows > 0)[:, None]
-        equation = (upper == lower) & (self.cost is not None)
-        if weights is not None:
-            present &= weights > 0
-            equation &= (weights == np.inf).all(axis=1)
-        present[equation, 1] = False
+        subsystem, (upper, lower), cost = self.subsystem, self.subsystem.sides, self.cost
+        above, below = subsystem.rows.side_weights
+        is_soft = subsystem.rows.weights is not None and cost is not None
+        present = np.column_stack([upper < np.inf, lower > -np.inf]) & (self.rows > 0)[:, None]
+        merged = (upper == lower) & (cost is not None)
+        if is_soft and cost:
+            present &= np.column_stack([above > 0, below > 0])
+            alike = above == below if cost.squares else (above < np.inf) == (below < np.inf)
+            merged &= alike & present[:, 0] & present[:, 1]
+        present[:, 1] &= ~merged
         flat = np.flatnonzero(present)
-        row, level = flat >> 1, levels.ravel()[flat]
-        scale = self.rows[row]
-        allowance = subsystem.rule.allowance(subsystem.norms[row], level) * scale
+        row, is_lower = flat >> 1, (flat & 1).astype(bool)
+        # Where each row is one constraint, nothing need be copied.
+        rows = slice(None) if len(row) == len(upper) and present.any(axis=1).all() else row
+        level, scale = np.where(is_lower, -lower[rows], upper[rows]), self.rows[rows]
+        norms, merged = subsystem.norms[rows], merged[rows]
         cap, compliance = (np.broadcast_to(value, len(row)) for value in (np.inf, 0.0))
-        if weights is not None and self.cost is not None and self.cost.squares:
-            compliance = scale**2 / (2 * weights.ravel()[flat])
-        elif weights is not None:
-            cap = weights.ravel()[flat] / scale
-        sign = 1.0 - 2 * (flat & 1)
-        return Constraints(row, sign, level * scale, allowance, cap, compliance, equation[row])
+        floor, hard = np.where(merged, -np.inf, 0.0), np.ones(len(row), bool)
+        if is_soft and cost:
+            weights = np.where(is_lower, below[rows], above[rows])
+            hard = weights == np.inf
+            if cost.squares:
+                compliance = scale**2 / (2 * weights)
+            else:
+                cap, floor = weights / scale, np.where(merged, -below[rows] / scale, 0.0)
+        allowance = subsystem.rule.allowance(norms, level) * scale
+        sizes = level * scale, scale, np.minimum(1, norms) * scale, allowance
+        prices = floor, cap, compliance, hard, hard & merged
+        return Constraints(row, 1.0 - 2 * is_lower, *sizes, *prices)

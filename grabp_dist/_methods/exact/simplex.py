@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from grabp_dist._blocks.candidates import worst_and_random
 from grabp_dist._blocks.scaling import scaled
 from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._methods.exact.effort import Effort
@@ -17,7 +18,7 @@ from grabp_dist._methods.exact.program import Program, typical_size
 from grabp_dist._methods.exact.proofs.balancing import remainders, with_bound_weights
 from grabp_dist._methods.exact.proofs.farkas import Proof, proof_from
 from grabp_dist._methods.exact.proofs.optimum import Optimum, optimum_from
-from grabp_dist._methods.exact.selection import worst_and_random
+from grabp_dist._methods.exact.proofs.ray import Ray, ray_from
 from grabp_dist._methods.exact.subsystem import PRECISION
 
 # Shares of its allowance by which a side is loosened when the rows meet only up to rounding.
@@ -34,7 +35,7 @@ class Simplex:
         self,
         effort: Effort,
         rng: np.random.Generator,
-        report: Callable[[Program, Floats], None] = lambda program, slack: None,
+        report: Callable[[Floats, float], None] = lambda x, violation: None,
     ) -> None:
         self._effort, self._rng, self._report = effort, rng, report
         self._model: HighsModel | None = None
@@ -47,14 +48,16 @@ class Simplex:
 
     def point(self, program: Program, z: Floats, budget: float) -> Floats | Proof | None:
         found = self._solve(program, z, budget)
-        assert not isinstance(found, Optimum)
+        assert not isinstance(found, Optimum | Ray)
         return found
 
-    def optimum(self, program: Program, z: Floats, budget: float) -> Optimum | None:
+    def optimum(self, program: Program, z: Floats, budget: float) -> Optimum | Ray | None:
         found = self._solve(program, z, budget)
-        return found if isinstance(found, Optimum) else None
+        return found if isinstance(found, Optimum | Ray) else None
 
-    def _solve(self, program: Program, z: Floats, budget: float) -> Floats | Optimum | Proof | None:
+    def _solve(
+        self, program: Program, z: Floats, budget: float
+    ) -> Floats | Optimum | Ray | Proof | None:
         """`budget` is the reading of the work count at which to give up."""
         sides = program.constraints
         model, held = self._model_for(program)
@@ -64,13 +67,15 @@ class Simplex:
         for _ in range(_MOST_REFINEMENTS):
             loosened = loosenings[0] * sides.allowance
             room = zoom * (program.slack(z) - push + loosened)
-            floor = np.where(sides.equation, room - 2 * zoom * loosened, -np.inf)
-            step, held = self._generate_rows(program, model, held, room, floor, zoom, budget)
+            floor = np.where(sides.floor < 0, room - 2 * zoom * loosened, -np.inf)
+            step, held = self._generate_rows(program, model, held, room, floor, z, zoom, budget)
+            if step is None and program.cost is not None:
+                ray = model.primal_ray()
+                return None if ray is None else ray_from(program, ray, self._effort)
             if step is None:
-                ray = model.dual_ray()
-                if ray is None or program.cost is not None:
+                if (ray := model.dual_ray()) is None:
                     break
-                if proof := proof_from(program, _spread(program, held, ray), self._effort):
+                if proof := proof_from(program, self._spread(program, held, ray), self._effort):
                     return proof
                 del loosenings[0]
                 if not loosenings:
@@ -80,7 +85,7 @@ class Simplex:
             found = program.clipped(z)
             missed = program.missed(found)
             if program.cost is not None:
-                weights = _spread(program, held, model.duals())
+                weights = self._spread(program, held, model.duals())
                 if best := optimum_from(program, z, weights, self._effort):
                     return best
             elif not missed.any():
@@ -99,6 +104,7 @@ class Simplex:
         held: Indices,
         room: Floats,
         floor: Floats,
+        z: Floats,
         zoom: float,
         budget: float,
     ) -> tuple[Floats | None, Indices]:
@@ -118,7 +124,7 @@ class Simplex:
         new = self._first_rows(program, outside, room) if not len(held) else held[:0]
         while True:
             matrix = scaled(sparse.csr_array(program.W[sides.row[new]]), sides.sign[new])
-            model.add_rows(matrix, floor[new], room[new], sides.cap[new])
+            model.add_rows(matrix, floor[new], room[new], sides.cap[new], -sides.floor[new])
             held, outside[new] = np.append(held, new), False
             self._keys = keys[held]
             step = model.solve(budget)
@@ -128,13 +134,21 @@ class Simplex:
             slack = room * (step is not None) - sides.sign * (program.W @ direction)[sides.row]
             self._effort.spend(50 * program.W.size + 1000 * len(slack) + 5e7)
             if step is not None:
-                self._report(program, slack / zoom)
+                violation = -(slack / sides.scale).min(initial=0) / zoom
+                self._report((z + step / zoom) * program.columns, float(violation))
             violated = np.flatnonzero(
                 outside & (slack < -PRECISION * zoom * sides.allowance * (step is not None))
             )
             new = worst_and_random(violated, slack, n + 10, self._rng)
             if not len(new):
                 return step, held
+
+    def _spread(self, program: Program, held: Indices, values: Floats) -> Floats:
+        """Weights on the model's rows, as weights on all constraints."""
+        weights = np.zeros(len(program.constraints.row))
+        weights[held] = values
+        left, size = remainders(program, weights, program.linear, self._effort)
+        return with_bound_weights(program, weights, np.where(np.abs(left) > 1e-11 * size, left, 0))
 
     def _first_rows(self, program: Program, general: Mask, room: Floats) -> Indices:
         sides, n = program.constraints, len(program.columns)
@@ -182,14 +196,6 @@ def usual_work(program: Program) -> float:
 def _keys(program: Program) -> Indices:
     sides = program.constraints
     return np.asarray(2 * program.subsystem.rows.known_numbers[sides.row] + (sides.sign < 0))
-
-
-def _spread(program: Program, held: Indices, values: Floats) -> Floats:
-    """Weights on the model's rows, as weights on all constraints."""
-    weights = np.zeros(len(program.constraints.row))
-    weights[held] = values
-    left, size = remainders(program, weights, program.linear)
-    return with_bound_weights(program, weights, np.where(np.abs(left) > 1e-11 * size, left, 0))
 
 
 def _quarter_widths(program: Program) -> Floats:

@@ -22,6 +22,10 @@ EPSILON = 2.0**-52
 # The share of its allowance by which a solver may miss a row. Aiming well inside the rule finds
 # a conflict that the rule would let pass, where rows are tiny and columns huge.
 PRECISION = 1e-3
+ROUNDING = (
+    "rounding errors in A x are as large as the tolerance. Try a larger tol, or shift the "
+    "variables so that the feasible region lies near 0."
+)
 _ENTRIES_PER_COLUMN = 96  # enough to judge its scale by
 _SCALING_SWEEPS = 30
 _EVEN_ENOUGH = (4.0, 1.5)  # ratios of column lengths: not to start scaling, and to stop

@@ -13,7 +13,7 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.subsystem import Subsystem
+from grabp_dist._methods.exact.subsystem import ROUNDING, Subsystem
 from grabp_dist._methods.run import Run, stalled
 from grabp_dist._methods.stopping import Rule
 from grabp_dist._methods.working_set.held_rows import HeldRows
@@ -23,10 +23,6 @@ if TYPE_CHECKING:
 
 _MOST_IDLE_ROUNDS = 200
 _MOST_GROWTH = 8  # of the working set in a round
-_ROUNDING = (
-    "rounding errors in A x are as large as the tolerance. Try a larger tol, or shift the "
-    "variables so that the feasible region lies near 0."
-)
 NO_ROOM = "x has stopped improving, with room for {:,} rows in the working set. Raise memory_limit."
 TOO_CLOSE = (
     "the working set is too close to the edge of feasibility, or too badly conditioned, for a "
@@ -40,23 +36,26 @@ class Goal:
     def __init__(self, run: Run, held: HeldRows) -> None:
         self.run, self.held = run, held
         self.subsystem: Subsystem  # the held rows, as `solve` last saw them
+        self.flaw: str | None = None  # why the last dual weights proved nothing
         self._finish: Finish | None = None
         self._resources = ExitStack()
 
     def pursue(self) -> NoReturn:
         state, held = self.run.state, self.held
         with single_threaded_blas(), self._resources:
+            self.effort.memory = held.spare_bytes
             x = self.begin(np.clip(state.x, *held.bounds))
             least, idle = math.inf, 0
             while True:
+                self.effort.memory = held.spare_bytes
                 x = self.solve(held.rows, x)
-                held.enlarge(min(self.affordable_rows, _MOST_GROWTH * held.size))
+                held.enlarge(self.wanted_rows)
                 offered = self.scan(x)
-                news = held.renew(self.subsystem, x, offered, self.needed)
+                news = held.renew(self.subsystem, self.vantage(x), offered, self.needed)
                 least, idle = state.best_error, 0 if state.best_error < least else idle + 1
                 if not (news or self.is_moving) or idle > _MOST_IDLE_ROUNDS:
                     if not self.escalate():
-                        raise stalled(NO_ROOM.format(held.capacity) if news else _ROUNDING)
+                        raise stalled(NO_ROOM.format(held.capacity) if news else self._cause())
                     idle = 0
                 del self.subsystem, offered  # before the next round's rows are gathered
 
@@ -76,6 +75,10 @@ class Goal:
         """Judge x on all rows."""
         raise NotImplementedError
 
+    def vantage(self, x: Floats) -> Floats:
+        """The point whose nearest rows are to stay."""
+        return x
+
     def escalate(self) -> bool:
         """The same rows have come back. Returns whether there is another way to solve them."""
         return self.finish.escalate()
@@ -86,8 +89,10 @@ class Goal:
         return False
 
     @property
-    def affordable_rows(self) -> int:
-        return self._finish.affordable_rows if self._finish else 0
+    def wanted_rows(self) -> int:
+        """For the next round."""
+        affordable = self._finish.affordable_rows if self._finish else 0
+        return min(affordable, _MOST_GROWTH * self.held.size)
 
     @property
     def needed(self) -> Indices:
@@ -101,8 +106,7 @@ class Goal:
     def new_finish(self) -> "Finish":
         from grabp_dist._methods.exact.finish import Finish
 
-        self._effort.memory = self.held.spare_bytes
-        return Finish(self._effort, self.run.state.seed, self.run.note_step)
+        return Finish(self.effort, self.run.state.seed, self.run.note_step)
 
     def iteration_at(self, x: Floats) -> int:
         state = self.run.state
@@ -134,12 +138,16 @@ class Goal:
             raise stalled(TOO_CLOSE)
         return found
 
-    @property
-    def work_spent(self) -> float:
-        return self._effort.spent
+    def _cause(self) -> str:
+        """Of a stall in which the same rows keep coming back."""
+        return (
+            f"the dual weights fall short of a proof: {self.flaw}. Try a larger tol."
+            if self.flaw
+            else ROUNDING
+        )
 
     @cached_property
-    def _effort(self) -> Effort:
+    def effort(self) -> Effort:
         effort = Effort(self.run.engine.threads, self.run.poll)
         self._resources.callback(effort.close)
         return effort

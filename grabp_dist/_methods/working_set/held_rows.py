@@ -11,16 +11,15 @@ from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.rows import Picked, Rows, gather, subsets
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.protocol import Layout
+from grabp_dist._methods import settings
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.run import Run
 
 MOST_COLUMNS = 20_000
-_ROWS_PER_COLUMN, _SHORT_ROWS_PER_COLUMN = 20, 12
 _SHORT_ROW_BYTES = 120
-_AMPLE_ROWS_PER_COLUMN = 120  # so many that the first scan often finds nothing
-_FEWEST_ROWS = 1000
 _COPIES = 3  # of the working set: the rows, their equilibrated form, and the next round's
 _CHEAP_BYTES = 2**26
+_LEAST_SPARE_BYTES = 2**22
 _STREAMED_SAMPLE_CHUNKS = 8
 _SAMPLE_STREAM, _SCAN_STREAM = 3, 4
 
@@ -34,12 +33,13 @@ class HeldRows:
         self.capacity = 2**62
         if run.memory_limit is not None or run.layout.all_rows * self._row_bytes > _CHEAP_BYTES:
             self.capacity = max(16, int(self._budget / _COPIES / self._row_bytes))
-        self._ample = int(ample_share * _AMPLE_ROWS_PER_COLUMN * n)
-        wanted = max(_FEWEST_ROWS, self._usual_size() if wanted is None else wanted)
+        self._ample = int(ample_share * settings.AMPLE_ROWS_PER_COLUMN * n)
+        wanted = max(settings.FEWEST_ROWS, self._usual_size() if wanted is None else wanted)
         self.size = min(m if m <= 1.5 * wanted else wanted, self.capacity)
         self.whole = self.size == m
         self.quota = max(1, min(self.size // 4, self.capacity // 8))
         self.rounds, self._outgrown = 0, False
+        self.keeps_all = False  # the old rows, as long as they fit
         self.stands_for = self.size  # the size of the random sample whose nearest rows these are
         self._parts: list[Picked] = []
         self._rows: Rows | None = None
@@ -51,9 +51,11 @@ class HeldRows:
         if 25 * self._ample <= layout.rows and self._ample * self._row_bytes <= _CHEAP_BYTES:
             return self._ample
         # A pass over short rows in memory costs less than handling a larger sample would.
-        is_small = _ROWS_PER_COLUMN * n * self._row_bytes <= _CHEAP_BYTES
+        is_small = settings.ROWS_PER_COLUMN * n * self._row_bytes <= _CHEAP_BYTES
         is_short = layout.in_memory and layout.row_bytes <= min(_SHORT_ROW_BYTES, n)
-        return n * (_SHORT_ROWS_PER_COLUMN if is_small and is_short else _ROWS_PER_COLUMN)
+        return n * (
+            settings.SHORT_ROWS_PER_COLUMN if is_small and is_short else settings.ROWS_PER_COLUMN
+        )
 
     @cached_property
     def _budget(self) -> int:
@@ -64,7 +66,8 @@ class HeldRows:
     @property
     def spare_bytes(self) -> float:
         """For the exact finish. It always has the room in which the next rows will be gathered."""
-        return max(self._budget - 2 * self.size * self._row_bytes, self._budget / _COPIES)
+        spare = self._budget - 2 * self.size * self._row_bytes
+        return max(spare, self._budget / _COPIES, _LEAST_SPARE_BYTES)
 
     @property
     def too_few(self) -> bool:
@@ -99,14 +102,15 @@ class HeldRows:
 
     def enlarge(self, rows: int) -> None:
         """From the next round on, hold about so many rows; or all, if that is not many more."""
-        m = self._run.layout.rows
-        if self.whole or rows <= self.size:
-            return
-        if m <= min(3 * rows, self.capacity):
-            self.size, self.whole, self._outgrown = m, True, True
-        else:
+        if not (self.whole or rows <= self.size or self.take_all_within(3 * rows)):
             self.size = min(rows, self.capacity)
             self.quota = max(self.quota, min(self.size // 4, self.capacity // 8))
+
+    def take_all_within(self, rows: float) -> bool:
+        """From the next round on, hold all rows if they are no more than these, and fit."""
+        if (m := self._run.layout.rows) <= min(rows, self.capacity):
+            self.size, self.whole, self._outgrown = m, True, True
+        return self.whole
 
     def sample(self, offered: Candidates = NO_CANDIDATES) -> None:
         run, layout = self._run, self._run.layout
@@ -125,7 +129,7 @@ class HeldRows:
 
     def shortlist(self, quota: int | None = None, chunks: int | None = None) -> Shortlist:
         layout, state = self._run.layout, self._run.state
-        seed = (state.seed, _SCAN_STREAM, state.iteration)
+        seed = (state.seed, _SCAN_STREAM, state.iteration, self.rounds)
         return Shortlist(quota or self.quota, layout.all_rows, seed, chunks or layout.chunks)
 
     def measure(self, x: Floats) -> Measure:
@@ -169,7 +173,7 @@ class HeldRows:
                 self.sample()
             return news
         numbers = old.rows.known_numbers
-        room = self.size * 2 ** min(self.rounds, 40) // 8
+        room = self.capacity if self.keeps_all else self.size * 2 ** min(self.rounds, 40) // 8
         room = min(room, self.capacity - len(offered.distances))
         essential = old.is_bound | np.isin(numbers, needed)
         nearness = np.where(essential, np.inf, old.distances(x))

@@ -27,7 +27,7 @@ class Nearest(Method):
     _if_cut_short = "x is not the nearest point."
 
     def _drive(self, run: Run) -> None:
-        from grabp_dist._methods.working_set.optimality import NearestPoint
+        from grabp_dist._methods.working_set.best_points import NearestPoint
 
         NearestPoint(run).pursue()
 
@@ -39,7 +39,7 @@ class Minimize(Method):
     _if_cut_short = "x is not the optimum, and may break rows."
 
     def _drive(self, run: Run) -> None:
-        from grabp_dist._methods.working_set.optimality import CheapestPoint
+        from grabp_dist._methods.working_set.best_points import CheapestPoint
 
         CheapestPoint(run, self.objective).pursue()
 

@@ -1,71 +1,137 @@
-"""The nearest point and the cheapest. Each round's x is the best for some of the rows, so the
-first that meets them all is the best of all.
-"""
+"""What the calls with an objective share: a floor under the rounds, rays, and the best x so far."""
 
+import time
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from grabp_dist._blocks.candidates import Candidates
 from grabp_dist._blocks.rays import RayScan
-from grabp_dist._core.certificate import Certificate, certificate_of, used_sides
-from grabp_dist._core.duality import RAY_TOL, bound_flaw, ray_flaw
+from grabp_dist._core.certificate import CANCELLED
+from grabp_dist._core.duality import RAY_TOL, ray_flaw
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
-from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
+from grabp_dist._methods import settings
+from grabp_dist._methods.exact.interior.work import rows_worth_holding
 from grabp_dist._methods.exact.program import Cost, Program
 from grabp_dist._methods.exact.proofs.optimum import Optimum
-from grabp_dist._methods.exact.recession import cheapening_ray
+from grabp_dist._methods.exact.proofs.ray import Ray
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.run import Run, stalled
 from grabp_dist._methods.working_set.feasibility import Feasibility
 from grabp_dist._methods.working_set.goal import Goal
 from grabp_dist._methods.working_set.held_rows import MOST_COLUMNS, HeldRows
 
-NO_OPTIMUM = (
-    "the working set is feasible, but too badly conditioned for its optimum to be found in "
-    "float64. Try a larger tol, or rescale the variables."
-)
-_ROUGH = 6e-4  # while many rows are still to come
+_MOST_TRIES = 3
+_CUT_SHORT = (Status.TIME_LIMIT, Status.INTERRUPTED, Status.STALLED)
+_SECONDS_FOR_A_LAST_LOOK = 0.3
 
 
 class Optimising(Goal):
+    sums_rows = False  # whether every row has a part in the objective
+
     def __init__(self, run: Run, held: HeldRows) -> None:
         super().__init__(run, held)
         self.optimum: Optimum | None = None
         self.ray: Floats | None = None
-        self._columns: list[Floats | None] = []
+        self._columns: Floats | None = None
+        self._scaled_for = 0  # the size of the working set by which the columns were scaled
+        self._distance = 0.0  # of the last x, past the worst hard side
+        self._tries = 0
+        self._failures, self._was_unfinished, self._expects_many = 0, False, True
+        # Where the optimum is nearly flat, x would run to wherever rows had been dropped.
+        run.ends_at_best = held.keeps_all = True
         if run.layout.columns > MOST_COLUMNS:  # a round then costs far more than holding rows does
             held.enlarge(run.layout.rows)
+
+    def pursue(self) -> NoReturn:
+        start = np.clip(self.run.state.x, *self.held.bounds)
+        try:
+            super().pursue()
+        except Finished as end:
+            if end.status in _CUT_SHORT:
+                self._take_a_last_look(start)
+            raise
+
+    def begin(self, x: Floats) -> Floats:
+        x, held = super().begin(x), self.held
+        if not held.whole and self.run.layout.in_memory | self.sums_rows:
+            rows = held.rows
+            self.as_subsystem(rows)  # which checks them
+            if held.take_all_within(rows_worth_holding(rows, self.sums_rows, self.effort)):
+                held.sample()
+        return x
+
+    def judge(self, x: Floats) -> object:
+        """Take note of x, as the best so far if it is."""
+        raise NotImplementedError
+
+    @property
+    def is_moving(self) -> bool:
+        return self._was_unfinished
+
+    @property
+    def roughness(self) -> float:
+        """While many rows are still to come, a sample's optimum need not be exact."""
+        return settings.ROUGHNESS if self._expects_many and not self.held.whole else 0.0
+
+    def escalate(self) -> bool:
+        """The solver's own test has passed where the verdict's has not, so it aims higher."""
+        self._tries += 1
+        return self._tries <= _MOST_TRIES
+
+    def review_offer(self, offered: Candidates) -> Candidates:
+        """A round must cut the largest violation, or the set grows; so rounds cannot be many."""
+        earlier, self._distance = self._distance, float(offered.distances.max(initial=0))
+        self._expects_many &= len(offered.violated()) >= self.run.layout.columns
+        if 0 < earlier < 2 * self._distance:
+            self.held.enlarge(2 * self.held.size)
+            self._expects_many = False
+        return offered
+
+    def vantage(self, x: Floats) -> Floats:
+        if self.ray is None:
+            return x
+        ray = self.ray[: len(x)] / np.abs(self.ray).max()
+        return np.asarray(x + 1e9 * (1 + np.abs(x).max()) * ray)
 
     def optimise(
         self, subsystem: Subsystem, cost: Cost, x: Floats, plain: Subsystem | None = None
     ) -> Floats:
-        """Sets `optimum`, or else `ray`. A proof that the hard rows conflict ends the run.
+        """Sets `optimum` or `ray`, or else grows the working set. A conflict ends the run.
 
-        If the subsystem has variables of its own, the proof is sought in the `plain` one.
+        If the subsystem has variables of its own, a conflict is sought in the `plain` one.
         """
-        self._columns = self._columns or [subsystem.column_scale()]
-        program, finish = Program(subsystem, self._columns[0], cost), self.finish
-        self.ray, explained = None, False
-        while not (optimum := finish.optimum(program, x)):
-            if not (explained or finish.ran_out):
-                explained, n = True, self.run.layout.columns
-                hard = (plain or subsystem).hard()
-                if hard.size:
-                    inside = self.exact_point(self.new_finish(), hard, program.columns[:n], x[:n])
-                    x = np.append(inside, x[n:])
-                self.ray = cheapening_ray(self.new_finish(), program)
-                if self.ray is not None:
-                    self.optimum = None
-                    return x
-            elif not finish.escalate():
-                raise stalled(NO_OPTIMUM)
-        self.optimum = optimum
-        return optimum.x
+        if self._scaled_for < self.held.size:
+            self._columns, self._scaled_for = subsystem.column_scale(), self.held.size
+        cost, n = replace(cost, roughness=self.roughness), self.run.layout.columns
+        tol = subsystem.rule.tol
+        tol = max(tol / 100**self._tries, min(tol, 2 * CANCELLED))
+        if tol < subsystem.rule.tol:
+            subsystem = replace(subsystem, rule=replace(subsystem.rule, tol=tol))
+        program = Program(subsystem, self._columns, cost)
+
+        def inside() -> Floats:
+            hard = (plain or subsystem).hard()
+            if not hard.size:
+                return x
+            point = self.exact_point(self.new_finish(), hard, program.columns[:n], x[:n])
+            return np.append(point, x[n:])
+
+        found = self.finish.optimum(program, x, inside)
+        self.optimum = found if isinstance(found, Optimum) else None
+        self.ray = found.direction if isinstance(found, Ray) else None
+        self._was_unfinished = isinstance(found, str) or bool(cost.roughness)
+        if isinstance(found, str):
+            self._failures += 1
+            if self.held.whole or self._failures > _MOST_TRIES:
+                raise stalled(found)
+            self.held.enlarge(settings.GROWTH * self.held.size)
+        return self.optimum.x if self.optimum else x
 
     def scan_ray(self, objective: Objective, penalty: str) -> Candidates:
         """Rows that stop the working set's ray. If none does, any feasible x ends the run."""
@@ -80,6 +146,7 @@ class Optimising(Goal):
         if ray_flaw(objective.to_minimise, ray, slope, tol, run.layout.rows) is None:
             self.ray = ray
             self._end_unbounded()
+        self.held.enlarge(2 * self.held.size * (self.held.rounds > 0))
         return offered.best(self.held.quota)
 
     def _end_unbounded(self) -> NoReturn:
@@ -93,87 +160,16 @@ class Optimising(Goal):
         )
         raise Finished(Status.UNBOUNDED, message)
 
-
-class NearestPoint(Optimising):
-    def __init__(self, run: Run) -> None:
-        super().__init__(run, HeldRows(run))
-        self._cost = Cost(np.zeros(len(run.x0)), anchor=run.x0, roughness=_ROUGH)
-
-    def begin(self, x: Floats) -> Floats:
-        self._is_nearest = np.array_equal(x, np.clip(self.run.x0, *self.held.bounds))
-        return super().begin(x)
-
-    def solve(self, rows: Rows, x: Floats) -> Floats:
-        self.subsystem = subsystem = self.as_subsystem(rows)
-        start, self._is_nearest = np.clip(self.run.x0, *self.held.bounds), True
-        excess = zip(subsystem.excess(start), subsystem.allowance, strict=True)
-        if all((over <= allowed).all() for over, allowed in excess):
-            return start
-        cost = replace(self._cost, roughness=0) if subsystem.whole else self._cost
-        x = self.optimise(subsystem, cost, x)
-        self._is_nearest = self.optimum is not None and self.optimum.duals is not None
-        return x
-
-    @property
-    def is_moving(self) -> bool:
-        return not self._is_nearest
-
-    def scan(self, x: Floats) -> Candidates:
-        residual, offered = self.held.scan(x)
-        if self.run.note(x, residual, self.iteration_at(x)) and self._is_nearest:
-            raise Finished(Status.FEASIBLE, "x is the nearest point that meets every row.")
-        self.run.check_limits()
-        if self._cost.roughness and len(offered.violated()) < max(self.held.quota, len(x)):
-            self._cost = replace(self._cost, roughness=0)
-        return offered
-
-
-class CheapestPoint(Optimising):
-    def __init__(self, run: Run, objective: Objective) -> None:
-        # No sample spares an optimum its later rounds, so a large one would be wasted.
-        super().__init__(run, HeldRows(run, ample_share=0.5 if run.layout.columns > 50 else 1))
-        self._objective = objective
-        offset = -objective.offset if objective.maximise else objective.offset
-        unit = min(1.0, float(np.linalg.norm(objective.costs)))
-        self._cost = Cost(objective.to_minimise, offset, unit=unit)
-        self._duals: tuple[Certificate, float] | None = None  # with the bound that they prove
-        self._is_cheapest = False
-        run.findings = self._findings
-
-    def solve(self, rows: Rows, x: Floats) -> Floats:
-        self.subsystem, self._is_cheapest = self.as_subsystem(rows), False
-        x = self.optimise(self.subsystem, self._cost, x)
-        if self.optimum and self.optimum.duals is not None:
-            weights = self.optimum.duals @ [1.0, -1.0]
-            picks = np.flatnonzero(weights)
-            used, weights = take_rows(rows, picks), weights[picks]
-            tol = self.run.state.rule.tol
-            self._is_cheapest = bound_flaw(used, weights, self._objective, x, tol) is None
-            if self._is_cheapest:
-                duals = certificate_of(used.known_numbers, weights, self.run.layout.rows)
-                self._duals = duals, self._cost.offset - float(used_sides(used, weights) @ weights)
-        return x
-
-    def scan(self, x: Floats) -> Candidates:
-        if self.ray is not None:
-            return self.scan_ray(self._objective, "sum")
-        residual, offered = self.held.scan(x)
-        if self.run.note(x, residual, self.iteration_at(x)) and self._is_cheapest:
-            tol = self.run.state.rule.tol
-            message = f"x meets every row, and the dual weights prove it optimal at tol={tol:g}."
-            raise Finished(Status.OPTIMAL, message)
-        self.run.check_limits()
-        return offered
-
-    def _findings(self, x: Floats, end: Finished) -> dict[str, Any]:
-        if end.status is Status.INFEASIBLE:
-            return {}
-        found: dict[str, Any] = {"objective": self._objective.at(x)}
-        if end.status is Status.UNBOUNDED:
-            return found | {"ray": self.ray}
-        if self._duals and end.status is not Status.OPTIMAL:
-            end.message += bound_remark(self._duals[1], self._objective.maximise)
-        return found | {"duals": self._duals and self._duals[0]}
+    def _take_a_last_look(self, start: Floats) -> None:
+        """At the solver's last iterate and at the start, if all rows are at hand."""
+        run, held, started = self.run, self.held, time.perf_counter()
+        iterate = self._finish.iterate if self._finish else None
+        if iterate is None or not (run.layout.in_memory or held.whole):
+            return
+        with suppress(Finished), run.winding_up(None if run.layout.in_memory else held.rows):
+            for x in (np.clip(iterate[: len(start)], *held.bounds), start):
+                if time.perf_counter() - started < _SECONDS_FOR_A_LAST_LOOK:
+                    self.judge(x)
 
 
 def bound_remark(bound: float, maximise: bool) -> str:

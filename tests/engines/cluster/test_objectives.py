@@ -42,7 +42,7 @@ def test_a_ray_is_checked_by_the_workers(client):
 def test_a_lost_worker_does_not_change_the_optimum(site, client, name):
     expected = run(name, client=client)
     [victim] = site.add()
-    found = run(name, client=client, callback=at(1, lambda: site.kill(victim)))
+    found = run(name, client=client, memory_limit="8MB", callback=at(1, lambda: site.kill(victim)))
     until(lambda: victim not in client.nthreads())
     assert found.iterations > 1
     assert (found.status, found.objective) == ("optimal", pytest.approx(expected.objective, 1e-7))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import grabp_dist as gd
-from tests.methods.peers import least_cost
+from tests.methods.peers import optimum
 from tests.methods.planted import assert_verdict, feasible
 
 
@@ -27,7 +27,7 @@ def test_without_any_one_of_its_parts_a_conflict_is_gone(seed, n, density, boxed
     limits = np.append(limits, np.ones(len(proof.bound_columns)))
     assert len(limits) <= n + 1
     for others in ~np.eye(len(limits), dtype=bool)[: len(limits) * (len(limits) > 1)]:
-        assert least_cost(np.zeros(n), rows[others], limits[others])[0] == "optimal"
+        assert optimum(rows[others], limits[others])[0] == "optimal"
 
 
 @pytest.mark.parametrize("n", [1, 5, 39])

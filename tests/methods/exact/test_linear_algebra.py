@@ -9,14 +9,13 @@ from scipy import sparse
 from grabp_dist._blocks.candidates import largest_keys
 from grabp_dist._core.rows import Rows
 from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.interior.newton import NewtonSystem
+from grabp_dist._methods.exact.interior.newton import Aim, NewtonSystem
 from grabp_dist._methods.exact.interior.variables import Variables
 from grabp_dist._methods.exact.linear import preconditioners
 from grabp_dist._methods.exact.linear.envelope import envelope_of
 from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
 from grabp_dist._methods.exact.linear.picked_rows import PickedRows
 from grabp_dist._methods.exact.program import Cost, Program
-from grabp_dist._methods.exact.selection import Selection
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.stopping import Rule
 from tests.methods.planted import feasible
@@ -88,17 +87,18 @@ def test_the_newton_step_solves_the_full_system(form, effort):
     cost, z = rng.standard_normal((2, 6))
     rows = Rows(form(A), b, b - 2, np.arange(40))
     program = Program(Subsystem.of(rows, 40, True, Rule("rows", 1e-8)), None, Cost(cost))
-    s, y, change = rng.uniform(0.5, 2, (3, 80))
-    at = Variables.of(Selection(program, np.arange(80), effort), z, 0.0, s, s, y)
-    newton = NewtonSystem(program, NormalEquations(program.W, effort), 1.0)
-    newton.linearise(at, program.slack(z), 1.0)
-    step = newton.direction(change)
+    s, y = rng.uniform(0.5, 2, (2, 80))
+    at = Variables(program, None, effort, None)
+    at.z, at.slacks[0], at.duals[0], at.y[:], at.gap = z, s, y, y, s @ y
+    newton = NewtonSystem(program, NormalEquations(program.W, effort), at, 1e9)
+    newton.linearise(at, program.slack(z))
+    step, change = newton.direction(Aim(target=0.3), newton.direction(Aim())), 0.3 - s * y
 
     norms = np.linalg.norm(A, axis=1).repeat(2)
     G = np.stack([A, -A], axis=1).reshape(80, 6) / norms[:, None]
     level = np.column_stack([b, 2 - b]).ravel() / norms
     expected = newton_step(G, level, cost, z, s, y, change)
-    for found, literal in zip((step.z, step.slacks, step.y), expected, strict=True):
+    for found, literal in zip((step.z, step.slacks[0], step.y), expected, strict=True):
         np.testing.assert_allclose(found, literal, atol=1e-8)
     assert (s + step.primal_reach * step.slacks).min() == pytest.approx(0, abs=1e-12)
 

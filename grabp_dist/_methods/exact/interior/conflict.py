@@ -5,7 +5,6 @@ import numpy as np
 from grabp_dist._blocks.candidates import largest_keys
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats, Indices
-from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.interior.path_following import PathFollowing
 from grabp_dist._methods.exact.program import Program
 from grabp_dist._methods.exact.proofs.balancing import netted
@@ -21,16 +20,9 @@ _FEW_ROWS = 1000
 class Conflict:
     """Follows the path beyond the first sign of a conflict, until one is cheap to single out."""
 
-    def __init__(
-        self,
-        program: Program,
-        path: PathFollowing,
-        effort: Effort,
-        iteration_work: float,
-        rng: np.random.Generator,
-    ) -> None:
-        self._program, self._path, self._effort = program, path, effort
-        self._iteration_work, self._rng = iteration_work, rng
+    def __init__(self, path: PathFollowing) -> None:
+        self._program, self._path, self._effort = path.program, path, path.effort
+        self._iteration_work, self._rng = path.work.iteration, path.rng
         self._first_sign: float | None = None  # the work count at that time
         self._due, self.failures = np.inf, 0
 
@@ -59,17 +51,19 @@ class Conflict:
         if not proof and (hurried or self._is_cheap(np.flatnonzero(weights), 8)):
             shares = (1e-12, 1e-7) if last else (1e-9,)
             proof = proof_from(program, weights, effort, shares, CANCELLED)
-        if not (proof := proof and self._pruned(proof)):
+        if not (proof := proof and self._pruned(proof, last)):
             self._due, self.failures = gap / 5, self.failures + 1
         return proof
 
-    def _pruned(self, proof: Proof) -> Proof | None:
+    def _pruned(self, proof: Proof, last: bool) -> Proof | None:
         program, effort = self._program, self._effort
         work = pruning_work(program, np.flatnonzero(proof.on_constraints), effort)
         if work < max(_ALWAYS_PRUNED, _PRUNING_SHARE * effort.spent):
             weights = vertex(program, proof.on_constraints, self._path.at.z, effort)
             if pruned := proof_from(program, weights, effort):
                 return pruned
+            if not last and self.failures < 2:  # further on, the weights are clearer
+                return None
         is_enough = program.subsystem.rule.tol >= CANCELLED
         return proof._replace(irreducible=False) if is_enough else None
 

@@ -1,208 +1,157 @@
-"""Mehrotra's predictor and corrector, with Gondzio's further corrections.
-
-Only constraints near their boundary take part. The others are priced after each step, and join
-when z comes close, so that an iteration costs what a few times n rows do.
-"""
+"""Mehrotra's predictor and corrector, with Gondzio's further corrections."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from grabp_dist._core.types import Floats
-from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.interior.newton import NewtonSystem
-from grabp_dist._methods.exact.interior.variables import Direction, Variables, starting_point
-from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
+from grabp_dist._methods import settings
+from grabp_dist._methods.exact.interior import kernels
+from grabp_dist._methods.exact.interior.newton import Aim, NewtonSystem
+from grabp_dist._methods.exact.interior.reduction import Reduction
+from grabp_dist._methods.exact.interior.start import start
+from grabp_dist._methods.exact.interior.variables import Direction, Variables, in_pieces
+from grabp_dist._methods.exact.interior.work import WORK_PER_ITERATION, Work
 from grabp_dist._methods.exact.linear.picked_rows import PickedRows
-from grabp_dist._methods.exact.program import Program
-from grabp_dist._methods.exact.selection import Selection, worst_and_random
 from grabp_dist._methods.exact.subsystem import EPSILON
-
-_WORK_PER_SIDE, _WORK_PER_PRICE, _WORK_PER_ITERATION = 6000, 400, 3e7
-_SIDES_PER_COLUMN = (4, 2.5)  # that take part at first, at least: with a factor, and without
-_FEWEST_KEPT = 0.35  # as a share of those
-_NEGLIGIBLE_WEIGHT = 0.01  # as a share of those that matter
-_NEGLIGIBLE_LEVERAGE = 0.01
-_TO_THE_BOUNDARY = 0.99
-_BOOSTS, _SHORT_STEP = (10, 100, 1e4), 0.3
-_MOST_CORRECTIONS = 3
-_MOST_ITERATIONS, _MOST_IDLE_ITERATIONS = 300, 10
-
-
-def pricing_work(program: Program, normal: NormalEquations) -> float:
-    return normal.product_work * len(program.rows) + _WORK_PER_PRICE * len(program.constraints.row)
-
-
-def iteration_work(program: Program, normal: NormalEquations) -> tuple[int, float]:
-    """How many constraints should take part at first, and the work of an iteration with them.
-
-    Fewer than all take more iterations, so they are as many as cost what the rest of one does.
-    """
-    sides, n = program.constraints, len(program.columns)
-    count, share = len(sides.row), len(program.rows) / max(1, len(sides.row))
-    fixed = normal.work(0) + pricing_work(program, normal) + _WORK_PER_ITERATION
-    each = normal.work(1) - normal.work(0) + _WORK_PER_SIDE
-    size = int(max(_SIDES_PER_COLUMN[not normal.factored] * n + 50, fixed / each))
-    if 1.5 * size > count or program.subsystem.rows.weights is not None:
-        return count, fixed + count * (share * (each - _WORK_PER_SIDE) + _WORK_PER_SIDE)
-    return size, fixed + size * each
 
 
 class PathFollowing:
     def __init__(
-        self,
-        program: Program,
-        normal: NormalEquations,
-        z: Floats,
-        effort: Effort,
-        rng: np.random.Generator,
+        self, work: Work, z: Floats, rng: np.random.Generator, cautious: bool = False
     ) -> None:
-        self._program, self._normal, self._effort, self._rng = program, normal, effort, rng
-        self._every_row = PickedRows(program.W, np.arange(len(program.rows)), effort)
-        self._size = iteration_work(program, normal)[0]
-        self.slack = self._priced(z)  # of every constraint
-        self._permanent = program.constraints.equation | (program.bound_column >= 0)
-        chosen = self._permanent.copy()
-        chosen[worst_and_random(np.arange(len(chosen)), self.slack, self._size, rng)] = True
-        selection = Selection(program, np.flatnonzero(chosen), effort)
-        self._start(selection, z, 1.0)
-        self._is_worth_thinning = not normal.factored and program.subsystem.rows.weights is None
+        """A `cautious` path is the textbook's, on all constraints and from far out."""
+        self.work, self.rng = work, rng
+        self.program, self.effort = program, effort = work.program, work.effort
+        sides, self._normal = program.constraints, work.normal
+        self._overshoot = settings.OVERSHOOT if program.cost and not cautious else 1
+        self._reduction = Reduction(work, rng) if work.is_reduced and not cautious else None
+        self._every_row = PickedRows(program.W, sides.row, effort, sides.sign)
+        self._price(z)
+        picks = self._reduction.first_picks(self.slack) if self._reduction else None
+        self.at = at = Variables(program, picks, effort, self._every_row)
+        at.z, boost = z, settings.CAUTION if cautious else 1
+        self.length = start(program, at, at.own(self.slack), work.normal.factored, boost)
+        self._newton = NewtonSystem(program, work.normal, at, self.length)
         self.lag = 1.0  # the share of the first residuals that is left
+        self.last_move = np.zeros(len(z))
+
+    @property
+    def noise(self) -> float:
+        """The rounding error of a slack."""
+        return float(2 * EPSILON * np.abs(self.at.z).max())
 
     @property
     def weights(self) -> Floats:
         """y for every constraint."""
         return self._for_all(self.at.y)
 
+    @cached_property
+    def predictor(self) -> Direction:
+        if self._reduction and self.lag < 1:
+            self.at = self._reduction.revised(self.at, self.slack, self._newton)
+        self.effort.spend(WORK_PER_ITERATION)
+        self._newton.linearise(self.at, self.at.own(self.slack))
+        return self._newton.direction(Aim())
+
+    def limit(self) -> tuple[Floats, Floats]:
+        """The z and the weights at which the path is aiming."""
+        step = self.predictor
+        z, y = self.at.limit(step)
+        return z, self._balanced(y)
+
+    def next_point(self) -> tuple[Floats, Floats]:
+        """Those that the predictor can reach. Every constraint that takes part has a weight."""
+        step, at = self.predictor, self.at
+        primal, dual = step.lengths(settings.TO_THE_BOUNDARY)
+        return at.z + primal * step.z, self._balanced(at.y + dual * step.y)
+
+    def _balanced(self, y: Floats) -> Floats:
+        is_linear = self._normal.factored and not self.program.curvature.any()
+        return self._for_all(self._newton.rebalanced(y) if is_linear else y)
+
     def has_settled(self) -> bool:
         """Whether the weights rule out every point that another step or two could reach."""
-        at, before = self.at, self._prediction[0]
-        reach = 2 * np.linalg.norm(at.z - before.z)
-        pull = np.linalg.norm(at.selection.weighted_sum(at.y))
-        return bool(self.lag < 1e-3 or at.t > reach * pull)
+        pull = np.linalg.norm(self.at.rows.weighted_sum(self.at.y))
+        return bool(self.lag < 1e-3 or self.at.t > 2 * np.linalg.norm(self.last_move) * pull)
 
     def has_converged(self, allowed: float) -> bool:
         """Whether the gap is so small, and a Newton step could be taken but gained no more."""
-        at, step = self.at, self._prediction[1]
-        noise = 16 * EPSILON * np.abs(at.z).max()
-        is_closed = at.gap <= allowed + noise * np.abs(at.y).sum()
-        if min(step.primal_reach, step.dual_reach) < 0.5 or not is_closed:
+        step, at = self.predictor, self.at
+        noise = 8 * self.noise
+        if min(step.lengths()) < 0.5 or not at.gap <= allowed + noise * np.abs(at.y).sum():
             return False
-        if self._program.curvature @ step.z**2 / 2 <= allowed:
+        if self.program.curvature @ step.z**2 / 2 <= allowed:
             return True
         # Where the rows barely fix z, their rounding errors alone move it further than that.
-        change = np.abs(at.selection.times(step.z)).max()
-        return bool(self.lag < 1e-9 and change <= noise)
-
-    def limit(self) -> tuple[Floats, Floats]:
-        """The z and the weights at which the last iteration was aiming."""
-        before, predictor = self._prediction
-        z, y = before.limit(predictor)
-        return z, self._for_all(y)
+        return bool(self.lag < 1e-9 and np.abs(at.rows.times(step.z)).max() <= noise)
 
     def iterations(self) -> Iterator[int]:
         """Steps, for as long as they get anywhere."""
-        first_gap, gap, lag, reached = self.at.gap, np.inf, np.inf, 0
-        for k in range(_MOST_ITERATIONS):
-            admitted = self._admit() if k else 0
-            step = self._direction() if k else self._first_direction()
-            if not (np.isfinite(step.z).all() and np.isfinite(step.y).all()):
+        first_mu, gap, lag, reached = self.at.mu, np.inf, np.inf, 0
+        for k in range(settings.MOST_ITERATIONS):
+            step = self._direction()
+            if not np.isfinite(step.z.sum() + sum(step.gap_slopes)):
                 return
             self._move(step)
-            self.slack = self._priced(self.at.z)
             yield k
+            admitted = self._reduction and len(self._reduction.blocking)
             if self.at.gap < gap / 2 or admitted or self.lag < 0.8 * lag:
                 gap, lag, reached = self.at.gap, self.lag, k
-            if k - reached > _MOST_IDLE_ITERATIONS or self.at.gap < 1e-40 * first_gap:
+            if (
+                k - reached > settings.MOST_IDLE_ITERATIONS
+                or not 1e-40 * first_mu <= self.at.mu <= 1e20 * first_mu
+            ):
                 return
 
-    def _start(self, selection: Selection, z: Floats, boost: float) -> None:
-        program, normal, slack = self._program, self._normal, self.slack[selection.picks]
-        self.at, length = starting_point(program, selection, z, slack, normal.factored, boost)
-        self._newton = NewtonSystem(program, normal, length)
-
-    def _first_direction(self) -> Direction:
-        """Soft sides hold z too tightly if it has far to go, so they are smoothed until it can."""
-        step, is_soft = self._direction(), not self.at.selection.sides.hard.all()
-        for boost in _BOOSTS * is_soft:
-            if min(step.primal_reach, step.dual_reach) > _SHORT_STEP:
-                break
-            self._start(self.at.selection, self.at.z, boost)
-            step = self._direction()
-        return step
-
-    def _for_all(self, y: Floats) -> Floats:
-        weights = np.zeros(len(self.slack))
-        weights[self.at.selection.picks] = y
-        return weights
-
-    def _priced(self, z: Floats) -> Floats:
-        sides = self._program.constraints
-        self._effort.spend(_WORK_PER_PRICE * len(sides.row))
-        return np.asarray(sides.level - sides.sign * self._every_row.times(z)[sides.row])
-
-    def _admit(self) -> int:
-        """Take in constraints that z has come near, and let go of those that weigh nothing."""
-        at, picks, y = self.at, self.at.selection.picks, self.at.duals
-        if self._size == len(self.slack) and not self._is_worth_thinning:
-            return 0
-        near = (y * y) @ at.slacks / (y @ y)  # the slack of the constraints that matter
-        close = self.slack < near - at.t
-        protected = self._permanent[picks] | close[picks]
-        close[picks] = False
-        new = worst_and_random(np.flatnonzero(close), self.slack, self._size // 4 + 20, self._rng)
-        light, fewest = _NEGLIGIBLE_WEIGHT * (y @ y) / y.sum(), int(_FEWEST_KEPT * self._size)
-        light = min(light, np.partition(y, -fewest)[-fewest]) if len(y) > fewest else 0
-        kept = (at.y >= light) | protected
-        if kept.mean() < 0.9:
-            # A light constraint may be all that holds z in some direction.
-            kept |= self._newton.leverages(self._rng) > _NEGLIGIBLE_LEVERAGE
-        kept |= kept.mean() >= 0.9
-        if len(new) or not kept.all():
-            fresh = np.maximum(np.abs(self.slack[new] + at.t), near)
-            s = np.append(at.by_side(at.slacks, 0)[kept], fresh)
-            picks, y = np.append(picks[kept], new), np.append(at.y[kept], at.gap / len(y) / fresh)
-            order = np.argsort(picks, kind="stable")  # two sorted runs, which it merges
-            selection = Selection(self._program, picks[order], self._effort)
-            self.at = Variables.of(selection, at.z, at.t, s[order], s, y[order])
-        return len(new)
-
     def _direction(self) -> Direction:
-        at, newton = self.at, self._newton
-        self._effort.spend(_WORK_PER_SIDE * len(at.y) + _WORK_PER_ITERATION)
-        products = at.slacks * at.duals
-        mu = products.mean() if len(products) else 0.0
-        newton.linearise(at, self.slack[at.selection.picks], mu)
-        predictor = newton.direction(-products)
-        self._prediction = at, predictor
-        if not len(products):
+        predictor, at, newton = self.predictor, self.at, self._newton
+        if not at.pairs:
             return predictor
-        primal, dual = min(1, predictor.primal_reach), min(1, predictor.dual_reach)
-        centring = (at.products_after(predictor, primal, dual).mean() / mu) ** 3
+        lengths = predictor.lengths()
+        centring = min(1, at.gap_after(predictor, *lengths) / at.gap) ** 3
         # The gap must not run ahead of the residuals that regularisation holds back.
-        centring = max(centring, min(1, 0.01 * newton.held_back(predictor) / len(at.y) / mu))
+        centring = max(centring, min(1, 0.01 * newton.regularisation.held_back(predictor) / at.gap))
         # A predictor that was blocked early says little of the second-order term.
-        curve = np.sqrt(min(primal, dual)) * predictor.slacks * predictor.duals
-        return self._corrected(centring * mu - products - curve, max(centring, 0.01) * mu)
-
-    def _corrected(self, change: Floats, target: float) -> Direction:
-        """The corrector, and while they lengthen the step, pulls on the outlying products."""
-        step = self._newton.direction(change)
-        for _ in range(min(_MOST_CORRECTIONS, self._normal.spare_solves)):
-            reaches = step.primal_reach, step.dual_reach
-            if min(reaches) > 0.9:
+        aim = Aim(centring * at.mu, np.sqrt(min(lengths)), centring=centring)
+        step = newton.direction(aim, predictor)
+        aim = aim._replace(target=max(centring, 0.01) * at.mu)
+        for _ in range(min(settings.MOST_CORRECTIONS, self._normal.spare_solves)):
+            if min(step.lengths()) > 0.9:
                 break
-            products = self.at.products_after(step, *(min(1, 1.5 * r + 0.1) for r in reaches))
-            pull = products.clip(target / 10, 10 * target) - products
-            change = change + np.maximum(pull, -10 * target)
-            longer = self._newton.direction(change)
-            if not longer.reach > step.reach + 0.02:
+            primal, dual = (min(1, 1.5 * length + 0.1) for length in step.lengths())
+            longer = newton.direction(aim._replace(primal=primal, dual=dual), step)
+            if not sum(longer.lengths()) > sum(step.lengths()) + 0.02:
                 break
             step = longer
         return step
 
     def _move(self, step: Direction) -> None:
-        primal, dual = (min(1, _TO_THE_BOUNDARY * r) for r in (step.primal_reach, step.dual_reach))
-        self.at = self.at.moved(step, primal, dual)
+        primal, dual = step.lengths(settings.TO_THE_BOUNDARY, self._overshoot)
+        at, slack = self.at, self.slack
+        self._price(at.z + primal * step.z)
+        if self._reduction:
+            share = self._reduction.share_of_step(at, slack, self.slack, primal * step.t)
+            if share < 1:
+                arrays = self.slack, slack, self.program.constraints.scale, share
+                self.violation = max(in_pieces(self.effort, len(slack), kernels.shorten, *arrays))
+                primal *= share
+                dual = primal if step.is_coupled else dual
+        at.move(step, primal, dual)
+        del self.predictor
+        self.last_move = primal * step.z
         self.lag *= 1 - min(primal, dual, 0.9) * (self.lag > 1e-12)
-        self._newton.review(step, self.at.gap, self.lag)
+        self._newton.regularisation.review(step, self.at.gap, self.lag)
+
+    def _price(self, z: Floats) -> None:
+        sides, self.slack = self.program.constraints, self._every_row.times(z)
+        arrays = self.slack, sides.level, sides.scale
+        self.violation = max(in_pieces(self.effort, len(self.slack), kernels.to_slacks, *arrays))
+
+    def _for_all(self, y: Floats) -> Floats:
+        if self.at.picks is None:
+            return y.copy()
+        weights = np.zeros(len(self.slack))
+        weights[self.at.picks] = y
+        return weights

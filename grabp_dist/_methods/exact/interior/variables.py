@@ -1,22 +1,22 @@
-"""The primal and dual variables of the constraints that take part, and where they start.
+"""The primal and dual variables of the constraints that take part.
 
-With G z + s - v - compliance y = level + t, the pairs (s, y) and (v, cap - y) are driven to
-complementarity. A hard side has no v, and an equation no s. With a cost t is 0; with none, the
-program is to minimise t.
+With G z + s - v - compliance y = level + t, the pairs (s, y - floor) and (v, cap - y) are driven to
+complementarity. With a cost t is 0; with none, the program is to minimise t.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from grabp_dist._core.types import Floats, Mask
-from grabp_dist._methods.exact.program import Program, typical_size
-from grabp_dist._methods.exact.selection import Selection
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._methods.exact.effort import Effort, pieces
+from grabp_dist._methods.exact.interior import kernels
+from grabp_dist._methods.exact.linear.picked_rows import PickedRows
+from grabp_dist._methods.exact.program import Program
 
-# Times what would balance the cost. Duals that start too small jam the path, above all on the way
-# to a far nearest point; but large ones slow conjugate gradients.
-_LINEAR_PRODUCT, _NEAREST_PRODUCT = 10, 300
-_SOFT_PRODUCT = 2  # at the start, times a typical soft side's penalty
+Value = TypeVar("Value")
+WORK_PER_PASS = 150  # of a kernel over one constraint
 
 
 class Direction(NamedTuple):
@@ -24,114 +24,71 @@ class Direction(NamedTuple):
     t: float
     y: Floats
     slacks: Floats
-    duals: Floats
     primal_reach: float  # the longest step that keeps the slacks positive
     dual_reach: float
+    firm_reach: float  # the same for the slacks of uncapped constraints alone
+    gap_slopes: tuple[float, float, float]
+    is_coupled: bool  # whether a quadratic cost makes the two lengths one
+
+    def lengths(self, share: float = 1.0, overshoot: float = 1.0) -> tuple[float, float]:
+        primal = min(1, share * min(self.firm_reach, overshoot * self.primal_reach))
+        dual = min(1, share * overshoot * self.dual_reach)
+        return (min(primal, dual),) * 2 if self.is_coupled else (primal, dual)
+
+
+def in_pieces(effort: Effort, count: int, kernel: Callable[..., Value], *rest: Any) -> list[Value]:
+    effort.spend(WORK_PER_PASS * count)
+    return effort.map(lambda run: kernel(*run, *rest), pieces(count, WORK_PER_PASS * count))
+
+
+class Variables:
+    def __init__(
+        self, program: Program, picks: Indices | None, effort: Effort, every_row: PickedRows | None
+    ) -> None:
+        """`picks` are some of the constraints, in rising order, or None for `every_row`."""
+        self.picks, self._effort = picks, effort
+        self.sides = sides = program.constraints.take(picks)
+        shared = every_row if picks is None else None
+        self.rows = shared or PickedRows(program.W, sides.row, effort, sides.sign)
+        count, capped = len(sides.row), int(np.count_nonzero(sides.cap < np.inf))
+        self.pairs = int(np.count_nonzero(sides.floor > -np.inf)) + capped
+        self.slacks, self.duals = np.empty((2, 1 + bool(capped), count))
+        self.y, self.z = np.empty(count), np.zeros(len(program.columns))
+        self.t = self.gap = self.first_mu = 0.0
 
     @property
-    def reach(self) -> float:
-        return min(1, self.primal_reach) + min(1, self.dual_reach)
+    def mu(self) -> float:
+        return self.gap / max(1, self.pairs)
 
+    def each(self, kernel: Callable[..., Value], *arguments: Any) -> list[Value]:
+        return in_pieces(self._effort, len(self.y), kernel, *arguments)
 
-class Variables(NamedTuple):
-    """`slacks` is s followed by v, and `duals` their partners."""
+    def own(self, values: Floats) -> Floats:
+        """Of values for every constraint, those of the ones that take part."""
+        return values if self.picks is None else values[self.picks]
 
-    selection: Selection
-    inequalities: Any  # an index for the sides that have an s
-    capped: Any  # and for those that have a v
-    z: Floats
-    t: float
-    y: Floats
-    slacks: Floats
-    duals: Floats
-
-    @classmethod
-    def of(
-        cls, selection: Selection, z: Floats, t: float, s: Floats, v: Floats, y: Floats
-    ) -> "Variables":
-        sides = selection.sides
-        inequalities, capped = _where(~sides.equation), _where(sides.cap < np.inf)
-        slacks = np.append(s[inequalities], v[capped])
-        duals = np.append(y[inequalities], (sides.cap - y)[capped])
-        return cls(selection, inequalities, capped, z, t, y, slacks, duals)
-
-    @property
-    def gap(self) -> float:
-        return float(self.slacks @ self.duals)
-
-    def products_after(self, step: Direction, primal: float, dual: float) -> Floats:
-        return (self.slacks + primal * step.slacks) * (self.duals + dual * step.duals)
-
-    def moved(self, step: Direction, primal: float, dual: float) -> "Variables":
-        return self._replace(
-            z=self.z + primal * step.z,
-            t=self.t + primal * step.t,
-            slacks=self.slacks + primal * step.slacks,
-            y=self.y + dual * step.y,
-            duals=self.duals + dual * step.duals,
+    def centre(self, slack: Floats, mu: float, length: float) -> None:
+        sides = self.sides
+        prices = (
+            np.ascontiguousarray(field) for field in (sides.floor, sides.cap, sides.compliance)
         )
+        self.each(kernels.centre, slack, *prices, mu, length, self.slacks, self.duals, self.y)
+        self.gap, self.first_mu = mu * self.pairs, mu
 
-    def by_side(self, values: Floats, sign: float) -> Floats:
-        """For each side, its value for s plus `sign` times that for v."""
-        total = np.zeros(len(self.y))
-        split = len(total[self.inequalities])
-        if split == len(values) == len(total):
-            return values
-        total[self.inequalities] = values[:split]
-        total[self.capped] += sign * values[split:]
-        return total
+    def gap_after(self, step: Direction, primal: float, dual: float) -> float:
+        by_primal, by_dual, by_both = step.gap_slopes
+        return max(0.0, self.gap + primal * by_primal + dual * (by_dual + primal * by_both))
+
+    def move(self, step: Direction, primal: float, dual: float) -> None:
+        self.z, self.t = self.z + primal * step.z, self.t + primal * step.t
+        arrays = self.slacks, self.duals, self.y, step.slacks, step.y
+        mu = max(self.gap_after(step, primal, dual) / max(1, self.pairs), self.mu / 100)
+        self.gap = sum(self.each(kernels.move, *arrays, float(primal), float(dual), mu))
 
     def limit(self, step: Direction) -> tuple[Floats, Floats]:
         """The z and y that a full Newton step gives, with each pair's smaller part made zero."""
-        loose, cap = step.duals / self.duals < step.slacks / self.slacks, self.selection.sides.cap
-        y = self.y + step.y
-        free, capped = (np.arange(len(y))[part] for part in (self.inequalities, self.capped))
-        y[free] = np.where(loose[: len(free)], 0, np.clip(y[free], 0, cap[free]))
-        broken = capped[loose[len(free) :]]
-        y[broken] = cap[broken]
+        y = np.clip(self.y + step.y, self.sides.floor, self.sides.cap)
+        ends = (1, self.sides.floor), (-1, self.sides.cap)
+        for s, p, ds, (sign, end) in zip(self.slacks, self.duals, step.slacks, ends, strict=False):
+            np.copyto(y, end, where=sign * step.y * s < ds * p)
         return self.z + step.z, y
-
-
-def starting_point(
-    program: Program, selection: Selection, z: Floats, slack: Floats, factored: bool, boost: float
-) -> tuple[Variables, float]:
-    """All pairs get one product, as far out as z is likely to move. Also returns that length."""
-    sides, hard = selection.sides, selection.sides.hard
-    violation = np.where(sides.equation, np.abs(slack), -slack)[hard].max(initial=0)
-    typical = typical_size(slack, sides.allowance, z)
-    length = float(max(violation, 1e-3 * typical)) if violation > 0 else typical
-    if program.cost is None:
-        s = slack + 1.5 * length
-        return Variables.of(selection, z, 1.5 * length, s, s, 1 / s / (1 / s).sum()), length
-
-    s, soft = np.maximum(slack, 0) + length, np.flatnonzero(~hard)
-    if len(soft):
-        move = typical * program.cost.nearness
-        mu = (
-            _SOFT_PRODUCT
-            * move
-            * float(np.median(np.minimum(sides.cap, move / sides.compliance)[soft]))
-        )
-    else:
-        pull = np.linalg.norm(program.gradient(z)) + length * np.linalg.norm(program.curvature)
-        mu = float(pull / np.sqrt(len(s)) / (1 / s).mean())
-        if factored:
-            mu *= _NEAREST_PRODUCT if program.curvature.any() else _LINEAR_PRODUCT
-    mu, v = boost * (mu or length), s.copy()
-    s[soft], v[soft] = _central(sides.cap[soft], sides.compliance[soft], slack[soft], mu)
-    start = Variables.of(selection, z, 0.0, s, v, np.where(sides.equation, 0, mu / s))
-    return start._replace(duals=mu / start.slacks), length  # cap - y would cancel
-
-
-def _central(cap: Floats, compliance: Floats, slack: Floats, mu: float) -> tuple[Floats, Floats]:
-    """s and v on the central path, for soft sides."""
-    capped, middle = cap < np.inf, mu / cap
-    root = np.hypot(slack, np.where(capped, 2 * middle, 2 * np.sqrt(compliance * mu)))
-    large = (root + np.abs(slack)) / 2
-    small = np.where(capped, middle**2, compliance * mu) / large
-    return middle + np.where(slack > 0, large, small), middle + np.where(slack > 0, small, large)
-
-
-def _where(mask: Mask) -> Any:
-    """An index for the true entries, which copies nothing if they are all or none."""
-    return slice(None) if mask.all() else np.flatnonzero(mask) if mask.any() else slice(0)

@@ -11,7 +11,7 @@ from grabp_dist._core.types import Indices, Matrix
 from grabp_dist._methods.exact.linear import kernels
 
 _TILES = (64, 256)  # the least and the most rows in a block
-_WORK_PER_TILE = 2e6  # the interpreter's share
+_WORK_PER_TILE = 1e6  # the interpreter's share
 _NOT_WORTH_ORDERING = 3e8  # work of a factor
 _NARROW = 200
 _ENTRIES_PER_COLUMN = 30  # enough to find an order by
@@ -47,6 +47,14 @@ class Envelope:
         return np.minimum(self.tile * (1 + np.arange(len(self.firsts))), self.columns)
 
     @cached_property
+    def positions(self) -> Indices:
+        return np.arange(self.columns) if self.order is None else np.argsort(self.order)
+
+    @property
+    def is_worth_threads(self) -> bool:
+        return self.work > 20 * _WORK_PER_TILE * len(self.firsts)
+
+    @cached_property
     def entries(self) -> int:
         return int(np.diff(self.ends, prepend=0) @ (self.ends - self.tile * self.firsts))
 
@@ -59,13 +67,17 @@ class Envelope:
 
 
 def envelope_of(W: Matrix) -> Envelope:
-    """The better of the given order and Cuthill and McKee's."""
+    """The best of the given order, Cuthill and McKee's, and the rarest columns first."""
     if isinstance(W, np.ndarray) or W.nnz > W.shape[0] * W.shape[1] / 5:
         return Envelope.full(W.shape[1])
     given = _in_order(W, None)
     if given.entries <= _NARROW * W.shape[1] or given.work < _NOT_WORTH_ORDERING:
         return given
-    return min(given, _in_order(W, _banded_order(W)), key=lambda envelope: envelope.work)
+    counts = np.bincount(W.indices, minlength=W.shape[1])
+    # Columns of about one count keep their order, which may hold small blocks together.
+    by_count = np.argsort(np.log2(1 + counts / max(1, np.median(counts))).round(1), kind="stable")
+    others = (_in_order(W, order) for order in (_banded_order(W), by_count))
+    return min(given, *others, key=lambda envelope: envelope.work)
 
 
 def _in_order(W: Matrix, order: Indices | None) -> Envelope:

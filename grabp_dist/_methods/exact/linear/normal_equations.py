@@ -27,15 +27,17 @@ _ROWS_PER_COLUMN = 4
 
 
 class NormalEquations:
-    def __init__(self, W: Matrix, effort: Effort) -> None:
+    def __init__(self, W: Matrix, effort: Effort, rows: int | None = None) -> None:
+        """So many `rows` will take part; by default a few for each column."""
         self._effort, self.product_work, n = effort, row_work(W), W.shape[1]
-        rows = min(W.shape[0], _ROWS_PER_COLUMN * n)
+        rows = rows or min(W.shape[0], _ROWS_PER_COLUMN * n)
         envelope = envelope_of(W)
         double, qr = Cholesky(W, envelope, np.float64, effort), Orthogonal(n, effort)
         ladder: list[Preconditioner] = [double, qr] if qr.work(rows) < _MOST_QR_WORK else [double]
         if (wide := Woodbury.if_wide(W, effort)) and wide.work(rows) < double.work(rows) / 4:
             ladder.insert(0, wide)
         self._single: Cholesky | None = None
+        self.has_failed = False  # whether some system was left unsolved
         steps = rows * self.product_work + 20 * envelope.entries
         if (
             ladder[0] is double
@@ -57,7 +59,7 @@ class NormalEquations:
     @property
     def spare_solves(self) -> int:
         """How many more solves would cost no more than half of the last update."""
-        return int(self._ladder[0].work(len(self._weights)) / (6 * self._rows.work + 1e7))
+        return int(self._ladder[0].work(self._rows.count) / (6 * self._rows.work + 1e7))
 
     def work(self, rows: int) -> float:
         """Of an update and the usual solves, with so many rows."""
@@ -79,7 +81,7 @@ class NormalEquations:
 
     def sharpen_if_cheap(self) -> bool:
         """Not if rough steps cost far less, unless they have cost as much by now."""
-        now, *later = (rung.work(len(self._weights)) for rung in self._ladder[:2])
+        now, *later = (rung.work(self._rows.count) for rung in self._ladder[:2])
         near = self.factored and bool(later) and later[0] < 20 * now + 1e9
         return (near or self._next_rung_is_cheaper()) and self.sharpen()
 
@@ -97,6 +99,7 @@ class NormalEquations:
         while True:
             x, converged = self._conjugate_gradients(target, accuracy, floor, start)
             if converged or not self.sharpen_if_cheap():
+                self.has_failed |= not converged
                 return x
             self.update(self._rows, self._weights, self._shift)
 
@@ -141,5 +144,5 @@ class NormalEquations:
         return best, False
 
     def _next_rung_is_cheaper(self) -> bool:
-        now, *later = (rung.work(len(self._weights)) for rung in self._ladder[:2])
+        now, *later = (rung.work(self._rows.count) for rung in self._ladder[:2])
         return bool(later) and self._effort.spent - self._spent_at_update > later[0] - now / 2

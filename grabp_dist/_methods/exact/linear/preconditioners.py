@@ -1,23 +1,20 @@
 """Approximate inverses of W' diag(weights) W + diag(shift), from the cheapest to the sharpest."""
 
-from collections.abc import Iterator
-from functools import cached_property, partial
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs, solve_triangular
+from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtpqrt
 
-from grabp_dist._blocks.scaling import as_operand, reciprocal
-from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._blocks.scaling import reciprocal
+from grabp_dist._core.types import Floats, Mask, Matrix
 from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.linear import kernels
 from grabp_dist._methods.exact.linear.envelope import Envelope, envelope_of
-from grabp_dist._methods.exact.linear.picked_rows import PickedRows
+from grabp_dist._methods.exact.linear.picked_rows import SLAB_ENTRIES, PickedRows
+from grabp_dist._methods.exact.linear.triangle import Triangle
 
 _OUTER_PRODUCT = 40  # the work of one scattered addition
-_SLAB_ENTRIES = 2**22  # rows are made dense this many entries at a time
-_SLAB_WORK = 1e10  # and no more than a poll can wait for
 
 
 class Preconditioner(Protocol):
@@ -43,7 +40,7 @@ class Jacobi:
         return 0.0
 
     def update(self, rows: PickedRows, weights: Floats, shift: Floats) -> None:
-        self._inverse = reciprocal(rows.weighted_squares(weights) + shift)
+        self._inverse = reciprocal(rows.normal_diagonal(weights) + shift)
 
     def apply(self, residual: Floats) -> Floats:
         return self._inverse * residual
@@ -57,126 +54,39 @@ def outer_product_work(W: Matrix) -> float:
 
 
 class Cholesky:
-    """A factor in tiles, so that threads share it, Ctrl-C is heard, and the GIL is let go."""
-
     def __init__(self, W: Matrix, envelope: Envelope, dtype: type, effort: Effort) -> None:
-        self._W, self._envelope, self._effort = W, envelope, effort
-        self._dtype: np.dtype[Any] = np.dtype(dtype)
-        self._speed = 8 / self._dtype.itemsize
-        self._epsilon = float(np.finfo(self._dtype).eps)
-        n = envelope.columns
-        self._by_rows, by_slabs = outer_product_work(W), n * (n / self._speed + 100)
-        self._densely = by_slabs < self._by_rows and envelope.order is None
-        self._densely &= not envelope.firsts.any()
-        self._row_work = by_slabs if self._densely else self._by_rows
-        self.nbytes = self._dtype.itemsize * (envelope.entries + self._densely * _SLAB_ENTRIES)
+        self._envelope, self._effort, self._dtype = envelope, effort, dtype
+        n, size = envelope.columns, np.dtype(dtype).itemsize
+        self._speed = 8 / size
+        by_rows, by_slabs = outer_product_work(W), n * (n / self._speed + 50)
+        self._densely = by_slabs < by_rows and envelope.order is None and not envelope.firsts.any()
+        self._row_work = by_slabs if self._densely else by_rows
+        self.nbytes = size * (envelope.entries + 2 * self._densely * min(SLAB_ENTRIES, 1024 * n))
 
     def work(self, rows: int) -> float:
         return self._envelope.work / self._speed + rows * self._row_work
 
     def update(self, rows: PickedRows, weights: Floats, shift: Floats) -> None:
-        self._effort.spend(self.work(len(weights)))
-        order = self._envelope.order
-        self._scale = scale = np.sqrt(reciprocal(rows.weighted_squares(weights) + shift))
-        factor, offsets, _, _ = self._storage
-        # Fill that decays to subnormal numbers is slow on many processors, so it gets a floor.
-        factor.fill(self._epsilon**2)
-        if self._densely:
-            self._add_slabs(rows, weights)
-        else:
-            self._add_rows(rows.picks, weights, scale if order is None else scale[order])
-        factor[offsets + np.arange(len(scale))] = 1 + 16 * self._epsilon
-        self._factorise()
+        self._effort.spend(self.work(rows.count))
+        self._scale = np.sqrt(reciprocal(rows.normal_diagonal(weights) + shift))
+        weights = np.where(rows.is_single, 0, weights) if self._densely else weights
+        work = rows.count * self._row_work
+        rows.normal_matrix(weights, self._scale, self._triangle, work, self._densely)
+        self._triangle.factorise(self._effort)
 
     def apply(self, residual: Floats) -> Floats:
-        factor, offsets, firsts, _ = self._storage
         order, x = self._envelope.order, self._scale * residual
-        self._effort.spend(20 * len(factor))
+        self._effort.spend(20 * self._envelope.entries)
         if order is None:
-            kernels.substitute(factor, offsets, firsts, x)
+            self._triangle.substitute(x)
         else:
-            kernels.substitute(factor, offsets, firsts, ordered := x[order])
+            self._triangle.substitute(ordered := x[order])
             x[order] = ordered
         return self._scale * x
 
     @cached_property
-    def _storage(self) -> tuple[Any, Indices, Indices, list[Any]]:
-        """The factor, each row's offset and first column in it, and its blocks as matrices."""
-        envelope = self._envelope
-        heights = np.diff(envelope.ends, prepend=0)
-        firsts = np.repeat(envelope.tile * envelope.firsts, heights)
-        widths = np.repeat(envelope.ends, heights) - firsts
-        starts = np.cumsum(widths) - widths
-        factor = np.empty(envelope.entries, self._dtype)
-        blocks = np.split(factor, starts[envelope.ends[:-1]])
-        blocks = [block.reshape(height, -1) for block, height in zip(blocks, heights, strict=True)]
-        return factor, starts - firsts, firsts, blocks
-
-    @cached_property
-    def _ordered(self) -> Any:
-        order = self._envelope.order
-        return as_operand(self._W if order is None else self._W[:, order].sorted_indices())
-
-    def _add_rows(self, picks: Indices, weights: Floats, scale: Floats) -> None:
-        factor, offsets, _, _ = self._storage
-        n, work, ordered = len(scale), len(picks) * self._by_rows, self._ordered
-        threads = min(self._effort.threads, 1 + int(work / 1e8))
-        cuts = (n * np.sqrt(np.arange(threads + 1) / threads)).round().astype(int).tolist()
-        step = max(1, int(_SLAB_WORK / max(1, self._by_rows)))
-
-        def add(slab: slice, part: int) -> None:
-            kernels.add_outer_products(
-                ordered, picks[slab], weights[slab], scale, cuts[part], cuts[part + 1],
-                np.empty(n), offsets, factor,
-            )  # fmt: skip
-
-        for start in range(0, len(picks), step):
-            self._effort.map(partial(add, slice(start, start + step)), range(threads))
-
-    def _add_slabs(self, rows: PickedRows, weights: Floats) -> None:
-        blocks, ends = self._storage[3], self._envelope.ends
-
-        def add(slab: Any, i: int) -> None:
-            start = ends[i] - len(blocks[i])
-            own = slab[:, start : ends[i]]
-            blocks[i][:, start:] += own.T @ own
-            if start:
-                blocks[i][:, :start] += own.T @ slab[:, :start]
-
-        if not isinstance(self._W, np.ndarray):  # a bound adds only to the diagonal
-            weights = weights * (np.diff(self._W.indptr)[rows.picks] > 1)
-        for slab in _slabs(rows, weights, self._scale, self._dtype, _SLAB_ENTRIES):
-            self._effort.map(partial(add, slab), range(len(blocks))[::-1])
-
-    def _factorise(self) -> None:
-        blocks, tile, firsts = self._storage[3], self._envelope.tile, self._envelope.firsts
-        (trsm,) = get_blas_funcs(["trsm"], dtype=self._dtype)
-
-        def part(i: int, first: int, stop: int) -> Any:
-            return blocks[i][:, tile * (first - firsts[i]) : tile * (stop - firsts[i])]
-
-        def updated(i: int, j: int) -> Any:
-            first, target = max(firsts[i], firsts[j]), part(i, j, j + 1)
-            return target - part(i, first, j) @ part(j, first, j).T if first < j else target
-
-        def eliminate(j: int, upper: Any, i: int) -> None:
-            part(i, j, j + 1)[:] = trsm(1.0, upper, updated(i, j).T, trans_a=1).T
-
-        for j in range(len(blocks)):
-            upper = self._tile_factor(updated(j, j))
-            part(j, j, j + 1)[:] = upper.T
-            below = j + 1 + np.flatnonzero(firsts[j + 1 :] <= j)
-            self._effort.map(partial(eliminate, j, upper), below.tolist(), tile > 64)
-
-    def _tile_factor(self, matrix: Any) -> Any:
-        """The upper factor from the lower triangle, shifted if rounding has made it indefinite."""
-        (potrf,) = get_lapack_funcs(["potrf"], dtype=self._dtype)
-        identity, shift = np.eye(len(matrix), dtype=self._dtype), 100 * self._epsilon
-        upper, failed = potrf(matrix.T)
-        while failed and shift < 1e3:
-            upper, failed = potrf(matrix.T + shift * identity)
-            shift *= 10
-        return identity if failed else upper
+    def _triangle(self) -> Triangle:
+        return Triangle(self._envelope, self._dtype)
 
 
 class Woodbury:
@@ -199,10 +109,10 @@ class Woodbury:
         return self._factor.work(self._every_column.picks.size)
 
     def update(self, rows: PickedRows, weights: Floats, shift: Floats) -> None:
-        diagonal = rows.weighted_squares(weights * ~self._general[rows.picks]) + shift
-        self._inverse = reciprocal(diagonal + 1e-11 * rows.weighted_squares(weights))
-        resistances = np.full(len(self._general), np.inf)
-        resistances[rows.picks] = 1 / weights
+        diagonal = rows.normal_diagonal(weights * ~self._general[rows.picks]) + shift
+        self._inverse = reciprocal(diagonal + 1e-11 * rows.normal_diagonal(weights))
+        totals = np.bincount(rows.picks, weights, len(self._general)).astype(np.float64)
+        resistances = np.where(totals > 0, reciprocal(totals), np.inf)
         self._factor.update(self._every_column, self._inverse, resistances[self._general])
 
     def apply(self, residual: Floats) -> Floats:
@@ -215,36 +125,20 @@ class Orthogonal:
 
     def __init__(self, columns: int, effort: Effort) -> None:
         self._columns, self._effort = columns, effort
-        self.nbytes = 8 * (columns**2 + 2 * _SLAB_ENTRIES)
+        self.nbytes = 8 * (columns**2 + 2 * min(SLAB_ENTRIES, 1024 * columns))
 
     def work(self, rows: int) -> float:
         return 3.0 * rows * self._columns**2
 
     def update(self, rows: PickedRows, weights: Floats, shift: Floats) -> None:
         n = self._columns
-        self._effort.spend(self.work(len(weights)))
-        self._scale = scale = np.sqrt(reciprocal(rows.weighted_squares(weights) + shift))
+        self._effort.spend(self.work(rows.count))
+        self._scale = scale = np.sqrt(reciprocal(rows.normal_diagonal(weights) + shift))
         self._R = np.diag(np.sqrt(shift * scale * scale + 1e-24 + (scale == 0))).T
-        entries = min(_SLAB_ENTRIES, int(_SLAB_WORK / 2 / n))
-        for slab in _slabs(rows, weights, scale, np.dtype(float), entries):
-            self._effort.poll()
+        for slab in rows.slabs(weights, scale, float, 0, len(weights)):
             self._R = dtpqrt(0, min(n, 48), self._R, slab, overwrite_a=True)[0]
 
     def apply(self, residual: Floats) -> Floats:
         self._effort.spend(20 * self._columns**2)
         half = solve_triangular(self._R, self._scale * residual, "T", check_finite=False)
         return np.asarray(self._scale * solve_triangular(self._R, half, check_finite=False))
-
-
-def _slabs(
-    rows: PickedRows, weights: Floats, scale: Floats, dtype: Any, entries: int
-) -> Iterator[Any]:
-    """The weighted, scaled rows as dense matrices, each of which overwrites the last."""
-    n, used = len(scale), np.flatnonzero(weights)
-    step = max(1, entries // n)
-    buffer, scratch = np.empty((min(step, len(used)), n), dtype), np.zeros(n)
-    for start in range(0, len(used), step):
-        part = used[start : start + step]
-        slab, roots = buffer[: len(part)], np.sqrt(weights[part])
-        kernels.scaled_rows(rows.operand, rows.places[part], roots, scale, scratch, slab)
-        yield slab

@@ -5,19 +5,17 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lstsq
 
 from grabp_dist._blocks.scaling import scaled
 from grabp_dist._core.certificate import CANCELLED
-from grabp_dist._core.types import Floats, Indices, Matrix
+from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
+from grabp_dist._methods.exact.linear.least_squares import shortest_solution
 from grabp_dist._methods.exact.linear.picked_rows import PickedRows
 from grabp_dist._methods.exact.program import Program
 
 NEGLIGIBLE = (1e-12, 1e-9, 1e-15, 1e-6)  # shares of the largest weight, in the order tried
 _CORRECTIONS, _CORRECTIONS_WITHOUT_NEW_BOUNDS = 16, 3
-_MOST_DENSE_ENTRIES = 2**16
 
 
 def balanced_versions(
@@ -26,19 +24,23 @@ def balanced_versions(
     gradient: Floats,
     effort: Effort,
     shares: tuple[float, ...] = NEGLIGIBLE,
+    cancelled: float = CANCELLED / 4,
+    budget: float = np.inf,
 ) -> Iterator[Floats]:
-    """Weights y near those given, with gradient + G'y = 0 to rounding error.
+    """Weights y near those given, with gradient + G'y `cancelled` to a share of its size.
 
-    Which weights are noise is not known, so several cut-offs are tried in turn.
+    Which weights are noise is not known, so several cut-offs are tried in turn, until the work
+    count reaches `budget`.
     """
     weights, tried = netted(program, weights), set()
     largest = np.abs(weights).max(initial=0)
     for share in shares:
-        kept = (np.abs(weights) > share * largest) | (weights >= program.constraints.cap)
+        kept = (np.abs(weights) > share * largest) | _at_a_limit(program, weights)
         kept |= program.bound_column >= 0
         if (count := np.count_nonzero(weights * kept)) not in tried:
             tried.add(count)
-            if (y := _balanced(program, weights * kept, gradient, effort)) is not None:
+            y = _balanced(program, weights * kept, gradient, effort, cancelled, budget)
+            if y is not None:
                 yield y
 
 
@@ -50,18 +52,22 @@ def with_bound_weights(program: Program, weights: Floats, left: Floats) -> Float
     return weights
 
 
-def remainders(program: Program, weights: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+def remainders(
+    program: Program, weights: Floats, gradient: Floats, effort: Effort
+) -> tuple[Floats, Floats]:
     """gradient + G'weights, and the size of its terms."""
-    support = np.flatnonzero(weights)
-    sides, part = program.constraints, program.W[program.constraints.row[support]]
-    left = gradient + part.T @ (sides.sign[support] * weights[support])
-    return left, np.abs(gradient) + abs(part).T @ np.abs(weights[support])
+    support, sides = np.flatnonzero(weights), program.constraints
+    rows, y = (
+        PickedRows(program.W, sides.row[support], effort, sides.sign[support]),
+        weights[support],
+    )
+    return gradient + rows.weighted_sum(y), np.abs(gradient) + rows.weighted_sizes(y)
 
 
 def netted(program: Program, weights: Floats) -> Floats:
     """Weight on both hard sides of a row only weakens a proof, so the lesser goes."""
     sides = program.constraints
-    weights = np.where(sides.equation, weights, weights.clip(0, sides.cap))
+    weights = weights.clip(sides.floor, sides.cap)
     upper = np.flatnonzero((np.diff(sides.row) == 0) & sides.hard[1:] & sides.hard[:-1])
     common = np.minimum(weights[upper], weights[upper + 1])
     weights[upper] -= common
@@ -69,7 +75,13 @@ def netted(program: Program, weights: Floats) -> Floats:
     return weights
 
 
-def _balanced(program: Program, given: Floats, gradient: Floats, effort: Effort) -> Floats | None:
+def _at_a_limit(program: Program, weights: Floats) -> Mask:
+    return (weights >= program.constraints.cap) | (weights <= program.constraints.floor)
+
+
+def _balanced(
+    program: Program, given: Floats, gradient: Floats, effort: Effort, share: float, budget: float
+) -> Floats | None:
     """Change each weight by a small share of itself until the columns cancel.
 
     What is left in a column goes to a bound: one that had a weight, or failing that any on the
@@ -78,15 +90,15 @@ def _balanced(program: Program, given: Floats, gradient: Floats, effort: Effort)
     sides, is_bound = program.constraints, program.bound_column >= 0
     named = np.zeros(len(gradient), bool)
     named[program.bound_column[is_bound & (given != 0)]] = True
-    capped = np.where(given >= sides.cap, given, 0)
-    fixed, fixed_size = remainders(program, capped, gradient)
+    capped = np.where(_at_a_limit(program, given), given, 0)
+    fixed, fixed_size = remainders(program, capped, gradient, effort)
     weights = np.where(is_bound, 0, given - capped)
     must_cancel = np.zeros(len(gradient), bool)
     for attempt in range(_CORRECTIONS + 1):
         effort.poll()
-        left, size = remainders(program, weights, fixed)
+        left, size = remainders(program, weights, fixed, effort)
         size += fixed_size - np.abs(fixed)
-        cancelled = np.abs(left) <= CANCELLED / 4 * size
+        cancelled = np.abs(left) <= share * size
         bounded = np.isfinite(np.where(left < 0, *program.subsystem.bounds))
         bounded &= named | (attempt >= _CORRECTIONS_WITHOUT_NEW_BOUNDS)
         if (cancelled | bounded).all():
@@ -96,26 +108,25 @@ def _balanced(program: Program, given: Floats, gradient: Floats, effort: Effort)
             weights += _paying_for(program, np.flatnonzero(lone), gradient, size)
             given = np.where(given != 0, given, weights)
             continue
-        support = np.flatnonzero((weights != 0) & (weights < sides.cap))
-        if attempt == _CORRECTIONS or not len(support):
+        support = np.flatnonzero((weights != 0) & ~_at_a_limit(program, weights))
+        if attempt == _CORRECTIONS or not len(support) or effort.spent > budget:
             break
         must_cancel &= attempt != _CORRECTIONS_WITHOUT_NEW_BOUNDS
         must_cancel |= ~bounded | cancelled
-        columns, y, cap = (
-            np.flatnonzero(must_cancel & (size > 0)),
-            weights[support],
-            sides.cap[support],
-        )
+        columns, y = np.flatnonzero(must_cancel & (size > 0)), weights[support]
+        floor, cap = sides.floor[support], sides.cap[support]
         # Weighting by y and not by its square keeps the system well conditioned.
-        roots, lengths = np.sqrt(np.minimum(np.abs(y), cap - y)), 1 / np.sqrt(size[columns])
+        room = np.minimum(np.where(floor > -np.inf, y - floor, np.abs(y)), cap - y)
+        roots, lengths = np.sqrt(room), 1 / np.sqrt(size[columns])
         matrix = program.W[sides.row[support]]
         matrix = matrix if len(columns) == len(size) else matrix[:, columns]
         matrix = scaled(matrix, sides.sign[support] * roots, lengths)
-        effort.spend(300 * matrix.size + 2e7)
         worst = (np.abs(left) / size)[~(cancelled | bounded)].max()
-        moved = y + roots * _least_squares(matrix, -left[columns] * lengths, effort, worst)
-        y = np.where(sides.equation[support], moved, np.clip(moved, y / 20, cap))
-        noise = (np.abs(moved) < 1e-6 * roots**2) | (np.abs(y) < 1e-3 * np.abs(given[support]))
+        moved = y + roots * shortest_solution(matrix, -left[columns] * lengths, effort, worst / 3)
+        y = np.clip(moved, np.where(floor, floor, y / 20), cap)
+        noise = (np.abs(moved) < 1e-6 * np.abs(weights[support])) | (
+            np.abs(y) < 1e-3 * np.abs(given[support])
+        )
         weights[support] = np.where(noise, 0, y)
     return None
 
@@ -136,24 +147,3 @@ def _paying_for(program: Program, columns: Indices, cost: Floats, sizes: Floats)
             best = np.argmin(np.where(usable, disturbance[rows] / gains, np.inf))
             weights[rows[best]] = 1 / gains[best]
     return weights
-
-
-def _least_squares(matrix: Matrix, target: Floats, effort: Effort, worst: float) -> Floats:
-    """The shortest f that brings matrix' f nearest to the target."""
-    rows, columns = matrix.shape
-    if rows * columns <= _MOST_DENSE_ENTRIES:
-        dense = matrix.toarray() if sparse.issparse(matrix) else matrix
-        return np.asarray(
-            lstsq(dense.T, target, 1e-12, check_finite=False, lapack_driver="gelsy")[0]
-        )
-    tall = matrix if rows >= columns else matrix.T
-    tall = tall.tocsr().sorted_indices() if sparse.issparse(tall) else np.ascontiguousarray(tall)
-    normal, picked = (
-        NormalEquations(tall, effort),
-        PickedRows(tall, np.arange(tall.shape[0]), effort),
-    )
-    normal.update(picked, np.ones(tall.shape[0]), np.zeros(tall.shape[1]))
-    accuracy = 1e-5 if normal.factored else max(1e-5, worst / 3)
-    if rows >= columns:
-        return picked.times(normal.solve(target, accuracy))
-    return normal.solve(picked.weighted_sum(target), accuracy)

@@ -41,12 +41,12 @@ def proof_from(
         signed = signed[picks] / np.abs(signed).max(initial=0)
         if not len(picks) or flaw(rows, signed, min(tol, _LOOSEST_TOL), min(tol, CANCELLED)):
             continue
-        if is_settled_exactly(rows, tol) or _reaches_far(program, y):
+        if is_settled_exactly(rows, tol) or _reaches_far(program, y, effort):
             return Proof(rows.known_numbers, signed, y)
     return None
 
 
-def _reaches_far(program: Program, weights: Floats) -> bool:
+def _reaches_far(program: Program, weights: Floats, effort: Effort) -> bool:
     """Whether the proof holds, in exact arithmetic, far beyond its own rows.
 
     Two rows such as a.x <= 0 and -a.x <= 0 cancel exactly, and beside them any row with b < 0
@@ -54,6 +54,6 @@ def _reaches_far(program: Program, weights: Floats) -> bool:
     """
     support = np.flatnonzero(weights)
     levels = program.constraints.level[support]
-    left, size = remainders(program, weights, np.zeros(len(program.columns)))
+    left, size = remainders(program, weights, np.zeros(len(program.columns)), effort)
     reach = _LEAST_REACH * np.linalg.norm(np.abs(left) + EPSILON * size) * np.abs(levels).max()
     return bool(-(levels @ weights[support]) > reach)

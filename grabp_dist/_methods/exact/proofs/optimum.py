@@ -1,79 +1,84 @@
 """The test that a working set's optimum must pass, whichever method found it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from grabp_dist._blocks.jit import finite_kernel, kernel
+from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats
 from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.program import Program
+from grabp_dist._methods.exact.linear.picked_rows import PickedRows
+from grabp_dist._methods.exact.program import Constraints, Program
 from grabp_dist._methods.exact.proofs.balancing import balanced_versions
-from grabp_dist._methods.exact.selection import Selection
 from grabp_dist._methods.exact.subsystem import EPSILON
 
 NEAREST = 1e-7  # the relative error that rounding leaves in a point, when it is known by its cost
+_CANCELLED_SHARE = 1e-3  # of tol, to which the columns must cancel
 
 
 class Optimum(NamedTuple):
     x: Floats
-    # (k, 2): the weights on each row's upper and lower side. None if x is only a rough optimum.
-    duals: Floats | None
+    duals: Floats | None  # a signed weight for each row; a rough optimum may have none
 
 
-def objective(program: Program, z: Floats, slack: Floats) -> float:
-    assert program.cost is not None
-    value = program.linear @ z + program.curvature @ (z - program.centre) ** 2 / 2
-    if program.subsystem.rows.weights is not None:
-        value += _penalties(program, slack).sum()
-    return float(value + program.cost.offset)
+def objective_size(program: Program, z: Floats, slack: Floats) -> float:
+    """That by which the gap is measured; see `duality.allowed_gap`."""
+    cost, sides = program.cost, program.constraints
+    assert cost is not None
+    if cost.size is not None:
+        return cost.size
+    value = program.linear @ z + program.curvature @ (z - program.centre) ** 2 / 2 + cost.offset
+    if not program.is_soft:
+        return abs(float(value))
+    prices = sides.floor, sides.compliance if cost.squares else sides.cap, cost.squares
+    return min(
+        abs(float(value + part)) for part in _penalty(slack, sides.level, sides.unit, *prices)
+    )
 
 
-def allowed_gap(program: Program, z: Floats, value: float) -> float:
-    """How far above the least value this one may be."""
+def allowed_gap(program: Program, z: Floats, size: float) -> float:
+    """How far above the least value one of this size may be."""
     cost, tol = program.cost, program.subsystem.rule.tol
     assert cost is not None
     if cost.anchor is not None:
         # From afar the distance is like a linear cost, and x must still be near its own rows.
-        size = max(tol, 1e-12) * (1 + float(np.linalg.norm(z * program.columns)))
-        return min(max(tol, NEAREST) ** 2 * value, size * (2 * value) ** 0.5 / 10)
-    return tol * (cost.unit + abs(value)) / 4
+        reach = max(tol, 1e-12) * (1 + float(np.linalg.norm(z * program.columns)))
+        return min(max(tol, NEAREST) ** 2 * size, reach * (2 * size) ** 0.5 / 10)
+    return tol * (cost.unit + size) / 4
 
 
 def optimum_from(
-    program: Program, z: Floats, weights: Floats, effort: Effort, converged: bool = False
+    program: Program,
+    z: Floats,
+    weights: Floats,
+    effort: Effort,
+    converged: bool = False,
+    budget: float = np.inf,
 ) -> Optimum | None:
     """z with dual weights near those given, if they show it to be optimal.
 
     The weights of a nearest point may be too large to cancel; then z must have `converged`.
     """
-    z = _on_its_bounds(program, program.clipped(z), weights)
+    z, tol = _on_its_bounds(program, program.clipped(z), weights), program.subsystem.rule.tol
     gradient, nearest = program.gradient(z), program.curvature.any()
+    weights = weights * (gradient.any() or program.is_soft)
     if nearest and not (converged or _is_stationary(program, z, weights, effort)):
         return None
-    if program.missed(z).any():
-        return None
-    sides, slack = program.constraints, program.slack(z)
-    allowed = allowed_gap(program, z, objective(program, z, slack))
-    noise = 4 * program.noise(z) + 4 * EPSILON * np.abs(sides.level)
+    sides, slack, noise = program.constraints, program.slack(z), 4 * program.noise(z)
+    allowed = allowed_gap(program, z, objective_size(program, z, slack))
+    noise += 4 * EPSILON * np.abs(sides.level)
     if nearest:
         # No bound comes with a nearest point. It is exact for sides that are moved this far.
         noise += np.minimum(sides.allowance, NEAREST * np.abs(z - program.centre).max()) / 10
-    unexplained = np.sign(slack) * np.maximum(np.abs(slack) - noise, 0)
-    penalties = _penalties(program, unexplained).sum()
-
-    def gap(y: Floats) -> float:
-        hard = np.abs(y * unexplained) @ sides.hard
-        soft = (y * unexplained + sides.compliance * y * y / 2) @ ~sides.hard
-        return float(hard + soft + penalties)
-
-    if not gap(weights) <= 10 * allowed:
+    if not _gap(sides, slack, noise, weights) <= 10 * allowed or program.missed(z).any():
         return None
-    versions = [weights] if nearest else balanced_versions(program, weights, gradient, effort)
-    for y in versions:
-        if gap(y) <= allowed:
-            duals = np.zeros((len(program.rows), 2))
-            duals[sides.row, 1 * (sides.sign < 0)] = y * program.rows[sides.row]
-            return Optimum(z * program.columns, duals)
+    share = max(CANCELLED / 4, _CANCELLED_SHARE * min(tol, 1e-8) * program.is_soft)
+    versions = balanced_versions(program, weights, gradient, effort, cancelled=share, budget=budget)
+    for y in [weights] if nearest else versions:
+        if _gap(sides, slack, noise, y) <= allowed:
+            return Optimum(z * program.columns, program.by_row(y))
     return None
 
 
@@ -90,16 +95,54 @@ def _on_its_bounds(program: Program, z: Floats, weights: Floats) -> Floats:
 
 
 def _is_stationary(program: Program, z: Floats, weights: Floats, effort: Effort) -> bool:
-    support = np.flatnonzero(weights)
-    active, y = Selection(program, support, effort), weights[support]
-    size = np.sqrt(active.rows.weighted_squares(active.by_row(y * y)))
-    size += program.curvature * np.abs(program.centre)
+    support, sides = np.flatnonzero(weights), program.constraints
+    active = PickedRows(program.W, sides.row[support], effort, sides.sign[support])
+    y = weights[support]
+    size = np.sqrt(active.normal_diagonal(y * y)) + program.curvature * np.abs(program.centre)
     left = np.maximum(np.abs(program.gradient(z) + active.weighted_sum(y)) - 64 * EPSILON * size, 0)
-    allowed = allowed_gap(program, z, objective(program, z, np.zeros(0)))
+    allowed = allowed_gap(program, z, objective_size(program, z, np.zeros(0)))
     return bool(left @ (left / program.curvature) / 2 <= allowed)
 
 
-def _penalties(program: Program, slack: Floats) -> Floats:
-    sides, violation = program.constraints, np.maximum(-slack, 0)
-    prices = np.minimum(sides.cap, violation / (2 * sides.compliance))
-    return np.where(sides.hard | (violation == 0), 0, prices * violation)
+def _gap(sides: Constraints, slack: Floats, noise: Floats, y: Floats) -> float:
+    prices = map(np.ascontiguousarray, (sides.floor, sides.cap, sides.compliance))
+    return _add_gaps(slack, noise, y, *prices)
+
+
+@kernel
+def _add_gaps(
+    slack: Floats, noise: Floats, y: Floats, floor: Floats, cap: Floats, compliance: Floats
+) -> float:
+    """By how much each penalty lies above its tangent of slope y, rounding errors apart."""
+    total = 0.0
+    for i in range(y.size):
+        excess = -slack[i] - compliance[i] * y[i]
+        excess = math.copysign(max(abs(excess) - noise[i], 0.0), excess)
+        if compliance[i]:
+            inside = 0.0 if floor[i] else max(slack[i] - noise[i], 0.0)
+            total += (excess + inside) ** 2 / (2.0 * compliance[i]) + y[i] * inside
+        elif cap[i] == math.inf:
+            total += abs(y[i] * excess)
+        else:
+            total += ((cap[i] if excess > 0.0 else floor[i]) - y[i]) * excess
+    return total
+
+
+@finite_kernel
+def _penalty(
+    slack: Floats, level: Floats, unit: Floats, floor: Floats, price: Floats, squares: bool
+) -> tuple[float, float]:
+    """As it is, and winsorised. `price` is the compliance, or the cap."""
+    total, winsorised = 0.0, 0.0
+    for i in range(slack.size):
+        violation = abs(slack[i]) if floor[i] else max(-slack[i], 0.0)
+        least = min(violation, abs(level[i] - slack[i]) + unit[i])
+        if squares:
+            weight = 0.5 / price[i] if price[i] else 0.0
+            violation, least = violation * violation, least * least
+        else:
+            weight = price[i] if slack[i] < 0.0 else -floor[i]
+            weight = weight if weight < math.inf else 0.0
+        total += weight * violation
+        winsorised += weight * least
+    return total, winsorised

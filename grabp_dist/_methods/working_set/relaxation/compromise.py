@@ -1,143 +1,148 @@
 """The least penalty for breaking rows, plus a cost."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from grabp_dist._blocks.candidates import NO_CANDIDATES
-from grabp_dist._blocks.penalty_kernel import MAX, SQUARES, SUM, Terms
+from grabp_dist._blocks.audit import Account, objective_size
+from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.penalty_kernel import CODES, MAX, Terms
 from grabp_dist._blocks.pricing import Price, Prices, Tally
-from grabp_dist._core.certificate import CANCELLED, Certificate, certificate_of
+from grabp_dist._core.certificate import Certificate, added_up, certificate_of
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
+from grabp_dist._methods.exact.program import thinned
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.held_rows import HeldRows
 from grabp_dist._methods.working_set.optimality import Optimising, bound_remark
 
+_MARGIN = 0.5  # of tol, so that `check` agrees whatever the order of its sums
+
+Duals = Sequence[tuple[Rows, Floats]]  # rows with their whole weights, slopes included
+
 
 class Point(NamedTuple):
     x: Floats
     objective: float
-    listing: Tally | None  # if it lists the broken rows
-
-
-class Bound(NamedTuple):
-    value: float
-    rounding: float  # the size of the terms that cancel in it
-    numbers: Indices
-    weights: Floats
+    tally: Tally
+    is_listed: bool  # whether the tally lists the broken rows
+    is_feasible: bool  # whether x meets the hard rows
+    violation: float
 
 
 class Compromise(Optimising):
-    """What the penalties share: the scan, and a verdict once a bound has met the objective."""
+    """What the penalties share: the scan, and the verdict."""
 
     def __init__(self, run: Run, held: HeldRows, objective: Objective, penalty: str) -> None:
         super().__init__(run, held)
         self.objective, self.penalty = objective, penalty
-        self.bound: Bound | None = None
+        self.duals: Duals = ()  # of the last optimum
         self.unit = 0.0  # of the objective: what a typical row costs a unit of x, or 1
-        code = {"max": MAX, "squares": SQUARES}.get(penalty, SUM)
-        self.terms = Terms(code, run.state.rule.tol, np.ones(run.layout.columns))
-        self.is_feasible = False  # whether the last point scanned meets the hard rows
-        self._last: Point | None = None
+        self.terms = Terms(CODES[penalty], run.state.rule.tol, np.zeros(0))
+        self.last: Point | None = None
         self._best: Point | None = None
+        self._bound, self._listed = -math.inf, Certificate(np.zeros(0, np.int64), np.zeros(0))
         run.findings = self._findings
 
-    def value_of(self, x: Floats, prices: Prices) -> float:
-        return self.objective.at(x) + prices.tally.penalty
+    def value_of(self, x: Floats, tally: Tally) -> float:
+        return self.objective.at(x) + tally.penalty
 
-    def price(self, x: Floats, sample_size: int, listing: bool) -> Prices:
-        """Scan all rows, and end the run if x is optimal."""
+    def size_of(self, point: Point) -> float:
+        return objective_size(point.tally, self.objective.costs, point.x)
+
+    def judge(self, x: Floats, sample_size: int | None = None) -> Prices:
+        """Without a `sample_size` no rows are brought back."""
         run = self.run
-        listing = listing or (run.layout.in_memory and self.penalty != "count")
-        prices = self._ask(x, sample_size, listing)
-        point = self._last = self._point(x, prices, listing)
-        residual = prices.residual._replace(
-            largest=max(prices.residual.largest, prices.tally.largest)
-        )
+        prices, point = self._ask(x, sample_size, listing=sample_size is None or bool(self.duals))
+        residual = prices.residual._replace(largest=point.violation)
         cheapest = self._best is None or point.objective <= self._best.objective
         feasible = run.note(x, residual, self.iteration_at(x), cheapest)
+        self.last = point._replace(is_feasible=feasible)
         if feasible and cheapest:
-            self._best = point
-        if feasible and not prices.tally.broken_weight and not self.objective.costs.any():
-            self.bound = Bound(0.0, 0.0, np.zeros(0, np.int64), np.zeros(0))
-            self.end(Status.OPTIMAL, "x meets every row.")
-        self.is_feasible = feasible
+            self._best = self.last
+        return prices
+
+    def price(self, x: Floats, sample_size: int | None) -> Prices:
+        """Scan all rows, and end the run if x is optimal."""
+        prices = self.judge(x, sample_size)
+        assert self.last
+        if self.last.is_feasible and not (prices.tally.broken_weight or self.objective.costs.any()):
+            self._listed = Certificate(np.zeros(0, np.int64), np.zeros(0))
+            self._end("x meets every row.")
         self.end_if_optimal()
+        self.run.check_limits()
         return prices
 
     def end_if_optimal(self) -> None:
-        point, bound, tol = self._last, self.bound, self.run.state.rule.tol
-        if point and bound and self.is_feasible and self.penalty != "count":
-            allowed = tol * (self.unit + abs(point.objective)) + CANCELLED * bound.rounding
-            if abs(point.objective - bound.value) <= allowed:
-                self.end(
-                    Status.OPTIMAL,
-                    f"x is the best compromise, as dual weights prove at tol={tol:g}.",
-                )
-
-    def end(self, status: Status, message: str) -> None:
-        """With the last point that was scanned."""
-        state = self.run.state
-        state.best_x, state.best_violation = state.x, self.run.last_violation
-        raise Finished(status, message)
-
-    def tighten(self, bound: Bound) -> None:
-        if self.bound is None or bound.value > self.bound.value:
-            self.bound = bound
+        """If the duals prove it of the last point that was scanned."""
+        if not (self.last and self.duals):
+            return
+        point, tol, cost = self.last, self.run.state.rule.tol, self.objective.costs
+        account, numbers, weights = Account(np.zeros((2, len(cost)))), [], []
+        for rows, duals in self.duals:
+            chunk, picks, duals = Chunk(rows, 0, 0), np.arange(len(duals)), duals.copy()
+            account = account.merged(Account.of(chunk, point.x, self.terms, picks, duals, True))
+            numbers.append(rows.known_numbers[duals != 0])
+            weights.append(duals[duals != 0])
+        self.flaw = account.flaw(point.tally, self.terms.penalty, cost, point.x, _MARGIN * tol)
+        is_optimal = point.is_feasible and self.flaw is None
+        if is_optimal or account.cancels(point.tally, cost, tol):
+            bound = point.objective - account.whole_gap(point.tally)
+            if is_optimal or bound > self._bound:
+                listed = np.concatenate(numbers), np.concatenate(weights)
+                listed = listed if self.terms.penalty == MAX else added_up(*listed)
+                self._listed = certificate_of(listed[0], listed[1], self.run.layout.rows)
+                self._bound = bound
+        if is_optimal:
+            self._end(f"x is the best compromise, as dual weights prove at tol={tol:g}.")
 
     def measure_unit(self, subsystem: Subsystem) -> None:
-        prices = np.concatenate([side * subsystem.norms for side in subsystem.rows.side_weights])
-        if self.penalty == "squares":
-            prices *= np.tile(subsystem.norms, 2)
+        norms = thinned(subsystem.norms) ** (2 if self.penalty == "squares" else 1)
+        prices = np.concatenate([thinned(side) * norms for side in subsystem.rows.side_weights])
         prices = prices[(prices > 0) & (prices < np.inf)]
-        typical = np.median(prices) if len(prices) else np.linalg.norm(self.objective.costs)
-        self.unit = min(1.0, float(typical)) * (
-            self.run.state.rule.tol if self.penalty == "squares" else 1
-        )
+        typical = np.median(prices) if len(prices) else np.linalg.norm(self.objective.costs) or 1
+        self.unit = min(1.0, float(typical)) * (self.terms.tol if self.penalty == "squares" else 1)
 
-    def _ask(self, x: Floats, sample_size: int, listing: bool) -> Prices:
+    def _end(self, message: str) -> NoReturn:
+        assert self.last
+        self.run.state.best_x, self.run.state.best_violation = self.last.x, self.last.violation
+        raise Finished(Status.OPTIMAL, message)
+
+    def _ask(self, x: Floats, sample_size: int | None, listing: bool) -> tuple[Prices, Point]:
         run, held = self.run, self.held
-        prices = run.ask(Price(held.measure(x), self.terms, held.shortlist(), sample_size, listing))
+        shortlist = None if sample_size is None else held.shortlist()
+        terms = self.terms if sample_size else self.terms._replace(column_weights=np.zeros(0))
+        prices = run.ask(Price(held.measure(x), terms, shortlist, sample_size or 0, listing))
         run.count(prices.residual.read)
-        candidates = (
-            prices.candidates.best(held.quota) if prices.candidates.parts else NO_CANDIDATES
-        )
-        return prices._replace(candidates=candidates)
-
-    def _point(self, x: Floats, prices: Prices, listing: bool) -> Point:
-        listed = listing or not prices.tally.broken_weight
-        return Point(x, self.value_of(x, prices), prices.tally if listed else None)
+        if prices.candidates.parts:
+            prices = prices._replace(candidates=prices.candidates.best(held.quota))
+        tally, violation = prices.tally, max(prices.residual.largest, prices.tally.largest)
+        is_listed = listing or not tally.broken_weight
+        return prices, Point(x, self.value_of(x, tally), tally, is_listed, False, violation)
 
     def _findings(self, x: Floats, end: Finished) -> dict[str, Any]:
         if end.status is Status.INFEASIBLE:
             return {}
-        point = next((p for p in (self._last, self._best) if p and p.x is x), None)
-        if point is None or point.listing is None:
-            try:
-                point = self._point(x, self._ask(x, 0, listing=True), listing=True)
-            except Finished:  # a pass over rows that stream would take too long now
-                point = point or Point(x, np.nan, None)
-        found: dict[str, Any] = {"objective": point.objective, "violated": None}
-        if point.listing:
-            violated = np.concatenate([np.zeros(0, np.int64), *point.listing.broken])
+        point = next((p for p in (self.last, self._best) if p and p.x is x), None)
+        if point is None or not point.is_listed:
+            with suppress(Finished):  # a pass over rows that stream would take too long now
+                point = self._ask(x, None, listing=True)[1]
+        found: dict[str, Any] = {"objective": point.objective if point else math.nan}
+        if point and point.is_listed:
+            violated = np.concatenate([np.zeros(0, np.int64), *point.tally.broken])
             violated.sort(kind="stable")  # which takes one look at rows that are in order
-            found |= {"violated": violated, "_worst": point.listing.worst}
+            found |= {"violated": violated, "_worst": point.tally.worst}
         if end.status is Status.UNBOUNDED:
             return found | {"ray": self.ray}
-        if self.bound is None or self.penalty == "count":
+        if self.penalty == "count" or not (end.status is Status.OPTIMAL or self._bound > -math.inf):
             return found
         if end.status is not Status.OPTIMAL:
-            end.message += bound_remark(self.bound.value, maximise=False)
-        return found | {"duals": self._duals(self.bound, found["violated"])}
-
-    def _duals(self, bound: Bound, violated: Indices | None) -> Certificate:
-        """A broken row's weight is the penalty's slope there, and such rows may be billions."""
-        shown = bound.weights != 0
-        if self.penalty != "max" and violated is not None and len(violated):
-            places = np.minimum(violated.searchsorted(bound.numbers), len(violated) - 1)
-            shown &= violated[places] != bound.numbers
-        return certificate_of(bound.numbers[shown], bound.weights[shown], self.run.layout.rows)
+            end.message += bound_remark(self._bound, maximise=False)
+        return found | {"duals": self._listed}

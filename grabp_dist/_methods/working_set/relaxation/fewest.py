@@ -10,13 +10,14 @@ from typing import NoReturn
 import numpy as np
 
 from grabp_dist._blocks.candidates import Candidates
-from grabp_dist._blocks.pricing import Prices
+from grabp_dist._blocks.pricing import Tally
 from grabp_dist._blocks.scaling import row_norms
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods.run import Run
+from grabp_dist._methods.working_set.relaxation.compromise import Point
 from grabp_dist._methods.working_set.relaxation.penalty_model import PenaltyModel
 from grabp_dist._methods.working_set.relaxation.total import LeastTotal
 
@@ -38,8 +39,12 @@ class FewestBroken(LeastTotal):
         self._scan_work = _WORK_PER_BYTE * run.layout.rows * run.layout.row_bytes
 
     @property
+    def is_modelled(self) -> bool:
+        return True
+
+    @property
     def roughness(self) -> float:
-        return 1e-4
+        return 1e-6
 
     def pursue(self) -> NoReturn:
         try:
@@ -54,8 +59,8 @@ class FewestBroken(LeastTotal):
         m = self.run.layout.rows
         return PenaltyModel.of_sample(self.held.rows, m, False) if self.held.whole else None
 
-    def value_of(self, x: Floats, prices: Prices) -> float:
-        return prices.tally.broken_weight
+    def value_of(self, x: Floats, tally: Tally) -> float:
+        return tally.broken_weight
 
     def scan(self, x: Floats) -> Candidates:
         self._idle += 1
@@ -63,9 +68,9 @@ class FewestBroken(LeastTotal):
             self._lower_cutoff(self._all_rows or self.model, x)
         return super().scan(x)
 
-    def review(self, x: Floats, prices: Prices) -> None:
-        self._has_scanned = True
-        if prices.tally.kept_broken and self._idle <= _MOST_IDLE_ROUNDS:
+    def review(self, before: Point | None, now: Point) -> None:
+        x, self._has_scanned = now.x, True
+        if now.tally.kept_broken and self._idle <= _MOST_IDLE_ROUNDS:
             return
         # Sides that were given up early may fit now that x has moved.
         if self._returns is None:
@@ -76,11 +81,11 @@ class FewestBroken(LeastTotal):
         self.terms, self._idle = self.terms._replace(cutoff=self._returns.pop(0)), 0
         self.rebuild_model(x)
         if self._all_rows:
-            self._given_up = int(np.count_nonzero(self._all_rows.violations(x) > self.terms.cutoff))
+            self._given_up = int(np.count_nonzero(self._all_rows.excess(x) > self.terms.cutoff))
 
     @property
     def _work(self) -> float:
-        return self.work_spent + self._scan_work * (1 + self.held.rounds)
+        return self.effort.spent + self._scan_work * (1 + self.held.rounds)
 
     def _lower_cutoff(self, model: PenaltyModel, x: Floats) -> None:
         sizes, counts = self._ranked(model, x)
@@ -99,8 +104,8 @@ class FewestBroken(LeastTotal):
 
     def _ranked(self, model: PenaltyModel, x: Floats) -> tuple[Floats, Floats]:
         """The broken sides' violations, falling, and how many sides each stands for."""
-        violations = model.violations(x)
-        scales = np.minimum(1, row_norms(model.sample.A))[:, None] + np.abs(model.levels)
+        violations = model.excess(x)
+        scales = np.minimum(1, row_norms(model.sample.A)) + np.abs(model.sides)
         broken = violations > self.terms.tol * scales
         order = np.argsort(-violations[broken])
-        return violations[broken][order], model.multiples[np.nonzero(broken)[0]][order]
+        return violations[broken][order], model.multiples[np.nonzero(broken)[1]][order]

@@ -6,15 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from grabp_dist._blocks.candidates import Candidates
-from grabp_dist._core.certificate import used_sides
 from grabp_dist._core.problem import Objective
-from grabp_dist._core.rows import Rows
+from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.program import Cost
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.held_rows import HeldRows
-from grabp_dist._methods.working_set.relaxation.compromise import Bound, Compromise
+from grabp_dist._methods.working_set.relaxation.compromise import Compromise
 
 
 class LeastLargest(Compromise):
@@ -25,12 +24,13 @@ class LeastLargest(Compromise):
         self._cost: Cost | None = None
 
     def solve(self, rows: Rows, x: Floats) -> Floats:
-        held = self.as_subsystem(rows)
+        held, self.duals = self.as_subsystem(rows), ()
         if self._cost is None:
             self.measure_unit(held)
             self._cost = Cost(np.append(self.objective.costs, 1.0), unit=self.unit)
         lifted, origins = _lifted(held)
-        level = self.terms.level
+        sides = zip(rows.side_weights, held.excess(x), strict=True)
+        level = max((w * v).max(initial=0, where=(w > 0) & (w < np.inf)) for w, v in sides)
         x = self.optimise(
             Subsystem.of(lifted, held.first_bound, held.whole, held.rule),
             self._cost,
@@ -46,14 +46,8 @@ class LeastLargest(Compromise):
             rows=Rows(rows.A, rows.upper + above, rows.lower_or_infinite - below, rows.numbers),
         )
         if self.optimum and self.optimum.duals is not None:
-            weights = self.optimum.duals @ [1.0, -1.0]
-            sides = used_sides(lifted, weights)
-            rounding = np.abs(sides) @ np.abs(weights) + np.abs(weights) @ (
-                abs(lifted.A) @ np.abs(self.optimum.x)
-            )
-            self.tighten(
-                Bound(-float(sides @ weights), rounding, rows.known_numbers[origins], weights[:-1])
-            )
+            used = np.flatnonzero(self.optimum.duals[:-1])
+            self.duals = [(take_rows(rows, origins[used]), self.optimum.duals[used])]
         return x
 
     @property
@@ -64,9 +58,9 @@ class LeastLargest(Compromise):
     def scan(self, x: Floats) -> Candidates:
         if self.ray is not None:
             return self.scan_ray(self.objective, self.penalty)
-        prices = self.price(x, 0, listing=False)
-        self.run.check_limits()
-        return prices.candidates
+        return self.review_offer(
+            self.price(x, None if self.held.whole and self.duals else 0).candidates
+        )
 
 
 def _lifted(subsystem: Subsystem) -> tuple[Rows, Indices]:
@@ -84,7 +78,11 @@ def _lifted(subsystem: Subsystem) -> tuple[Rows, Indices]:
     origins, numbers = np.concatenate([above, below, firm]), rows.known_numbers
     column = np.r_[-1 / weights[0][above], 1 / weights[1][below], np.zeros(len(firm)), 1][:, None]
     if isinstance(rows.A, np.ndarray):
-        A = np.hstack([np.vstack([rows.A[origins], np.zeros(n)]), column])
+        A = np.zeros((len(column), n + 1))
+        for start in range(0, len(origins), 1024):  # and not all at once, by way of a copy
+            part = origins[start : start + 1024]
+            A[start : start + len(part), :n] = rows.A[part]
+        A[:, n:] = column
     else:
         A = sparse.vstack([rows.A[origins], sparse.csr_array((1, n))], "csr")
         A = sparse.hstack([A, sparse.csr_array(column)], "csr")

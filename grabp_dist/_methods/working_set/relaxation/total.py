@@ -1,33 +1,31 @@
 """The least sum of violations, or of their squares."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from grabp_dist._blocks.candidates import Candidates
-from grabp_dist._blocks.pricing import Prices
-from grabp_dist._core.certificate import used_sides
+from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import Picked, Rows, gather
 from grabp_dist._core.types import Floats
-from grabp_dist._methods.exact.program import Cost
+from grabp_dist._methods import settings
+from grabp_dist._methods.exact.program import Cost, thinned
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.run import Run, stalled
 from grabp_dist._methods.working_set.goal import NO_ROOM
 from grabp_dist._methods.working_set.held_rows import HeldRows
-from grabp_dist._methods.working_set.optimality import NO_OPTIMUM
-from grabp_dist._methods.working_set.relaxation.compromise import Bound, Compromise
+from grabp_dist._methods.working_set.relaxation.compromise import Compromise, Point
 from grabp_dist._methods.working_set.relaxation.penalty_model import PenaltyModel
 
-_MOST_SETBACKS = 25
 _MOST_BYTES = 2**25
-_FEWEST_PER_COLUMN, _FEW_ROWS = 30, 5000
-_ROUGHNESS = (1e-3, 1e-6)
 _CONTRACTION = 0.03  # of one step to the next
 
 
 class LeastTotal(Compromise):
-    """A sum over the rows. Each round minimises a model of it; see `PenaltyModel`."""
+    """A sum over the rows. Short of holding all, each round minimises a `PenaltyModel` of it."""
+
+    sums_rows = True
 
     def __init__(self, run: Run, objective: Objective, penalty: str) -> None:
         m, n = run.layout.rows, run.layout.columns
@@ -35,103 +33,61 @@ class LeastTotal(Compromise):
         wanted = min(150 * n, m // 40) if penalty == "squares" else int((m * n) ** (2 / 3) / 10)
         if not run.layout.in_memory:  # a worker may have to copy and send it all
             wanted = min(wanted, int(_MOST_BYTES / run.layout.row_bytes))
-        wanted = max(_FEWEST_PER_COLUMN * n, wanted)
-        self._step = np.inf  # the last, as the root mean square of its change to the rows
-        super().__init__(
-            run, HeldRows(run, m if m < max(3 * wanted, _FEW_ROWS) else wanted), objective, penalty
-        )
+        wanted = max(settings.SOFT_ROWS_PER_COLUMN * n, wanted)
+        held = HeldRows(run, wanted)
+        super().__init__(run, held, objective, penalty)
         self.model: PenaltyModel | None = None
-        self.size = self.held.size
-        self._reference: tuple[Floats, float, Floats] | None = None  # x, objective and gradient
+        self._step = math.inf  # the last, as the root mean square of its change to the rows
+        self._promised = math.inf  # the fall of the last model
         self._retreat: Floats | None = None
-        self._has_retreated = self._is_bounded = False
         self._setbacks = 0
 
     @property
-    def affordable_rows(self) -> int:
-        return 0  # every sampled row takes part in every step
+    def is_modelled(self) -> bool:
+        return not self.held.whole
 
     @property
     def roughness(self) -> float:
         """The first models' optima are only near the true one anyway."""
-        return 0.0 if self.held.rounds > 1 or self.held.whole else _ROUGHNESS[self.held.rounds]
+        return (
+            0.0
+            if self.held.rounds > 1 or self.held.whole
+            else settings.ROUGHNESS ** (1 + self.held.rounds)
+        )
+
+    @property
+    def wanted_rows(self) -> int:
+        return 0  # every sampled row takes part in every step
 
     @property
     def is_moving(self) -> bool:
-        return self.run.state.best_error <= self.run.state.rule.tol
+        return self.is_modelled
 
     def solve(self, rows: Rows, x: Floats) -> Floats:
-        held = self.as_subsystem(rows)
+        held, squares, self.duals = self.as_subsystem(rows), self.penalty == "squares", ()
+        if not self.held.rounds:
+            self.measure_unit(held)
+        if not self.is_modelled:
+            self.subsystem, self.model = held, None
+            x = self.optimise(held, Cost(self.objective.costs, squares=squares, unit=self.unit), x)
+            if self.optimum and self.optimum.duals is not None:
+                self.duals = [(rows, self.optimum.duals)]
+            return x
         self.subsystem = replace(held, rows=rows.hard())
         if self.model is None or not self.held.rounds:
-            self.measure_unit(held)
-            self.model = PenaltyModel.of_sample(
-                rows, self.run.layout.rows, self.penalty == "squares"
-            )
+            self.model = PenaltyModel.of_sample(rows, self.run.layout.rows, squares)
             self.terms = self.terms._replace(column_weights=self.model.column_weights())
         if self._retreat is not None:
-            x, self._retreat, self._has_retreated = self._retreat, None, True
+            x, self._retreat, self._promised = self._retreat, None, math.inf
             return x
         start, x = x, self._minimise(self.model, x)
-        if (
-            self.optimum
-            and not self.roughness
-            and self.model.predicts_no_gain(start, x, self.objective, self.run.state.rule.tol)
-        ):
-            if not self._is_bounded:
-                # Rows that stand for others have taken more than their own weight, as ties do.
-                optimum = self.optimum
-                self._minimise(self.model.without_multiples(), x)
-                self.optimum, self.ray = optimum, None
-            if self.model.squares:
-                self.end_if_optimal()
-        self._note_step(self.model, start, x)
-        return x
-
-    def _note_step(self, model: PenaltyModel, start: Floats, x: Floats) -> None:
-        change = model.sample.A @ (x - start)
-        self._step = float(np.sqrt(np.mean(change**2))) if len(change) else 0.0
-        if self.penalty != "count":
-            self.terms = self.terms._replace(level=self._step / (1 if model.squares else 2))
-        if self.penalty == "sum" and self.held.rounds and not (self._setbacks or self.held.whole):
-            crossed = ((model.violations(start) > 0) != (model.violations(x) > 0)).any(axis=1)
-            count = int(model.multiples[crossed].sum())
-            if count <= 2 * crossed.sum():  # the model was all but exact, and fewer rows will do
-                self.size = min(self.size, max(_FEWEST_PER_COLUMN * len(x), 4 * count))
-
-    def _nearness(self, model: PenaltyModel, x: Floats) -> float:
-        slacks = np.abs(model.excess(x)[model.weights > 0])
-        usual = float(np.median(slacks)) if len(slacks) else 0.0
-        return float(np.clip(_CONTRACTION * self._step / usual, 1e-4, 1)) if usual else 1.0
-
-    def _minimise(self, model: PenaltyModel, x: Floats) -> Floats:
-        hard = self.subsystem.hard()
-        picks, numbers = np.arange(hard.size), hard.rows.known_numbers
-        # A row may be among both, so the soft copy takes a number of its own.
-        soft = Picked(model.rows, np.arange(model.size), ~model.rows.known_numbers, True)
-        rows = gather([soft, Picked(hard.rows, picks, numbers, True)])
-        linear, offset = model.folded
-        cost = Cost(
-            self.objective.costs + linear,
-            offset,
-            None,
-            model.squares,
-            self.unit,
-            self.roughness,
-            self._nearness(model, x),
-        )
-        x = self.optimise(Subsystem.of(rows, hard.first_bound, hard.whole, hard.rule), cost, x)
-        duals = self.optimum and self.optimum.duals
-        found = None if duals is None else model.bound(duals[: model.size])
-        self._is_bounded = found is not None
-        if duals is not None and found:
-            value, rounding, weights = found
-            prices = duals[model.size :] @ [1.0, -1.0]
-            sides = used_sides(hard.rows, prices)
-            value -= float(sides @ prices)
-            rounding += float(np.abs(sides) @ np.abs(prices) + np.abs(cost.linear) @ np.abs(x))
-            numbers = np.append(model.rows.known_numbers, numbers)
-            self.tighten(Bound(value, rounding, numbers, np.append(weights, prices)))
+        if self.optimum and self.held.rounds:
+            self._review_model(self.model, start, x)
+        change = self.model.sample.A @ (x - start)
+        if change.any():
+            self._step = float(np.sqrt(np.mean(change**2)))
+            if self.penalty != "count":
+                self.terms = self.terms._replace(level=self._step / (1 if squares else 2))
         return x
 
     def scan(self, x: Floats) -> Candidates:
@@ -140,33 +96,90 @@ class LeastTotal(Compromise):
             if len(offered.violated()):
                 return offered
             self._suffer_setback()  # the model has missed soft rows that rise along the ray
-        prices = self.rebuild_model(x)
-        if prices.residual.relative <= self.run.state.rule.tol:
-            self.review(x, prices)
+            if self.is_modelled:
+                weights = self.terms.column_weights
+                shares = np.abs(self.ray) / weights
+                self.terms = self.terms._replace(
+                    column_weights=weights * (1 + 3 * shares / shares.max())
+                )
+        if not self.is_modelled:
+            if self.duals or not self.last:
+                self.price(x, None)
+            return NO_CANDIDATES
+        before, offered = self.last, self.rebuild_model(x)
+        if self.last and self.last.is_feasible:
+            self.review(before, self.last)
+        return self.review_offer(offered)
+
+    def rebuild_model(self, x: Floats) -> Candidates:
+        prices = self.price(x, self.held.size)
+        self.model = PenaltyModel.of_scan(prices, len(x), self.penalty == "squares")
         return prices.candidates
 
-    def rebuild_model(self, x: Floats) -> Prices:
-        prices = self.price(x, self.size, listing=self._is_bounded)
-        self.run.check_limits()
-        self.model = PenaltyModel.of_scan(prices, len(x), self.penalty == "squares")
-        return prices
-
-    def review(self, x: Floats, prices: Prices) -> None:
-        """If x is no better than the last, the model was too coarse: step back, and refine it."""
-        value, gradient = self.value_of(x, prices), self.objective.costs + prices.tally.gradient
-        retreated, self._has_retreated = self._has_retreated, False
-        if self._reference and not retreated and value >= self._reference[1]:
+    def review(self, before: Point | None, now: Point) -> None:
+        """If x is worse than the last, the model was too coarse: step back, and refine it."""
+        if not (before and before.is_feasible and self._promised < math.inf):
+            return
+        if now.objective > before.objective + self.terms.tol * abs(before.objective):
             self._suffer_setback()
-            earlier, least, slope = self._reference
-            step = x - earlier
-            if value > least + self.run.state.rule.tol * abs(least):
-                share = (slope @ step) / ((slope - gradient) @ step)
-                self._retreat = earlier + np.clip(np.nan_to_num(share), 0.02, 0.5) * step
-        self._reference = x, value, gradient
+            step = now.x - before.x
+            start, end = ((self.objective.costs + at.tally.sums[0]) @ step for at in (before, now))
+            self._retreat = (
+                before.x + np.clip(np.nan_to_num(start / (start - end)), 0.02, 0.5) * step
+            )
+
+    def _review_model(self, model: PenaltyModel, start: Floats, x: Floats) -> None:
+        """A model that promises nothing more is the proof. One that is slow to has too few rows."""
+        if self.penalty == "count" or not (self.last and self.last.is_feasible):
+            self._promised = math.inf
+            return
+        earlier, self._promised = (
+            self._promised,
+            model.fall(start, x) + float(self.objective.costs @ (start - x)),
+        )
+        if not self.roughness and self._promised <= self.terms.tol * (
+            self.unit + self.size_of(self.last)
+        ):
+            if not self.duals:
+                # Rows that stand for others have taken more than their own weight, as ties do.
+                optimum = self.optimum
+                self._minimise(model.without_multiples(), x)
+                self.optimum, self.ray = optimum, None
+            self.end_if_optimal()
+            if not self.duals:
+                earlier = 0
+        if not self._promised < earlier / settings.GROWTH:
+            self._suffer_setback()
+
+    def _minimise(self, model: PenaltyModel, x: Floats) -> Floats:
+        hard, rows = self.subsystem.hard(), model.rows
+        if hard.size:
+            # A row may be among both, so the soft copy takes a number of its own.
+            soft = Picked(rows, np.arange(model.size), ~rows.known_numbers, True)
+            rows = gather(
+                [soft, Picked(hard.rows, np.arange(hard.size), hard.rows.known_numbers, True)]
+            )
+        cost = Cost(
+            self.objective.costs + model.linear,
+            squares=model.squares,
+            unit=self.unit,
+            size=self.size_of(self.last) if self.last and self.held.rounds else None,
+            nearness=self._nearness(model, x),
+        )
+        x = self.optimise(Subsystem.of(rows, hard.first_bound, False, hard.rule), cost, x)
+        if self.optimum and self.optimum.duals is not None and self.penalty != "count":
+            own, is_borne = model.own_duals(self.optimum.duals[: model.size])
+            if is_borne:
+                self.duals = [(model.sample, own), (hard.rows, self.optimum.duals[model.size :])]
+        return x
+
+    def _nearness(self, model: PenaltyModel, x: Floats) -> float:
+        slacks = np.abs(thinned(model.excess(x)[model.weights > 0]))
+        usual = float(np.median(slacks)) if len(slacks) else 0.0
+        return float(np.clip(_CONTRACTION * self._step / usual, 1e-4, 1)) if usual else 1.0
 
     def _suffer_setback(self) -> None:
         self._setbacks += 1
-        if self._setbacks > _MOST_SETBACKS:
-            crowded = self.size < self.run.layout.rows
-            raise stalled(NO_ROOM.format(self.held.capacity) if crowded else NO_OPTIMUM)
-        self.size = min(3 * self.size, self.run.layout.rows, self.held.capacity)
+        if self._setbacks > settings.MOST_SETBACKS and self.is_modelled:
+            raise stalled(NO_ROOM.format(self.held.capacity))
+        self.held.enlarge(settings.GROWTH * self.held.size)

@@ -1,0 +1,84 @@
+"""The test of a compromise, which `relax` and `check` share.
+
+Each row has a dual weight: the penalty's slope at x, plus what is listed for it. If those weights
+cancel the cost, the penalty is nowhere below its tangents, and the gap to them bounds the loss.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.penalty_kernel import MAX, Terms
+from grabp_dist._blocks.pricing import Price, Prices, Tally
+from grabp_dist._blocks.questions import Question
+from grabp_dist._blocks.trail import Position
+from grabp_dist._core.certificate import CANCELLED
+from grabp_dist._core.duality import balance_flaw
+from grabp_dist._core.types import Floats, Indices
+
+
+class Account(NamedTuple):
+    """What listed weights add to a `Tally`; see `penalty_kernel.account`."""
+
+    sums: Floats
+    gap: float = 0.0
+    shares: float = 0.0
+
+    @classmethod
+    def of(
+        cls, chunk: Chunk, x: Floats, terms: Terms, picks: Indices, duals: Floats, with_slopes: bool
+    ) -> "Account":
+        sums = np.zeros((2, len(x)))
+        return cls(sums, *chunk.account(x, terms, picks, duals, with_slopes, sums))
+
+    def merged(self, other: "Account") -> "Account":
+        return Account(self.sums + other.sums, self.gap + other.gap, self.shares + other.shares)
+
+    def whole_gap(self, tally: Tally) -> float:
+        return tally.gap * max(1, self.shares) + self.gap
+
+    def cancels(self, tally: Tally, cost: Floats, tol: float) -> bool:
+        gradient, sizes = tally.sums + self.sums + [cost, np.abs(cost)]
+        return bool((np.abs(gradient) <= max(tol, CANCELLED) * sizes).all())
+
+    def flaw(self, tally: Tally, penalty: int, cost: Floats, x: Floats, tol: float) -> str | None:
+        """Why the weights do not show that x is the best compromise; None if they do."""
+        if not (tally.broken_weight or cost.any()):
+            return None
+        if not self.shares <= 1 + max(tol, CANCELLED):
+            return (
+                f"as shares of their rows' weights they add up to {self.shares:.3g}, and not to 1"
+            )
+        gradient, sizes = tally.sums + self.sums + [cost, np.abs(cost)]
+        size = min(1, float(np.linalg.norm(sizes))) + objective_size(tally, cost, x)
+        gap = self.whole_gap(tally) - CANCELLED * (penalty == MAX) * sizes @ np.abs(x)
+        return balance_flaw(gradient, sizes, gap, size, tol)
+
+
+def objective_size(tally: Tally, cost: Floats, x: Floats) -> float:
+    """An outlier inflates the objective, and must not loosen what is asked of x."""
+    return min(abs(float(cost @ x) + penalty) for penalty in (tally.penalty, tally.winsorised))
+
+
+@dataclass
+class Audit(Question[tuple[Prices, Account]]):
+    price: Price
+    numbers: Indices  # rising. But for MAX, where a row may have a weight on each side, distinct.
+    duals: Floats
+
+    @property
+    def x(self) -> Floats:
+        return self.price.x
+
+    def answer(self, chunk: Chunk, position: Position) -> tuple[Prices, Account]:
+        prices, own = self.price.answer(chunk, position), chunk.numbers(np.arange(chunk.size))
+        listed, order = np.isin(self.numbers, own), np.argsort(own, kind="stable")
+        picks = order[own.searchsorted(self.numbers[listed], sorter=order)]
+        return prices, Account.of(chunk, self.x, self.price.terms, picks, self.duals[listed], False)
+
+    def combine(
+        self, left: tuple[Prices, Account], right: tuple[Prices, Account]
+    ) -> tuple[Prices, Account]:
+        return self.price.combine(left[0], right[0]), left[1].merged(right[1])

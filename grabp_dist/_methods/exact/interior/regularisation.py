@@ -1,0 +1,65 @@
+"""Proximal terms, with which no optimal set is unbounded and no Newton system singular."""
+
+import numpy as np
+
+from grabp_dist._core.types import Floats
+from grabp_dist._methods import settings
+from grabp_dist._methods.exact.interior.variables import Direction, Variables
+from grabp_dist._methods.exact.program import Program
+from grabp_dist._methods.exact.subsystem import EPSILON
+
+
+class Regularisation:
+    """rho |z - origin|^2 / 2 joins the objective, and fades with mu. It offsets the barrier's push
+    where nothing stops z. delta does the same for y, which has no bound if there is no interior.
+    """
+
+    def __init__(self, program: Program, at: Variables, length: float) -> None:
+        self._program, self._length, self._origin = program, length, at.z
+        self._metric: Floats | None = None
+        if program.cost and not program.curvature.any():
+            self._metric = at.rows.normal_diagonal(np.ones(len(at.y))) + 0.01
+        self._rho = self.pull = np.zeros(len(at.z))
+        self.shift = program.curvature  # of the normal matrix's diagonal
+        self.delta: Floats | float = 0.0
+        self._delta_share, self._left_by_delta = 1.0, np.inf
+        self._first_mu, self._dual_radius = at.first_mu, settings.RADIUS * at.first_mu / length
+
+    def update(self, at: Variables, factored: bool) -> None:
+        self.delta = self._delta_share * self._usual_delta(at, factored)
+        if self._metric is not None:
+            away = at.z - self._origin
+            # The radius grows as z goes, so that a far optimum is reached and a ray is followed.
+            squared = (settings.RADIUS * self._length) ** 2 + self._metric @ away**2 / len(at.y)
+            self._rho = at.mu / squared * self._metric
+            # Rounding errors in the gradient must not move z along dependent columns.
+            noise = 4 * EPSILON * (np.linalg.norm(at.y) + np.linalg.norm(self._program.linear))
+            self.pull = self._rho * away
+            self.shift = self._rho + noise / (self._length + np.abs(away).max())
+
+    def held_back(self, step: Direction) -> float:
+        """The part of the gap that these terms keep this step from closing."""
+        return self._held_by_delta(step) + float((self._rho * step.z) @ step.z)
+
+    def review(self, step: Direction, gap: float, lag: float) -> None:
+        """Weaken delta once it is what stops the residuals from falling."""
+        if held := self._held_by_delta(step):
+            left, before = float(np.linalg.norm(self.delta * step.y)), self._left_by_delta
+            is_stuck = lag < 1e-4 and left > 0.9 * before and held > gap / 100
+            if is_stuck or (left > before / 2 and held > gap):
+                self._delta_share /= 10
+            self._left_by_delta = left
+
+    def _held_by_delta(self, step: Direction) -> float:
+        return float((self.delta * step.y) @ step.y) if np.any(self.delta) else 0.0
+
+    def _usual_delta(self, at: Variables, factored: bool) -> Floats | float:
+        curvature, hard = self._program.curvature, at.sides.hard
+        if curvature.any():
+            usual = curvature.max() if factored else np.median(curvature)
+            return settings.DUAL_REGULARISATION[not factored] / float(usual)
+        if self._metric is None or not hard.any():
+            return 0.0
+        y = at.y[hard] if self._program.is_soft else at.y
+        delta = (at.mu or self._first_mu * EPSILON) / (self._dual_radius**2 + y @ y / len(y))
+        return np.where(hard, delta, 0.0) if self._program.is_soft else float(delta)

@@ -1,0 +1,37 @@
+"""Where the path starts: all pairs get one product, as far out as z is likely to move."""
+
+import numpy as np
+
+from grabp_dist._core.types import Floats
+from grabp_dist._methods import settings
+from grabp_dist._methods.exact.interior.variables import Variables
+from grabp_dist._methods.exact.program import Program, typical_size
+
+
+def start(program: Program, at: Variables, slack: Floats, factored: bool, boost: float) -> float:
+    """Fills in all but z. Returns that distance."""
+    sides = at.sides
+    violations = np.where(sides.equation, np.abs(slack), -slack)
+    is_broken = sides.hard & (violations > (sides.allowance if program.cost else 0))
+    violation = violations.max(initial=0, where=is_broken)
+    typical = typical_size(slack, sides.allowance, at.z)
+    length = float(max(violation, 1e-3 * typical)) if violation > 0 else typical
+    if program.cost is None:
+        at.t, at.slacks[0] = 1.5 * length, slack + 1.5 * length
+        mu = 1 / (1 / at.slacks[0]).sum()
+        at.y[:] = at.duals[0] = mu / at.slacks[0]
+        at.gap = mu * at.pairs
+        return length
+    if program.is_soft:
+        soft = np.flatnonzero(~sides.hard)
+        move = typical * program.cost.nearness
+        force = move + np.maximum(violations[soft], 0)
+        prices = np.minimum(sides.cap[soft] - sides.floor[soft], force / sides.compliance[soft])
+        mu = settings.FIRST_PRODUCT["soft"] * move * float(np.mean(prices))
+    else:
+        pull = np.linalg.norm(program.gradient(at.z)) + length * np.linalg.norm(program.curvature)
+        mu = float(pull / np.sqrt(len(slack)) / (1 / (np.maximum(slack, 0) + length)).mean())
+        if factored:  # large duals would slow conjugate gradients
+            mu *= settings.FIRST_PRODUCT["nearest" if program.curvature.any() else "linear"]
+    at.centre(slack, boost * (mu or length), length)
+    return max(length, typical)

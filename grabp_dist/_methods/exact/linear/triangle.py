@@ -1,0 +1,79 @@
+"""The lower triangle of a normal matrix within its envelope, and then its Cholesky factor.
+
+It is worked on in tiles, so that threads share it and Ctrl-C is heard.
+"""
+
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from grabp_dist._core.types import Floats
+from grabp_dist._methods.exact.effort import Effort
+from grabp_dist._methods.exact.linear import blas, kernels
+from grabp_dist._methods.exact.linear.envelope import Envelope
+
+
+class Triangle:
+    """Entry (i, j) is `entries[offsets[i] + j]`, for j from `firsts[i]` to i."""
+
+    def __init__(self, envelope: Envelope, dtype: Any) -> None:
+        self.envelope, self.epsilon = envelope, float(np.finfo(dtype).eps)
+        heights = np.diff(envelope.ends, prepend=0)
+        self.firsts = np.repeat(envelope.tile * envelope.firsts, heights)
+        widths = np.repeat(envelope.ends, heights) - self.firsts
+        starts = np.cumsum(widths) - widths
+        self.entries, self.offsets = np.empty(envelope.entries, dtype), starts - self.firsts
+        blocks = np.split(self.entries, starts[envelope.ends[:-1]])
+        self.blocks = [block.reshape(k, -1) for block, k in zip(blocks, heights, strict=True)]
+
+    def clear(self) -> None:
+        # Fill that decays to subnormal numbers is slow on many processors, so it gets a floor.
+        self.entries.fill(self.epsilon**2)
+
+    def add_slab(self, slab: Any, i: int) -> None:
+        """Block i's share of slab' slab. The envelope must be full."""
+        block = self.blocks[i]
+        start = block.shape[1] - len(block)
+        own = slab[:, start : block.shape[1]]
+        blas.add_square(block[:, start:], own, 1.0, by_rows=False)
+        if start:
+            blas.add_product(block[:, :start], own, slab[:, :start], 1.0, by_rows=False)
+
+    def factorise(self, effort: Effort) -> None:
+        """Of the matrix with a diagonal of just over 1. Each block follows the one above it."""
+        self.entries[self.offsets + np.arange(len(self.offsets))] = 1 + 16 * self.epsilon
+        tile, firsts = self.envelope.tile, self.envelope.firsts.tolist()
+        done = [Event() for _ in firsts]
+
+        def part(i: int, first: int, stop: int) -> Any:
+            return self.blocks[i][:, tile * (first - firsts[i]) : tile * (stop - firsts[i])]
+
+        def eliminate(i: int) -> None:
+            try:
+                for j in range(firsts[i], i):
+                    done[j].wait()
+                    effort.poll()
+                    target = part(i, j, j + 1)
+                    if (first := max(firsts[i], firsts[j])) < j:
+                        blas.add_product(target, part(i, first, j), part(j, first, j), -1.0, True)
+                    blas.divide(target, part(j, j, j + 1))
+                if firsts[i] < i:
+                    blas.add_square(part(i, i, i + 1), part(i, firsts[i], i), -1.0, True)
+                self._factorise_tile(part(i, i, i + 1))
+            finally:
+                done[i].set()
+
+        effort.map(eliminate, range(len(firsts)), self.envelope.is_worth_threads)
+
+    def substitute(self, x: Floats) -> None:
+        kernels.substitute(self.entries, self.offsets, self.firsts, x)
+
+    def _factorise_tile(self, tile: Any) -> None:
+        """With a shift, if rounding has made it indefinite."""
+        given, shift = tile.copy(), 100 * self.epsilon
+        while not blas.cholesky(tile):
+            tile[:] = given * (shift < 1e3) + shift * np.eye(len(tile))
+            shift *= 10
+            if shift > 1e5:  # not finite
+                return

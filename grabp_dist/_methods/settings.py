@@ -1,0 +1,46 @@
+"""The tuned constants of the default method. None of them decides whether a verdict is true.
+
+A pair is for steps with a factor of the normal matrix, and without one.
+"""
+
+# The working set.
+
+FEWEST_ROWS = 1000  # a smaller sample saves nothing, for the interpreter's share is then most
+ROWS_PER_COLUMN = 20  # at first. With half as many, rounds are too many.
+SHORT_ROWS_PER_COLUMN = 12  # a pass over short rows costs less than a larger sample would
+SOFT_ROWS_PER_COLUMN = 30  # a sampled penalty's curvature is then right to about a fifth
+AMPLE_ROWS_PER_COLUMN = 120  # so many that the first scan often finds nothing
+USUAL_ROUNDS = 6  # all rows are taken at once if that costs less than so many rounds on a sample
+GROWTH = 4  # after a setback. The rounds before the last then cost a third of it in all.
+ROUGHNESS = 1e-3  # of an optimum, while the next scan is bound to move it by more
+MOST_SETBACKS = 40  # once the set cannot grow. Each draws a new sample, which may be luckier.
+
+# The path.
+
+FIRST_PRODUCT = {"linear": 10, "nearest": 300, "soft": 2}  # times what would balance the cost
+CAUTION = 1e3  # times that, on a second try: too small a start jams, and too large is only slow
+TO_THE_BOUNDARY = 0.99
+OVERSHOOT = 2  # among a million pairs one always blocks early. It is held back, and the rest go on.
+MOST_CORRECTIONS = 3  # Gondzio's; more seldom lengthen a step
+MOST_ITERATIONS, MOST_IDLE_ITERATIONS = 400, 12
+RADIUS = 10  # in usual slacks: how far z strays where the objective does not care. Likewise y.
+DEPTH = 10  # the same, for how far inside a point is sought
+FAR = 100  # the same, for a step so long that it may be a ray
+
+# The Newton system.
+
+NEWTON_ACCURACY = (1e-3, 3e-2)  # the next step mends what is left
+DUAL_REGULARISATION = (1e-11, 1e-3)  # for a nearest point; it bounds the condition number
+SINGLE_PRECISION = 1e-4  # below this relative gap, a float32 factor hides the dual residual
+
+# Constraint reduction.
+
+SIDES_PER_COLUMN = (4, 2.5)  # that take part at first, at least. Fewer take more iterations.
+JOINING = 0.15  # a share of those, at most, at each step. More would upset the dual residual.
+FEWEST_KEPT = 0.35  # likewise
+NEGLIGIBLE = 0.01  # of a usual weight, and as a leverage: a side that has less of both leaves
+
+# The simplex method, as shares and multiples of an interior-point iteration.
+
+SIMPLEX_ITERATIONS = 18  # for short rows: if it needs more, the other method is quicker
+LP_ITERATIONS = (30, 900)  # for an LP model, dense and sparse: it mostly wins on the second

@@ -1,0 +1,54 @@
+"""Every call and penalty on small random models, against HiGHS or Clarabel.
+
+No verdict is a failure. `make test-random` runs thousands.
+"""
+
+import os
+
+import numpy as np
+import pytest
+
+import grabp_dist as gd
+from grabp_dist._methods import settings
+from tests.methods.peers import optimum
+from tests.methods.random_models import KINDS, random_model
+
+MODELS = int(os.environ.get("RANDOM_MODELS", 300))
+BATCH = 10 * len(KINDS)
+
+
+def shrink_the_working_set(monkeypatch):
+    monkeypatch.setattr(settings, "FEWEST_ROWS", 20)
+    monkeypatch.setattr(settings, "USUAL_ROUNDS", 0)
+    for name in ("ROWS_PER_COLUMN", "SHORT_ROWS_PER_COLUMN", "SOFT_ROWS_PER_COLUMN"):
+        monkeypatch.setattr(settings, name, 4)
+
+
+def disagreement(seed, truth, least):
+    call, model = random_model(seed)
+    result = getattr(gd, call)(**model, seed=seed)
+    status = "optimal" if result.success else result.status
+    if status not in ("optimal", "infeasible", "unbounded") or truth not in (status, None):
+        return f"{status}, and not {truth}: {result.message}"
+    point = model.pop("point", None)
+    if truth == "optimal":
+        value = result.objective if point is None else np.linalg.norm(result.x - point)
+        # Clarabel stops short of a nearest point, and so may only be beaten there.
+        slack = 2e-6 * (1 + abs(least))
+        if not least - (slack if point is None else 50 * slack) <= value <= least + slack:
+            return f"{value}, and not {least}"
+    evidence = {"x": result.x, "duals": result.duals, "ray": result.ray}
+    if status == "infeasible":
+        evidence = {"certificate": result.certificate, "cost": None}
+    report = gd.check(**model | evidence)
+    return None if report.ok else report.message
+
+
+@pytest.mark.parametrize("first", range(0, MODELS, BATCH))
+def test_whole_and_in_rounds(first, monkeypatch):
+    truths = {seed: optimum(**random_model(seed)[1]) for seed in range(first, first + BATCH)}
+    assert sum(truth is None for truth, _ in truths.values()) <= BATCH // 10
+    for way in ("whole", "in rounds"):
+        failures = {seed: disagreement(seed, *truth) for seed, truth in truths.items()}
+        assert {seed: f"{way}: {why}" for seed, why in failures.items() if why} == {}
+        shrink_the_working_set(monkeypatch)
