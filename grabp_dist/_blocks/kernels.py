@@ -12,6 +12,7 @@ from grabp_dist._blocks.row_ops import (
     dot,
     dot_and_norm,
     exact_residual,
+    raise_to_sizes,
     scaled_squares,
 )
 from grabp_dist._core.types import Floats
@@ -203,3 +204,10 @@ def scale_entries(
     for i in range(rows.size):
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             out[k] = data[k] * rows[i] * columns[np.uint64(indices[k])]
+
+
+@kernel
+def column_maxima(A: Any, skipped: Any, out: Floats) -> None:
+    for i in range(skipped.size):
+        if not skipped[i]:
+            raise_to_sizes(A, i, out)

@@ -140,6 +140,17 @@ def _csr_add_sizes(A: Any, i: int, weight: float, out: Floats) -> None:
         out[np.uint64(indices[k])] += weight * abs(np.float64(data[k]))
 
 
+def _dense_raise_to_sizes(A: Any, i: int, out: Floats) -> None:
+    for j in range(out.size):
+        out[j] = max(out[j], abs(A[i, j]))
+
+
+def _csr_raise_to_sizes(A: Any, i: int, out: Floats) -> None:
+    data, indices, indptr = A
+    for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        out[np.uint64(indices[k])] = max(out[np.uint64(indices[k])], abs(data[k]))
+
+
 def _dense_add_squares(A: Any, i: int, weight: float, out: Floats) -> None:
     for j in range(out.size):
         out[j] += weight * A[i, j] * A[i, j]
@@ -238,6 +249,7 @@ dot = _by_format(_dense_dot, _csr_dot, _strided_dot)
 dot_and_norm = _by_format(_dense_dot_and_norm, _csr_dot_and_norm, _strided_dot_and_norm)
 add_row = _by_format(_dense_add_row, _csr_add_row)
 add_sizes = _by_format(_dense_add_sizes, _csr_add_sizes)
+raise_to_sizes = _by_format(_dense_raise_to_sizes, _csr_raise_to_sizes)
 add_squares = _by_format(_dense_add_squares, _csr_add_squares)
 scaled_squares = _by_format(_dense_scaled_squares, _csr_scaled_squares)
 activity_range = _by_format(_dense_activity_range, _csr_activity_range)

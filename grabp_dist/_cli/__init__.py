@@ -11,7 +11,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         status = dispatch.run(sys.argv[1:] if argv is None else argv)
         if argv is None:
-            dispatch.prepare_exit()
+            dispatch.prepare_exit(status)
     except KeyboardInterrupt:
         return 1
     return status

@@ -1,8 +1,10 @@
 """Run a command, and turn whatever goes wrong into one line and an exit status."""
 
 import gc
+import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -40,8 +42,14 @@ def run(words: Sequence[str]) -> int:
     return Exit.NO_VERDICT
 
 
-def prepare_exit() -> None:
+def prepare_exit(status: int) -> None:
     """Make Python's shutdown quiet and quick."""
     warnings.simplefilter("ignore")  # a closed cluster leaves coroutines unawaited
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     gc.freeze()  # collecting Numba's objects would add a third to a small solve
+    for thread in threading.enumerate():
+        if thread.name.startswith("grabp-finish"):
+            thread.join(0.2)
+            if thread.is_alive():  # Python would wait for HiGHS, which a limit has left behind
+                sys.stdout.flush()
+                os._exit(status)

@@ -96,6 +96,7 @@ _ARGUMENTS = {
         "NAME", str, "on broken rows: sum (default), squares, max or count",
         choices=("sum", "squares", "max", "count"), default="sum"),
     "--weights": _flag("FILE", _path, "a weight for each row; inf is hard, 0 drops it; default 1"),
+    "--lower-weights": _flag("FILE", _path, "the same for the lower sides; default --weights"),
     "--x": _flag("FILE", _path, "the point to check"),
     "--max-iter": _flag("N", _whole(0), "stop after this many iterations"),
     "--time-limit": _flag("SECONDS", _real(), "stop after solving for this long"),
@@ -120,6 +121,7 @@ _ARGUMENTS = {
 # fmt: on
 
 _PROBLEM = "file --rhs --rhs-column --objective-bound"
+_COMPROMISE = "--penalty --weights --lower-weights"
 _WHERE = "--threads --workers --scheduler --memory-limit"
 _SOLVING = {
     "limits": "--max-iter --time-limit --checkpoint",
@@ -205,10 +207,10 @@ def build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]
         "solving.relax",
         "FILE",
         "find the x that breaks the rows least",
-        {"problem": f"{_PROBLEM} --penalty --weights --cost", "method": "--tol --seed", **_SOLVING},
+        {"problem": f"{_PROBLEM} {_COMPROMISE} --cost", "method": "--tol --seed", **_SOLVING},
         _EXITS,
         cost={"help": "a cost for each variable, to add to the penalty; default none"},
-        certificate={"help": "if the hard rows conflict, write the proof as JSON"},
+        certificate={"help": "write the proof of the verdict as JSON"},
     )
     command(
         "solving.check",
@@ -217,11 +219,17 @@ def build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]
         {
             "problem": _PROBLEM,
             "claim": "second --x --certificate --cost --stop --tol --x0",
+            "for a compromise": _COMPROMISE,
             "where it runs": _WHERE,
             "output": "--json",
         },
         "exit status: 0 it holds, 1 it does not, 2 bad input",
         certificate={"help": "the proof to check"},
+        penalty={
+            "help": "sum, squares or max; default that of the proof",
+            "choices": ("sum", "squares", "max"),
+            "default": None,
+        },
         x0={"help": "the starting point that the gap rule refers to; default 0"},
     )
     command(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from grabp_dist._core.errors import InputError
 
-_INPUTS = ("file", "rhs", "x0", "point", "cost", "weights")
+_INPUTS = ("file", "rhs", "x0", "point", "cost", "weights", "lower_weights")
 # A SuiteSparse LP in NAME.mtx goes on in NAME_b.mtx and so on.
 _SIBLING = re.compile(r"_(b|c|lo|hi|z0)(?=\.mtx)", re.IGNORECASE)
 

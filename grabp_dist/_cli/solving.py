@@ -27,6 +27,7 @@ from grabp_dist._methods.paper.grabp import GRABP
 from grabp_dist._methods.run import Method
 
 _OUTPUTS = ("checkpoint", "output", "certificate", "plot")
+_PER_ROW = ("weights", "lower_weights")
 _EXITS = {
     Status.FEASIBLE: Exit.SUCCESS,
     Status.OPTIMAL: Exit.SUCCESS,
@@ -48,17 +49,17 @@ def minimize(options: Namespace) -> Exit:
 
 
 def relax(options: Namespace) -> Exit:
-    return _search(options, calls.relax, "cost", "weights", penalty=options.penalty)
+    return _search(options, calls.relax, "cost", *_PER_ROW, penalty=options.penalty)
 
 
 def check(options: Namespace) -> Exit:
     evidence = {} if options.certificate is None else read_certificate(options.certificate)
-    problem, vectors = _inputs(options, "x", "x0", "cost")
+    problem, vectors = _inputs(options, "x", "x0", "cost", *_PER_ROW)
     with client_for(options) as client, working("Checking"):
         report = calls.check(
             problem,
             client=client,
-            **evidence,
+            **evidence | _picked(options, "penalty"),
             **vectors,
             **_picked(options, "stop", "tol", "threads", "memory_limit"),
         )
@@ -126,7 +127,9 @@ def _inputs(options: Namespace, *names: str) -> tuple[Problem, dict[str, Any]]:
     with reading(options.file) as warned:
         problem = load(options.file, **_picked(options, "rhs", "rhs_column", "objective_bound"))
         m, n = problem.A.shape
-        lengths = dict.fromkeys(paths, n) | {"weights": m if isinstance(m, int) else None}
+        lengths = dict.fromkeys(paths, n) | dict.fromkeys(
+            _PER_ROW, m if isinstance(m, int) else None
+        )
         vectors = {name: read_vector(path, lengths[name]) for name, path in paths.items()}
     remark_notes(problem.notes, warned)
     return problem, vectors
@@ -156,11 +159,12 @@ def _write_outputs(options: Namespace, result: Result, problem: Problem) -> None
             if result.status not in _EXITS:
                 remark(f"note: {options.output} holds the point reached, which is not a solution.")
     if options.certificate is not None:
-        is_minimize = options.run[1] == "minimize"  # `check` cannot test a compromise
-        if result.certificate is not None or (is_minimize and result.status in _EXITS):
-            write_certificate(options.certificate, result)
+        penalty = getattr(options, "penalty", None)
+        has_claims = options.run[1] in ("minimize", "relax") and penalty != "count"
+        if result.certificate is not None or (has_claims and result.status in _EXITS):
+            write_certificate(options.certificate, result, penalty)
         else:
-            reason = "there is no verdict" if is_minimize else "there is no proof of infeasibility"
+            reason = "there is no verdict" if has_claims else "there is no proof of infeasibility"
             _remark_unwritten(options.certificate, reason)
     if options.plot is not None:
         from grabp_dist._core.plot import write_plot

@@ -11,7 +11,7 @@ from grabp_dist._core.result import Result
 from grabp_dist._formats.input_file import InputFile, PathLike, read_up_to
 
 FORMAT = "grabp-certificate"
-VERSION = 2  # a proof of infeasibility is still written as version 1, which every release reads
+VERSION = 3  # a proof is written in the first version that can hold it, which more releases read
 _PAIRS = (("rows", "weights"), ("bound_columns", "bound_weights"))
 
 
@@ -19,11 +19,12 @@ def certificate_fields(certificate: Certificate) -> dict[str, list[Any]]:
     return {name: getattr(certificate, name).tolist() for pair in _PAIRS for name in pair}
 
 
-def write_certificate(path: PathLike, result: Result) -> None:
-    """For a result that is infeasible, optimal or unbounded."""
+def write_certificate(path: PathLike, result: Result, penalty: str | None = None) -> None:
+    """For a result that is infeasible, optimal or unbounded. A compromise has a `penalty`."""
     fields: dict[str, Any] = {"format": FORMAT, "version": 1}
     if result.certificate is None:
-        fields |= {"version": VERSION, "claim": result.status, "x": result.x.tolist()}
+        fields |= {"version": 2, "claim": result.status, "x": result.x.tolist()}
+        fields |= {"version": 3, "penalty": penalty} if penalty else {}
     if result.ray is not None:
         fields["ray"] = result.ray.tolist()
     elif weights := result.certificate or result.duals:
@@ -43,7 +44,7 @@ def read_certificate(path: PathLike) -> dict[str, Any]:
         raise infile.error(f"is not a certificate, which is JSON ({error})") from error
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise infile.error("is not a certificate; `grabp solve --certificate FILE` writes one")
-    if fields.get("version") not in (1, VERSION):
+    if fields.get("version") not in range(1, VERSION + 1):
         raise infile.error(
             f"has format version {fields.get('version')!r}, and this release reads up to "
             f"{VERSION}; upgrade grabp-dist"
@@ -53,10 +54,14 @@ def read_certificate(path: PathLike) -> dict[str, Any]:
         return {"certificate": _weights(infile, fields)}
     if claim not in ("optimal", "unbounded"):
         raise infile.error(f'"claim" must be "optimal" or "unbounded", not {claim!r}')
-    x = _array(infile, fields, "x", whole=False)
+    evidence = {"x": _array(infile, fields, "x", whole=False)}
+    if fields["version"] == 3:
+        evidence["penalty"] = penalty = fields.get("penalty")
+        if penalty not in ("sum", "squares", "max"):
+            raise infile.error(f'"penalty" must be "sum", "squares" or "max", not {penalty!r}')
     if claim == "optimal":
-        return {"x": x, "duals": _weights(infile, fields)}
-    return {"x": x, "ray": _array(infile, fields, "ray", whole=False)}
+        return evidence | {"duals": _weights(infile, fields)}
+    return evidence | {"ray": _array(infile, fields, "ray", whole=False)}
 
 
 def _weights(infile: InputFile, fields: dict[str, Any]) -> Certificate:

@@ -118,6 +118,7 @@ class Run:
         self._last: tuple[int, float, float, float] | None = None
         self._identified = False
         self._steps = 0
+        self.is_feasible = False  # the last x that was noted
         self.ends_at_best = False  # even when the iterations run out
         # A method's own fields of the result, given its x. It may add to the message.
         self.findings: Callable[[Floats, Finished], dict[str, Any]] = lambda x, end: {}
@@ -167,7 +168,7 @@ class Run:
         if not state.calibrated:
             state.rule, state.calibrated = state.rule.calibrated(residual), True
         error = state.rule.error(residual)
-        feasible = error <= state.rule.tol
+        self.is_feasible = feasible = error <= state.rule.tol
         state.x, state.iteration = x, iteration
         if cheapest if feasible else error <= state.best_error:
             state.best_x, state.best_error, state.best_violation = x, error, residual.largest

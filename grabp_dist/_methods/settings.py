@@ -38,7 +38,9 @@ SINGLE_PRECISION = 1e-4  # below this relative gap, a float32 factor hides the d
 SIDES_PER_COLUMN = (4, 2.5)  # that take part at first, at least. Fewer take more iterations.
 JOINING = 0.15  # a share of those, at most, at each step. More would upset the dual residual.
 FEWEST_KEPT = 0.35  # likewise
-NEGLIGIBLE = 0.01  # of a usual weight, and as a leverage: a side that has less of both leaves
+# These pairs are for mostly hard sides, and for mostly soft ones, which leave in crowds.
+NEGLIGIBLE = (0.01, 0.1)  # of a usual weight, and as a leverage: a side with less of both leaves
+MOST_KEPT = (0.9, 0.5)  # if more would stay, a new copy of the rows does not pay
 
 # The simplex method, as shares and multiples of an interior-point iteration.
 

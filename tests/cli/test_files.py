@@ -71,7 +71,7 @@ def test_a_certificate_reads_back_exactly(tmp_path):
     ("change", "cause"),
     [
         ({"format": "other"}, "is not a certificate"),
-        ({"version": 3}, "version 3"),
+        ({"version": 4}, "version 4"),
         ({"version": 2}, '"claim" must be'),
         ({"version": 2, "claim": "optimal"}, '"x" must be'),
         ({"rows": [0.5, 1]}, '"rows" must be a list of whole'),

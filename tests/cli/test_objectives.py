@@ -43,7 +43,12 @@ def test_a_ray_is_saved_and_checked(grabp):
 
 @pytest.mark.parametrize(
     ("sample", "model"),
-    [("1-infeasible", "clash.mps"), ("2-optimal", "model.mps"), ("2-unbounded", "open.lp")],
+    [
+        ("1-infeasible", "clash.mps"),
+        ("2-optimal", "model.mps"),
+        ("2-unbounded", "open.lp"),
+        ("3-compromise", "clash.mps"),
+    ],
 )
 def test_certificates_of_every_version_are_read(grabp, sample, model):
     Path("open.lp").write_text(GAIN.replace("a + b <= 4", "a - b <= 4"))
@@ -69,6 +74,18 @@ def test_weights_choose_the_row_to_break_and_it_is_named(grabp):
     assert listed(run, " by ") == [["row", "demand", "by", "3"]]
     Path("w.csv").write_text("inf\ninf\n1\n")
     assert grabp("relax clash.mps --weights w.csv").status == 3
+
+
+@pytest.mark.parametrize("penalty", ["sum", "squares", "max"])
+def test_a_compromise_is_saved_and_checked(grabp, penalty):
+    np.save("w.npy", [1.0, 3.0, 1.0])
+    np.save("low.npy", [2.0, 2.0, 2.0])
+    model = "clash.mps --weights w.npy --lower-weights low.npy --certificate proof.json"
+    assert grabp(f"relax {model} --penalty {penalty}").status == 0
+    for flags in ("", f"--penalty {penalty}"):
+        assert "prove it the best compromise" in grabp(f"check {model} {flags}").out
+    assert grabp(f"check {model} --penalty {'max' if penalty == 'sum' else 'sum'}").status == 1
+    assert grabp("check clash.mps --certificate proof.json").status == 1
 
 
 def test_only_the_worst_of_many_broken_rows_are_listed(grabp):

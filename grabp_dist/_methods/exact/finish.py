@@ -73,11 +73,11 @@ class Finish:
         if not len(program.constraints.row):
             falls = program.linear.any()
             return Ray(-program.cost.linear) if falls else Optimum(x, np.zeros(len(program.rows)))
-        if self._present is not self._interior and not program.cost.is_quadratic:
-            if work := self._simplex_work(program):
-                self._present = self._simplex
-                self._report(x, program.violation(z))
-                found = self._simplex.optimum(program, z, self._effort.spent + work)
+        may_pivot = self._present is not self._interior and not program.cost.is_quadratic
+        if may_pivot and (work := self._simplex_work(program)):
+            self._present = self._simplex
+            self._report(x, program.violation(z))
+            found = self._simplex.optimum(program, z, self._effort.spent + work)
         if not found:
             self._present = self._interior
             found = self._interior.optimum(program, z, cautious=False)

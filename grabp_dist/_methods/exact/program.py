@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from grabp_dist._blocks.scaling import reciprocal, row_norms, scaled
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
@@ -57,13 +58,13 @@ def thinned(values: Floats) -> Floats:
     return values[:: len(values) // 4096 | 1]
 
 
-def typical_size(slack: Floats, allowance: Floats, z: Floats) -> float:
+def typical_size(slack: Floats, allowance: Floats, z: Floats, unit: Floats | float = 1.0) -> float:
     """The median slack, leaving out those that are as good as 0 while there are others."""
     sizes, largest = np.abs(slack), float(np.abs(z).max(initial=0))
     telling = sizes > 1e3 * EPSILON * largest
     for picked in (telling & (sizes > allowance), telling):
         if picked.any():
-            return float(np.median(thinned(sizes[picked])))
+            return float(np.median(thinned((sizes / unit)[picked])))
     return largest or 1.0
 
 
@@ -76,11 +77,14 @@ class Program:
     def __init__(self, subsystem: Subsystem, columns: Floats | None, cost: Cost | None) -> None:
         self.subsystem, self.cost = subsystem, cost
         A, n = subsystem.rows.A, subsystem.rows.A.shape[1]
+        if cost and isinstance(A, np.ndarray) and (A[:: len(A) // 256 + 1] != 0).mean() < 0.2:
+            A = sparse.csr_array(A)  # as dummies are
         self.rows = reciprocal(subsystem.norms if columns is None else row_norms(A, columns))
         self.columns = np.ones(n) if columns is None else columns
         self.W: Matrix = scaled(A, self.rows, columns)
         self.constraints = self._constraints()
         self.is_soft = not self.constraints.hard.all()
+        self.is_capped = self.is_soft and not (cost and cost.squares)
         self.linear = np.zeros(n) if cost is None else cost.linear * self.columns
         self.curvature, self.centre = np.zeros(n), np.zeros(n)
         if cost is not None and cost.anchor is not None:

@@ -103,6 +103,16 @@ class Subsystem:
         worst = np.argmax(np.where(excess > 0, excess * reciprocal(self.norms), 0), keepdims=True)
         return np.asarray(worst[excess[worst] > 0])
 
+    def scale_by_largest(self) -> Floats | None:
+        """Powers of two that give each column a largest entry near 1; None if all have one.
+
+        In a sum of penalties the rows share their units, and are not to be evened out.
+        """
+        largest = np.zeros(self.rows.A.shape[1])
+        kernels.column_maxima(as_operand(self.rows.A), self.is_bound, largest)
+        scale = np.exp2(-np.round(np.log2(np.where(largest > 0, largest, 1))))
+        return scale if scale.max() > _EVEN_ENOUGH[0] * scale.min() else None
+
     def column_scale(self) -> Floats | None:
         """Powers of two that even out the columns of the unit rows; None if they are even.
 

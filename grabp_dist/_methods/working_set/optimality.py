@@ -79,6 +79,9 @@ class Optimising(Goal):
         """While many rows are still to come, a sample's optimum need not be exact."""
         return settings.ROUGHNESS if self._expects_many and not self.held.whole else 0.0
 
+    def column_scale(self, subsystem: Subsystem) -> Floats | None:
+        return subsystem.scale_by_largest() if self.sums_rows else subsystem.column_scale()
+
     def escalate(self) -> bool:
         """The solver's own test has passed where the verdict's has not, so it aims higher."""
         self._tries += 1
@@ -89,7 +92,7 @@ class Optimising(Goal):
         earlier, self._distance = self._distance, float(offered.distances.max(initial=0))
         self._expects_many &= len(offered.violated()) >= self.run.layout.columns
         if 0 < earlier < 2 * self._distance:
-            self.held.enlarge(2 * self.held.size)
+            self.held.enlarge(2 * self.held.size * (not self.run.is_feasible))
             self._expects_many = False
         return offered
 
@@ -107,7 +110,7 @@ class Optimising(Goal):
         If the subsystem has variables of its own, a conflict is sought in the `plain` one.
         """
         if self._scaled_for < self.held.size:
-            self._columns, self._scaled_for = subsystem.column_scale(), self.held.size
+            self._columns, self._scaled_for = self.column_scale(subsystem), self.held.size
         cost, n = replace(cost, roughness=self.roughness), self.run.layout.columns
         tol = subsystem.rule.tol
         tol = max(tol / 100**self._tries, min(tol, 2 * CANCELLED))

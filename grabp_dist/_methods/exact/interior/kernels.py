@@ -5,9 +5,10 @@ Row 0 of `slacks` and `duals` has the pairs (s, y - floor), and row 1, if there 
 """
 
 import math
+from typing import Any
 
 from grabp_dist._blocks.jit import finite_kernel, inlined
-from grabp_dist._core.types import Floats
+from grabp_dist._core.types import Floats, Mask
 
 _BLOCK = 1024  # constraints at a time, so that several short loops share the fastest cache
 
@@ -187,6 +188,17 @@ def shorten(
         violation = -slack[i] / scale[i]
         largest = violation if violation > largest else largest
     return largest
+
+
+@finite_kernel
+def mark_neared(
+    start: int, stop: int, old: Floats, ahead: Floats, sides: Any, t: float, later: float, out: Mask
+) -> None:
+    """Whether a step would halve the distance to a boundary, which is faced from one of `sides`."""
+    before, after, facing = old[start:stop], ahead[start:stop], sides[start:stop]
+    marks = out[start:stop]
+    for i in range(marks.size):
+        marks[i] = facing[i] * (after[i] + later) < max(facing[i] * (before[i] + t), 0.0) / 2
 
 
 @finite_kernel

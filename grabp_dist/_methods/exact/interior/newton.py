@@ -64,7 +64,7 @@ class NewtonSystem:
             room = room + aim.centring * proximal.delta * at.y
         point = at.slacks, at.duals, at.y, D, room
         at.each(kernels.aim, *point, *earlier, tuple(map(float, aim[:4])), slacks, dy, weights)
-        target = -self._program.gradient(at.z) - at.rows.weighted_sum(weights)
+        target = -self._program.gradient(at.z) - at.pull - at.rows.weighted_sum(weights)
         target -= aim.centring * self.regularisation.pull
         dz = self._normal.solve(target, self._accuracy, 1e-9 * at.mu, self._last_dz)
         self._last_dz, dt, image = dz, 0.0, at.rows.times(dz)
@@ -84,7 +84,7 @@ class NewtonSystem:
 
     def rebalanced(self, y: Floats) -> Floats:
         """Weights that cancel the cost better, by the factor at hand. None leaves its limit."""
-        at, linear = self._at, self._program.linear
+        at, linear = self._at, self._program.linear + self._at.pull
         for _ in range(2):
             free = self._D * ((at.sides.floor < y) & (y < at.sides.cap))
             dz = self._normal.rough_solve(-linear - at.rows.weighted_sum(y))

@@ -24,7 +24,7 @@ from grabp_dist._methods.exact.subsystem import ROUNDING
 
 
 def optimum_on(path: PathFollowing, report: Callable[[], None]) -> Optimum | Ray | None:
-    program, normal, effort = path.program, path.work.normal, path.effort
+    program, effort = path.program, path.effort
     found, tries, due, far = None, 0, np.inf, settings.FAR * path.length
     for _ in path.iterations():
         report()
@@ -37,7 +37,7 @@ def optimum_on(path: PathFollowing, report: Callable[[], None]) -> Optimum | Ray
         if _is_rough_optimum(path, size, allowed):
             return Optimum(program.clipped(at.z) * program.columns, _bounding_duals(path))
         if at.gap < settings.SINGLE_PRECISION * size:
-            normal.leave_single_precision()
+            path.work.normal.leave_single_precision()
         if at.gap < due and _is_near_optimum(path, allowed):
             due, tries = at.gap / 4, tries + 1
             earlier, found = found, _proved(path, allowed, tries)

@@ -96,7 +96,7 @@ class PathFollowing:
                 return
             self._move(step)
             yield k
-            admitted = self._reduction and len(self._reduction.blocking)
+            admitted = self._reduction and len(self._reduction.joining)
             if self.at.gap < gap / 2 or admitted or self.lag < 0.8 * lag:
                 gap, lag, reached = self.at.gap, self.lag, k
             if (
@@ -138,7 +138,10 @@ class PathFollowing:
                 self.violation = max(in_pieces(self.effort, len(slack), kernels.shorten, *arrays))
                 primal *= share
                 dual = primal if step.is_coupled else dual
+        gap = at.gap
         at.move(step, primal, dual)
+        if at.gap > gap and self.lag < 1e-3:  # near the end, overshooting may go in circles
+            self._overshoot = 1
         del self.predictor
         self.last_move = primal * step.z
         self.lag *= 1 - min(primal, dual, 0.9) * (self.lag > 1e-12)
@@ -150,8 +153,8 @@ class PathFollowing:
         self.violation = max(in_pieces(self.effort, len(self.slack), kernels.to_slacks, *arrays))
 
     def _for_all(self, y: Floats) -> Floats:
-        if self.at.picks is None:
+        if self.at.picks is None or not self._reduction:
             return y.copy()
-        weights = np.zeros(len(self.slack))
+        weights = self._reduction.resting.copy()
         weights[self.at.picks] = y
         return weights

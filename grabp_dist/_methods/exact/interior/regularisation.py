@@ -19,6 +19,7 @@ class Regularisation:
         self._metric: Floats | None = None
         if program.cost and not program.curvature.any():
             self._metric = at.rows.normal_diagonal(np.ones(len(at.y))) + 0.01
+        self._count = len(at.y)
         self._rho = self.pull = np.zeros(len(at.z))
         self.shift = program.curvature  # of the normal matrix's diagonal
         self.delta: Floats | float = 0.0
@@ -30,7 +31,7 @@ class Regularisation:
         if self._metric is not None:
             away = at.z - self._origin
             # The radius grows as z goes, so that a far optimum is reached and a ray is followed.
-            squared = (settings.RADIUS * self._length) ** 2 + self._metric @ away**2 / len(at.y)
+            squared = (settings.RADIUS * self._length) ** 2 + self._metric @ away**2 / self._count
             self._rho = at.mu / squared * self._metric
             # Rounding errors in the gradient must not move z along dependent columns.
             noise = 4 * EPSILON * (np.linalg.norm(at.y) + np.linalg.norm(self._program.linear))

@@ -23,11 +23,14 @@ def start(program: Program, at: Variables, slack: Floats, factored: bool, boost:
         at.gap = mu * at.pairs
         return length
     if program.is_soft:
+        # In the user's units, which the rows of a sum share.
         soft = np.flatnonzero(~sides.hard)
-        move = typical * program.cost.nearness
-        force = move + np.maximum(violations[soft], 0)
-        prices = np.minimum(sides.cap[soft] - sides.floor[soft], force / sides.compliance[soft])
-        mu = settings.FIRST_PRODUCT["soft"] * move * float(np.mean(prices))
+        scale, nearness = sides.scale[soft], program.cost.nearness
+        usual = typical_size(slack[soft], sides.allowance[soft], at.z, scale)
+        move, length = nearness * usual * scale, max(float(violation), nearness * typical)
+        force = (move + np.maximum(violations[soft], 0)) / sides.compliance[soft]
+        prices = np.minimum(sides.cap[soft] - sides.floor[soft], force)
+        mu = settings.FIRST_PRODUCT["soft"] * float(np.mean(prices * move))
     else:
         pull = np.linalg.norm(program.gradient(at.z)) + length * np.linalg.norm(program.curvature)
         mu = float(pull / np.sqrt(len(slack)) / (1 / (np.maximum(slack, 0) + length)).mean())

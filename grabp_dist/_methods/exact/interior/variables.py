@@ -52,8 +52,9 @@ class Variables:
         self.rows = shared or PickedRows(program.W, sides.row, effort, sides.sign)
         count, capped = len(sides.row), int(np.count_nonzero(sides.cap < np.inf))
         self.pairs = int(np.count_nonzero(sides.floor > -np.inf)) + capped
-        self.slacks, self.duals = np.empty((2, 1 + bool(capped), count))
+        self.slacks, self.duals = np.empty((2, 1 + program.is_capped, count))
         self.y, self.z = np.empty(count), np.zeros(len(program.columns))
+        self.pull = np.zeros(len(self.z))  # G'y, over the constraints that rest
         self.t = self.gap = self.first_mu = 0.0
 
     @property

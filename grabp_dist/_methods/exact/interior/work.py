@@ -20,7 +20,8 @@ class Work:
     def __init__(self, program: Program, effort: Effort) -> None:
         self.program, self.effort, n = program, effort, len(program.columns)
         rows, count = len(program.rows), len(program.constraints.row)
-        self.normal = normal = NormalEquations(program.W, effort, rows if program.is_soft else None)
+        self.is_mostly_soft = soft = bool(2 * np.count_nonzero(program.constraints.hard) < count)
+        self.normal = normal = NormalEquations(program.W, effort, rows if soft else None)
         self._pricing = normal.product_work * rows + _WORK_PER_PRICE * count
         fixed, row = normal.work(0) + WORK_PER_ITERATION, normal.work(1) - normal.work(0)
         # Fewer than all take more iterations, so they may cost what the rest of one does.
@@ -29,8 +30,9 @@ class Work:
         self.sides = min(count, int(max(least, (fixed + self._pricing) / side)))
         whole = fixed + rows * row + count * _WORK_PER_SIDE
         reduced = fixed + self._pricing + self.sides * side
-        self.is_reduced = not program.is_soft and (whole > 1.2 * reduced or not normal.factored)
-        self.iteration = reduced if self.is_reduced else whole
+        pays = whole > (2 * (fixed + self._pricing) if soft else 1.2 * reduced)
+        self.is_reduced = pays or not (normal.factored or soft)
+        self.iteration = reduced if self.is_reduced and not soft else whole
 
     @property
     def affordable_rows(self) -> int:

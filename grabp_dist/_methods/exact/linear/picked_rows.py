@@ -15,8 +15,8 @@ from grabp_dist._methods.exact.linear.triangle import Triangle
 WORK_PER_CALL = 1e6
 SLAB_ENTRIES = 2**20  # rows are made dense this many entries at a time
 _WORK_PER_POLL = 1e10
-_WORK_PER_COPIED_ENTRY = 400  # of a triangle, of which each piece has its own
-MOST_COPIED_BYTES = 2**25
+_WORK_PER_COPIED_ENTRY = 100  # of a triangle, of which each piece has its own
+_MOST_COPIED_BYTES = 2**26  # in all of those
 
 
 def row_work(W: Matrix) -> float:
@@ -68,8 +68,8 @@ class PickedRows:
         self, weights: Floats, scale: Floats, out: Triangle, work: float, densely: bool
     ) -> None:
         """That of G diag(scale), but for its diagonal. `work` is what it takes."""
-        least = _WORK_PER_COPIED_ENTRY * len(out.entries)
-        runs = pieces(len(weights), work, least if out.entries.nbytes < MOST_COPIED_BYTES else work)
+        least = max(_WORK_PER_COPIED_ENTRY, work * out.entries.itemsize / _MOST_COPIED_BYTES / 2)
+        runs = pieces(len(weights), work, least * len(out.entries))
 
         def part(run: tuple[int, int]) -> Triangle:
             triangle = Triangle(out.envelope, out.entries.dtype) if run[0] else out

@@ -14,7 +14,7 @@ from grabp_dist._methods.exact.linear.envelope import Envelope, envelope_of
 from grabp_dist._methods.exact.linear.picked_rows import SLAB_ENTRIES, PickedRows
 from grabp_dist._methods.exact.linear.triangle import Triangle
 
-_OUTER_PRODUCT = 40  # the work of one scattered addition
+_OUTER_PRODUCT, _PER_ROW = 40, 1000  # the work of one scattered addition, and of beginning a row
 
 
 class Preconditioner(Protocol):
@@ -50,7 +50,7 @@ def outer_product_work(W: Matrix) -> float:
     """To add one row's outer product entry by entry; infinite for a dense matrix."""
     if isinstance(W, np.ndarray):
         return np.inf
-    return float(_OUTER_PRODUCT / 2 * np.square(np.diff(W.indptr), dtype=float).mean())
+    return float(_PER_ROW + _OUTER_PRODUCT / 2 * np.square(np.diff(W.indptr), dtype=float).mean())
 
 
 class Cholesky:

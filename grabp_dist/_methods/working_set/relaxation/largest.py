@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from grabp_dist._blocks.candidates import Candidates
+from grabp_dist._blocks.scaling import row_norms
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices
@@ -28,7 +29,7 @@ class LeastLargest(Compromise):
         if self._cost is None:
             self.measure_unit(held)
             self._cost = Cost(np.append(self.objective.costs, 1.0), unit=self.unit)
-        lifted, origins = _lifted(held)
+        self._plain, (lifted, origins) = held, _lifted(held)
         sides = zip(rows.side_weights, held.excess(x), strict=True)
         level = max((w * v).max(initial=0, where=(w > 0) & (w < np.inf)) for w, v in sides)
         x = self.optimise(
@@ -49,6 +50,20 @@ class LeastLargest(Compromise):
             used = np.flatnonzero(self.optimum.duals[:-1])
             self.duals = [(take_rows(rows, origins[used]), self.optimum.duals[used])]
         return x
+
+    def column_scale(self, subsystem: Subsystem) -> Floats:
+        """Extreme weights make t's column uneven, and must not bend the others."""
+        plain, level = self._plain, subsystem.rows.A[:, [-1]]
+        columns, entries = (
+            plain.column_scale(),
+            np.abs(level.data if sparse.issparse(level) else level),
+        )
+        columns = np.ones(plain.rows.A.shape[1]) if columns is None else columns
+        norms = row_norms(plain.rows.A, columns)
+        usual = np.median(norms[norms > 0]) if norms.any() else 1.0
+        return np.append(
+            columns, np.exp2(np.round(np.log2(usual / np.median(entries[entries > 0]))))
+        )
 
     @property
     def needed(self) -> Indices:

@@ -130,25 +130,26 @@ class LeastTotal(Compromise):
 
     def _review_model(self, model: PenaltyModel, start: Floats, x: Floats) -> None:
         """A model that promises nothing more is the proof. One that is slow to has too few rows."""
+        earlier, self._promised = self._promised, math.inf
         if self.penalty == "count" or not (self.last and self.last.is_feasible):
-            self._promised = math.inf
             return
-        earlier, self._promised = (
-            self._promised,
-            model.fall(start, x) + float(self.objective.costs @ (start - x)),
-        )
-        if not self.roughness and self._promised <= self.terms.tol * (
-            self.unit + self.size_of(self.last)
-        ):
+        self._promised = model.fall(start, x) + float(self.objective.costs @ (start - x))
+        is_slow = not self._promised < earlier / settings.GROWTH
+        enough = self.terms.tol * (self.unit + self.size_of(self.last))
+        if not self.roughness and not self.duals and not model.squares:
+            # Ties need their own weights, and so must all be held.
+            is_tied = np.abs(model.excess(x)).min(axis=0) <= 1e-6 * self._usual_slack(model, x)
+            if (tied := int(model.multiples @ is_tied)) > self.held.size:
+                self.held.enlarge(3 * tied)
+        if not self.roughness and self._promised <= enough and self.is_modelled:
             if not self.duals:
-                # Rows that stand for others have taken more than their own weight, as ties do.
+                # Rows that stand for others have taken more than their own weight.
                 optimum = self.optimum
                 self._minimise(model.without_multiples(), x)
                 self.optimum, self.ray = optimum, None
             self.end_if_optimal()
-            if not self.duals:
-                earlier = 0
-        if not self._promised < earlier / settings.GROWTH:
+            is_slow |= not self.duals
+        if is_slow:
             self._suffer_setback()
 
     def _minimise(self, model: PenaltyModel, x: Floats) -> Floats:
@@ -174,9 +175,12 @@ class LeastTotal(Compromise):
         return x
 
     def _nearness(self, model: PenaltyModel, x: Floats) -> float:
+        usual = self._usual_slack(model, x)
+        return float(np.clip(_CONTRACTION * self._step / usual, 1e-2, 1)) if usual else 1.0
+
+    def _usual_slack(self, model: PenaltyModel, x: Floats) -> float:
         slacks = np.abs(thinned(model.excess(x)[model.weights > 0]))
-        usual = float(np.median(slacks)) if len(slacks) else 0.0
-        return float(np.clip(_CONTRACTION * self._step / usual, 1e-4, 1)) if usual else 1.0
+        return float(np.quantile(slacks, 0.9)) if len(slacks) else 0.0
 
     def _suffer_setback(self) -> None:
         self._setbacks += 1

@@ -1,0 +1,82 @@
+"""Optimal sets without bounds or interior, and runs that are cut short."""
+
+import itertools
+import threading
+
+import highspy
+import numpy as np
+import pytest
+
+import grabp_dist as gd
+from grabp_dist._methods.run import Run
+from tests.methods.planted import feasible
+
+
+def test_a_tiny_cost_along_a_ray_gets_its_verdict():
+    model = {"A": [[1, 0], [1, -1]], "b": [1, 5], "cost": [-1, -1e-10], "bounds": (0, None)}
+    result = gd.minimize(**model)
+    assert result.status == "unbounded"
+    assert gd.check(**model, x=result.x, ray=result.ray).ok
+
+
+@pytest.mark.parametrize("m", [200, 50_000])
+@pytest.mark.parametrize("penalty", [None, "sum", "squares", "max"])
+def test_x_is_moderate_where_the_objective_does_not_care(m, penalty):
+    A, b = feasible(m, 4, slack=(-1 if penalty else 0.1, 1))
+    loosening = -(np.arange(m) % 50 == 0).astype(float)
+    A = np.column_stack([A, A[:, 0] - A[:, 1], np.zeros(m), loosening])
+    if penalty:
+        result = gd.relax(A, b, penalty=penalty, seed=0)
+    else:
+        result = gd.minimize(A, b, cost=-A[1:4].sum(axis=0), seed=0)
+    assert (result.status, np.abs(result.x).max() < 1e3) == ("optimal", True)
+
+
+@pytest.mark.parametrize("steps", [1, 3, 8])
+@pytest.mark.parametrize("m", [3000, 100_000])
+def test_a_run_cut_short_within_a_round_has_the_best_x_that_it_saw(monkeypatch, steps, m):
+    A, y = feasible(m, 10, slack=(-1, 1))
+    count, note_step = itertools.count(1), Run.note_step
+
+    def out_of_time(run, *news):
+        run.watch.deadline = 0 if next(count) >= steps else np.inf
+        note_step(run, *news)
+
+    monkeypatch.setattr(Run, "note_step", out_of_time)
+    result = gd.relax(A, y, lower=y, seed=0, progress=False)
+    assert result.status in ("time_limit", "optimal")
+    assert result.objective == pytest.approx(np.abs(A @ result.x - y).sum())
+    assert result.objective < np.abs(y).sum()
+
+
+def test_out_of_iterations_x_is_no_worse_than_any_that_a_callback_saw():
+    (A, y), seen = feasible(100_000, 10, slack=(-1, 1)), []
+    options = {"lower": y, "weights": 0.001, "lower_weights": 0.999, "memory_limit": "200kB"}
+    result = gd.relax(
+        A, y, max_iter=4, callback=lambda at: seen.append(A @ at.x - y), seed=0, **options
+    )
+    least = min(np.maximum(0.001 * excess, -0.999 * excess).sum() for excess in seen)
+    assert result.objective == pytest.approx(least)
+
+
+def test_a_limit_does_not_wait_for_highs(monkeypatch):
+    released, returned = threading.Event(), threading.Event()
+
+    def stuck(highs):
+        released.wait(60)
+        returned.set()
+
+    monkeypatch.setattr(highspy.Highs, "run", stuck)
+    try:
+        result = gd.minimize([[1, 1]], [1], lower=[1], cost=[1, 2], bounds=(0, 1), time_limit=3)
+        assert (result.status, returned.is_set()) == ("time_limit", False)
+    finally:
+        released.set()
+
+
+def test_a_stall_for_want_of_room_says_so():
+    """Thousands of ties need a dual weight each."""
+    y = np.repeat([0.0, 1, 2], [10, 30_000, 20_000])
+    result = gd.relax(np.ones((len(y), 1)), y, lower=y, memory_limit="100kB", seed=0)
+    assert (result.status, "Raise memory_limit" in result.message) == ("stalled", True)
+    assert result.x == pytest.approx([1])
