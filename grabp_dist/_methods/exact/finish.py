@@ -8,7 +8,7 @@ from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.interior.method import Interior
-from grabp_dist._methods.exact.interior.work import Work
+from grabp_dist._methods.exact.interior.work import LITTLE_WORK, Work
 from grabp_dist._methods.exact.program import Program
 from grabp_dist._methods.exact.proofs.farkas import Proof
 from grabp_dist._methods.exact.proofs.optimum import Optimum
@@ -106,7 +106,7 @@ class Finish:
         if program.is_soft or not has_short_rows(program):
             return 0.0
         work = settings.SIMPLEX_ITERATIONS * self.work(program).iteration
-        return work if usual_work(program) < (0.5 if program.cost else 2) * work else 0.0
+        return work if usual_work(program) < (LITTLE_WORK if program.cost else 2 * work) else 0.0
 
     def _report(self, x: Floats, violation: float) -> None:
         assert self._present

@@ -64,7 +64,7 @@ class Variables:
     def each(self, kernel: Callable[..., Value], *arguments: Any) -> list[Value]:
         return in_pieces(self._effort, len(self.y), kernel, *arguments)
 
-    def own(self, values: Floats) -> Floats:
+    def own(self, values: Any) -> Any:
         """Of values for every constraint, those of the ones that take part."""
         return values if self.picks is None else values[self.picks]
 
