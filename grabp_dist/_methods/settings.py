@@ -45,4 +45,5 @@ MOST_KEPT = (0.9, 0.5)  # if more would stay, a new copy of the rows does not pa
 # The simplex method, as shares and multiples of an interior-point iteration.
 
 SIMPLEX_ITERATIONS = 18  # for short rows: if it needs more, the other method is quicker
+FEW_COLUMNS = 40  # up to which even a dense basis is cheap
 LP_ITERATIONS = (30, 900)  # for an LP model, dense and sparse: it mostly wins on the second

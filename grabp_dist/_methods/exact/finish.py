@@ -103,10 +103,13 @@ class Finish:
         if is_lp_model(program):
             is_sparse = not isinstance(program.W, np.ndarray)
             return settings.LP_ITERATIONS[is_sparse] * self.work(program).iteration
-        if program.is_soft or not has_short_rows(program):
-            return 0.0
         work = settings.SIMPLEX_ITERATIONS * self.work(program).iteration
-        return work if usual_work(program) < (LITTLE_WORK if program.cost else 2 * work) else 0.0
+        if program.cost is None:
+            return work if has_short_rows(program) and usual_work(program) < 2 * work else 0.0
+        # Its basis carries over from round to round, where the other method starts anew.
+        is_small = has_short_rows(program) or len(program.columns) <= settings.FEW_COLUMNS
+        is_quick = is_small and usual_work(program) < LITTLE_WORK
+        return work if is_quick and not (program.is_soft or program.subsystem.whole) else 0.0
 
     def _report(self, x: Floats, violation: float) -> None:
         assert self._present

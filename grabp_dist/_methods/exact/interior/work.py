@@ -51,6 +51,8 @@ def rows_worth_holding(sample: Rows, sums_rows: bool, effort: Effort) -> float:
         rows = count + (fixed + WORK_PER_ITERATION) / (row + _WORK_PER_SIDE)
     else:
         step = fixed + settings.SIDES_PER_COLUMN[0] * n * (row + _WORK_PER_REVISION)
-        copying = 5 * _COPYING * n * isinstance(A, np.ndarray)  # a large copy misses the cache
-        rows = step / (normal.product_work + _WORK_PER_PRICE + copying)
+        if isinstance(A, np.ndarray):  # a large copy misses the cache
+            rows = step / (normal.product_work + _WORK_PER_PRICE + 5 * _COPYING * n)
+        else:
+            rows = (step + WORK_PER_ITERATION) / (normal.product_work + _WORK_PER_PRICE)
     return float(settings.USUAL_ROUNDS * rows)
