@@ -136,7 +136,8 @@ def applies(rival: str, name: str, call: str, model: Arguments) -> bool:
 
 
 def serve(solver: Solver, call: str, model: Arguments, parent: Connection) -> None:
-    few = {name: v[:300] if np.shape(v)[:1] == model["b"].shape else v for name, v in model.items()}
+    by_row = model.keys() & {"A", "b", "lower", "weights", "lower_weights"}
+    few = model | {name: model[name][:300] for name in by_row if np.ndim(model[name])}
     if solver in (ours, baseline):  # to compile, or to load what was compiled
         small = models.counts(300)[1]
         solver("relax", small | {"A": sparse.csr_array(small["A"])})

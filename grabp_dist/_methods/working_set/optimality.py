@@ -169,10 +169,13 @@ class Optimising(Goal):
         iterate = self._finish.iterate if self._finish else None
         if iterate is None or not (run.layout.in_memory or held.whole):
             return
+        state = run.state
         with suppress(Finished), run.winding_up(None if run.layout.in_memory else held.rows):
             for x in (np.clip(iterate[: len(start)], *held.bounds), start):
                 if time.perf_counter() - started < _SECONDS_FOR_A_LAST_LOOK:
+                    state.x = x  # so that this counts as no iteration
                     self.judge(x)
+        state.x = state.best_x  # from which a checkpoint goes on
 
 
 def bound_remark(bound: float, maximise: bool) -> str:
