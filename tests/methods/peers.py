@@ -1,5 +1,7 @@
 """Optima from independent solvers, on the problem written out in full."""
 
+from functools import partial
+
 import clarabel
 import numpy as np
 from scipy import sparse
@@ -39,18 +41,19 @@ def optimum(
     G = sparse.block_array([[rows, -give], [None, -sparse.eye_array(len(prices))]], format="csc")
     h, squares = np.append(sides, 0 * prices), penalty == "squares"
     linear = np.append(np.zeros(n) + (cost if point is None else -point), prices * (not squares))
+    lp = partial(linprog, bounds=(None, None), options={"presolve": False})
     if point is None and not squares:
-        found = linprog(linear, G, h, bounds=(None, None), options={"presolve": False})
+        found = lp(linear, G, h)
         return {0: "optimal", 2: "infeasible", 3: "unbounded"}.get(found.status), found.fun
+    # Clarabel tells these less surely. No square may grow along a ray.
+    if lp(0 * linear, G, h).status == 2:
+        return "infeasible", None
+    if np.any(cost) and lp(cost, rows, 0 * sides, bounds=(-1, 1)).fun < -1e-6:
+        return "unbounded", None
     P = sparse.diags_array(np.append(np.full(n, point is not None), 2.0 * prices), format="csc")
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     cones = [clarabel.NonnegativeConeT(len(h))]
     found = clarabel.DefaultSolver(P, linear, G, h, cones, settings).solve()
-    verdicts = {
-        "Solved": "optimal",
-        "PrimalInfeasible": "infeasible",
-        "DualInfeasible": "unbounded",
-    }
     value = found.obj_val if point is None else np.linalg.norm(found.x[:n] - point)
-    return verdicts.get(str(found.status)), value
+    return "optimal" if str(found.status) == "Solved" else None, value
