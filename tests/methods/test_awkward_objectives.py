@@ -32,6 +32,36 @@ def test_x_is_moderate_where_the_objective_does_not_care(m, penalty):
     assert (result.status, np.abs(result.x).max() < 1e3) == ("optimal", True)
 
 
+@pytest.mark.parametrize("m", [3000, 40_000])
+@pytest.mark.parametrize("penalty", ["sum", "squares", "max"])
+def test_calendar_years_and_their_squares_need_no_centring(m, penalty):
+    rng = np.random.default_rng(0)
+    year, age, income = (
+        rng.integers(1990, 2021, m),
+        rng.integers(18, 70, m),
+        rng.lognormal(11, 1, m),
+    )
+    y = np.maximum(0, np.round(500 * age + income / 10 + 2e4 * rng.standard_t(2, m), -2))
+
+    def fit(year):
+        A = np.column_stack([np.ones(m), year, year**2, age, year - age, income])
+        return gd.relax(A, y, lower=y, weights=3, lower_weights=1, penalty=penalty, seed=0)
+
+    raw, centred = fit(year), fit(year - 2005)
+    assert (raw.status, centred.status) == ("optimal", "optimal")
+    assert raw.objective == pytest.approx(centred.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(20_000, 60), (50_000, 10)])
+def test_a_hinge_loss_reaches_0_on_classes_that_barely_separate(shape):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal(shape)
+    A = -np.sign(X @ rng.standard_normal(shape[1]))[:, None] * X
+    result = gd.relax(A, np.full(len(A), -1.0), seed=0)
+    assert (result.status, len(result.violated)) == ("optimal", 0)
+    assert (A @ result.x).max() <= -1 + 1e-7
+
+
 @pytest.mark.parametrize("steps", [1, 3, 8])
 @pytest.mark.parametrize("m", [3000, 100_000])
 def test_a_run_cut_short_within_a_round_has_the_best_x_that_it_saw(monkeypatch, steps, m):

@@ -77,7 +77,8 @@ class Program:
     def __init__(self, subsystem: Subsystem, columns: Floats | None, cost: Cost | None) -> None:
         self.subsystem, self.cost = subsystem, cost
         A, n = subsystem.rows.A, subsystem.rows.A.shape[1]
-        if cost and isinstance(A, np.ndarray) and (A[:: len(A) // 256 + 1] != 0).mean() < 0.2:
+        some = A[:: len(A) // 256 + 1] if cost and isinstance(A, np.ndarray) else np.zeros(0)
+        if 5 * np.count_nonzero(some) < some.size:
             A = sparse.csr_array(A)  # as dummies are
         self.rows = reciprocal(subsystem.norms if columns is None else row_norms(A, columns))
         self.columns = np.ones(n) if columns is None else columns

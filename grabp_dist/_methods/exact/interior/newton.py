@@ -9,8 +9,7 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.exact.interior import kernels
 from grabp_dist._methods.exact.interior.regularisation import Regularisation
 from grabp_dist._methods.exact.interior.variables import Direction, Variables
-from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
-from grabp_dist._methods.exact.program import Program
+from grabp_dist._methods.exact.interior.work import Work
 
 
 class Aim(NamedTuple):
@@ -20,15 +19,14 @@ class Aim(NamedTuple):
     curve: float = 0.0
     primal: float = 0.0
     dual: float = 0.0
-    centring: float = 0.0  # the share of mu, and so of the proximal pull, that is to be left
+    centring: float = 0.0  # the share of mu, and so of delta's pull, that is to be left
 
 
 class NewtonSystem:
-    def __init__(
-        self, program: Program, normal: NormalEquations, at: Variables, length: float
-    ) -> None:
-        self._program, self._normal, self._length = program, normal, length
-        self.regularisation = Regularisation(program, at, length)
+    def __init__(self, work: Work, at: Variables, length: float) -> None:
+        self._program, self._normal, self._length = work.program, work.normal, length
+        is_sample = at.picks is not None and not work.is_mostly_soft
+        self.regularisation = Regularisation(work.program, at, length, is_sample)
         self._t_column: Floats | None = None
 
     def linearise(self, at: Variables, slack: Floats) -> None:
@@ -42,7 +40,7 @@ class NewtonSystem:
         if np.any(proximal.delta):
             resistance = compliance + proximal.delta
         at.each(kernels.linearise, at.slacks, at.duals, resistance, self._D)
-        normal.update(at.rows, self._D, proximal.shift)
+        normal.update(at.rows, self._D + proximal.rho if proximal.rho else self._D, proximal.shift)
         self._last_dz: Floats | None = None
         self._accuracy = settings.NEWTON_ACCURACY[not normal.factored]
         if program.cost is None:
@@ -65,7 +63,6 @@ class NewtonSystem:
         point = at.slacks, at.duals, at.y, D, room
         at.each(kernels.aim, *point, *earlier, tuple(map(float, aim[:4])), slacks, dy, weights)
         target = -self._program.gradient(at.z) - at.pull - at.rows.weighted_sum(weights)
-        target -= aim.centring * self.regularisation.pull
         dz = self._normal.solve(target, self._accuracy, 1e-9 * at.mu, self._last_dz)
         self._last_dz, dt, image = dz, 0.0, at.rows.times(dz)
         if self._t_column is not None:
@@ -78,9 +75,8 @@ class NewtonSystem:
         primal, dual, firm = (1 / max(falls) for falls in columns[:3])
         by_primal, by_dual, by_both = map(sum, columns[3:])
         coupled = bool(self._program.cost and self._program.cost.is_quadratic)
-        return Direction(
-            dz, dt, dy, slacks, primal, dual, firm, (by_primal, by_dual, by_both), coupled
-        )
+        slopes, travel = (by_primal, by_dual, by_both), float(image @ image) if proximal.rho else 0
+        return Direction(dz, dt, dy, slacks, primal, dual, firm, slopes, travel, coupled)
 
     def rebalanced(self, y: Floats) -> Floats:
         """Weights that cancel the cost better, by the factor at hand. None leaves its limit."""

@@ -104,7 +104,7 @@ def _proved(path: PathFollowing, allowed: float, tries: int) -> Optimum | None:
     are_few = len(path.at.y) <= 10 * len(path.at.z) and work.iteration > LITTLE_WORK
     for candidate in (path.limit, path.next_point)[: 1 + (are_few or tries > 3)]:
         z, weights = candidate()
-        if program.subsystem.rule.tol < CANCELLED and program.missed(z).any():
+        if (missed := program.missed(z)).any() and _is_rounding(program, z, missed):
             z = _rounded_inwards(path, z)
         # At first, another step is likely to be cheaper than mending the weights.
         budget = (
@@ -115,8 +115,12 @@ def _proved(path: PathFollowing, allowed: float, tries: int) -> Optimum | None:
     return None
 
 
+def _is_rounding(program: Program, z: Floats, missed: Floats) -> bool:
+    return program.subsystem.rule.tol < CANCELLED or bool((missed <= 8 * program.noise(z)).all())
+
+
 def _rounded_inwards(path: PathFollowing, z: Floats) -> Floats:
-    """An optimum lies on its rows, so with no tolerance it misses half of them."""
+    """An optimum lies on its rows, so it misses half of those whose allowance is below rounding."""
     hard = Program(path.program.subsystem.hard(), path.program.columns, None)
     found = Simplex(path.effort, path.rng).point(hard, z, 2 * path.effort.spent)
     return found if isinstance(found, np.ndarray) else z

@@ -33,7 +33,7 @@ class PathFollowing:
         self.at = at = Variables(program, picks, effort, self._every_row)
         at.z, boost = z, settings.CAUTION if cautious else 1
         self.length = start(program, at, at.own(self.slack), work.normal.factored, boost)
-        self._newton = NewtonSystem(program, work.normal, at, self.length)
+        self._newton = NewtonSystem(work, at, self.length)
         self.lag = 1.0  # the share of the first residuals that is left
         self.last_move = np.zeros(len(z))
 

@@ -10,17 +10,19 @@ from grabp_dist._methods.exact.subsystem import EPSILON
 
 
 class Regularisation:
-    """rho |z - origin|^2 / 2 joins the objective, and fades with mu. It offsets the barrier's push
-    where nothing stops z. delta does the same for y, which has no bound if there is no interior.
+    """A step pays rho |G dz|^2 / 2, which fades with mu. That offsets the barrier's push where
+    nothing stops z, and is the same however nearly dependent the columns are. delta does likewise
+    for y, which has no bound if there is no interior.
     """
 
-    def __init__(self, program: Program, at: Variables, length: float) -> None:
+    def __init__(self, program: Program, at: Variables, length: float, is_sample: bool) -> None:
+        """A sample of the constraints may leave z free, so it is held by G'G's diagonal instead."""
         self._program, self._length, self._origin = program, length, at.z
-        self._metric: Floats | None = None
-        if program.cost and not program.curvature.any():
-            self._metric = at.rows.normal_diagonal(np.ones(len(at.y))) + 0.01
-        self._count = len(at.y)
-        self._rho = self.pull = np.zeros(len(at.z))
+        self._is_linear = bool(program.cost and not program.curvature.any())
+        self._count, self._is_sample = len(at.y), is_sample
+        if self._is_linear and is_sample:
+            self._diagonal = at.rows.normal_diagonal(np.ones(len(at.y))) + 0.01
+        self.rho, self._held_in_z = 0.0, np.zeros(len(at.z))
         self.shift = program.curvature  # of the normal matrix's diagonal
         self.delta: Floats | float = 0.0
         self._delta_share, self._left_by_delta = 1.0, np.inf
@@ -28,19 +30,26 @@ class Regularisation:
 
     def update(self, at: Variables, factored: bool) -> None:
         self.delta = self._delta_share * self._usual_delta(at, factored)
-        if self._metric is not None:
-            away = at.z - self._origin
-            # The radius grows as z goes, so that a far optimum is reached and a ray is followed.
-            squared = (settings.RADIUS * self._length) ** 2 + self._metric @ away**2 / self._count
-            self._rho = at.mu / squared * self._metric
-            # Rounding errors in the gradient must not move z along dependent columns.
-            noise = 4 * EPSILON * (np.linalg.norm(at.y) + np.linalg.norm(self._program.linear))
-            self.pull = self._rho * away
-            self.shift = self._rho + noise / (self._length + np.abs(away).max())
+        if not self._is_linear:
+            return
+        # The radius grows as z goes, so that a far optimum is reached and a ray is followed.
+        away, squared = at.z - self._origin, (settings.RADIUS * self._length) ** 2
+        if self._is_sample:
+            squared += self._diagonal @ away**2 / self._count
+            self._held_in_z = at.mu / squared * self._diagonal
+        else:
+            travel = at.rows.times(away)
+            self.rho = at.mu / (squared + float(travel @ travel) / len(travel))
+        # Rounding errors in the gradient must not move z along dependent columns.
+        noise = settings.GRADIENT_NOISE * (
+            np.linalg.norm(at.y) + np.linalg.norm(self._program.linear)
+        )
+        self.shift = self._held_in_z + noise / (self._length + np.abs(away).max())
 
     def held_back(self, step: Direction) -> float:
         """The part of the gap that these terms keep this step from closing."""
-        return self._held_by_delta(step) + float((self._rho * step.z) @ step.z)
+        by_rho = self.rho * step.travel + float(self._held_in_z @ step.z**2)
+        return self._held_by_delta(step) + by_rho
 
     def review(self, step: Direction, gap: float, lag: float) -> None:
         """Weaken delta once it is what stops the residuals from falling."""
@@ -59,7 +68,7 @@ class Regularisation:
         if curvature.any():
             usual = curvature.max() if factored else np.median(curvature)
             return settings.DUAL_REGULARISATION[not factored] / float(usual)
-        if self._metric is None or not hard.any():
+        if not self._is_linear or not hard.any():
             return 0.0
         y = at.y[hard] if self._program.is_soft else at.y
         delta = (at.mu or self._first_mu * EPSILON) / (self._dual_radius**2 + y @ y / len(y))
