@@ -125,9 +125,8 @@ class Chunk:
         self, x: Floats, terms: penalty_kernel.Terms, keys: Floats, marks: Floats, sums: Floats
     ) -> tuple[float, float, float, float, float, float]:
         """See `penalty_kernel.price`."""
-        found = penalty_kernel.price(
-            self._A, self._weighted_sides(), self._scratch, self._ahead, x, terms, keys, marks, sums
-        )
+        rows = self._A, self._weighted_sides(), self._scratch, *penalty_kernel.new_tile()
+        found = penalty_kernel.price(*rows, self._ahead, x, terms, keys, marks, sums)
         if found[0] >= 0:
             raise self._bad_row(found[0])
         return found[1:]

@@ -7,6 +7,7 @@ import numpy as np
 
 from grabp_dist._blocks.jit import inlined, kernel
 from grabp_dist._blocks.row_ops import add_row, add_sizes, dot_and_norm, scaled_squares
+from grabp_dist._blocks.simd import larger
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats, Indices
 
@@ -15,6 +16,12 @@ CODES = {"sum": SUM, "count": SUM, "squares": SQUARES, "max": MAX}
 SLOPE, BROKEN = 0, 1  # the rows of `marks`: each row's slope, and its violation if it is broken
 _TIED = 0.03  # of the level: rows that are nearer are no more important, or ties would be all
 _NEGLIGIBLE = 0.01  # of tol: a change to a row's slope that is not worth listing
+
+# Rows are priced a tile at a time. Its fields lie at fixed offsets in one array, so the compiler
+# can see that they do not overlap. The last four gather over all tiles.
+_TILE = 256
+_VALUE, _NORM, _SIDE, _W, _PULL, _BROKEN_BY, _ROW_WEIGHT, _DOUBT, _KEY = range(0, 9 * _TILE, _TILE)
+_TOTAL, _WINSORISED, _KEPT, _LARGEST = range(9 * _TILE, 13 * _TILE, _TILE)
 
 Sides = tuple[Floats, Floats, Floats, Floats]  # upper, lower, and their weights
 
@@ -50,11 +57,65 @@ def _beyond_rounding(A: Any, i: int, x: Floats, side: float, excess: float) -> f
     return math.copysign(max(abs(excess) - noise, 0.0), excess)
 
 
+@inlined
+def _price_sides(tile: Floats, terms: Terms, penalty: int, sign: float) -> None:
+    """One side of each row of a tile. No branch depends on the data, so it is vectorised."""
+    tol, level = terms.tol, terms.level
+    for j in range(_TILE):
+        value, norm, side, weight = tile[_VALUE + j], tile[_NORM + j], tile[_SIDE + j], tile[_W + j]
+        is_soft = (weight > 0.0) & (weight < math.inf) & (side < math.inf)
+        unit, excess = norm if norm < 1.0 else 1.0, sign * value - side if is_soft else -1.0
+        weight, scale = weight if is_soft else 0.0, unit + abs(side) if is_soft else 1.0
+        is_broken, violation = not excess <= tol * scale, 0.0 if excess < 0.0 else excess
+        least = violation if violation < abs(value) + unit else abs(value) + unit
+        tile[_LARGEST + j] = larger(tile[_LARGEST + j], excess)
+        tile[_ROW_WEIGHT + j] = larger(tile[_ROW_WEIGHT + j], weight if is_broken else 0.0)
+        tile[_BROKEN_BY + j] = larger(excess if is_broken else 0.0, tile[_BROKEN_BY + j])
+        if penalty == MAX:
+            key = (excess - level / weight) / (norm if norm else 1.0)
+            tile[_TOTAL + j] = larger(tile[_TOTAL + j], weight * violation)
+            tile[_WINSORISED + j] = larger(tile[_WINSORISED + j], weight * least)
+            tile[_DOUBT + j] = larger(tile[_DOUBT + j], weight * violation)
+        else:
+            is_soft &= excess <= terms.cutoff
+            if penalty == SQUARES:
+                key = weight / larger(larger(-excess, level), 1e-12 * scale)
+                slope, violation, least = 2.0 * weight * violation, violation**2, least**2
+            else:
+                distance = abs(excess) + 1e-12 * scale + _TIED * level
+                reach = level if (level != 0.0) & (level < distance) else distance
+                key, slope = weight * reach / (distance * distance), weight if is_broken else 0.0
+                tile[_DOUBT + j] += violation if is_soft & (not is_broken) else 0.0
+            tile[_PULL + j] += sign * slope if is_soft else 0.0
+            tile[_KEPT + j] += 1.0 if is_soft & is_broken else 0.0
+            tile[_TOTAL + j] += weight * violation if is_soft else 0.0
+            tile[_WINSORISED + j] += weight * least if is_soft else 0.0
+        tile[_KEY + j] = larger(tile[_KEY + j], key if is_soft else -math.inf)
+
+
+@kernel
+def _with_gap(
+    A: Any, sides: Sides, i: int, x: Floats, value: float, norm: float, terms: Terms, gap: float
+) -> float:
+    """The gap so far, with what no slope accounts for in this row."""
+    for k in range(2):
+        side, weight = _side(sides, i, k)
+        excess = (-value if k else value) - side
+        if 0.0 < weight < math.inf and excess > 0.0:
+            if terms.penalty == MAX:
+                gap = max(gap, weight * _beyond_rounding(A, i, x, side, excess))
+            elif excess <= min(terms.cutoff, terms.tol * (min(1.0, norm) + abs(side))):
+                gap += weight * _beyond_rounding(A, i, x, side, excess)
+    return gap
+
+
 @kernel
 def price(
     A: Any,
     sides: Sides,
     scratch: Any,
+    tile: Floats,
+    pulling: Indices,
     ahead: int,
     x: Floats,
     terms: Terms,
@@ -65,57 +126,54 @@ def price(
     """Adds the penalty's gradient and its terms' sizes to `sums`, and fills `keys` and `marks`.
 
     For MAX a row's key is its distance past the level. Otherwise it is its importance: its
-    leverage, over its distance from the nearest kink.
+    leverage, over its distance from the nearest kink. `tile` starts as zeros.
 
     Returns a row that is not finite, or -1; and then the numbers of a `Tally`.
     """
-    total, winsorised, gap, broken, kept_broken, largest = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    rows, gradient, sizes = sides[0].size, sums[0], sums[1]
-    for i in range(rows):
-        value, norm = dot_and_norm(A, i, min(i + ahead, rows - 1), x, scratch)
-        if not norm < math.inf:
-            return i, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-        key, row_weight, broken_by, pull, unit = -math.inf, 0.0, 0.0, 0.0, min(1.0, norm)
-        for k in range(2):
-            side, weight = _side(sides, i, k)
-            if not 0.0 < weight < math.inf:
-                continue
-            excess, scale = (-value if k else value) - side, unit + abs(side)
-            is_broken = not excess <= terms.tol * scale
-            violation = max(excess, 0.0)
-            least, largest = min(violation, abs(value) + unit), max(largest, excess)
-            row_weight = max(row_weight, weight * is_broken)
-            broken_by = max(excess if is_broken else 0.0, broken_by)
-            if terms.penalty == MAX:
-                total, winsorised = max(total, weight * excess), max(winsorised, weight * least)
-                if weight * excess > gap:
-                    gap = max(gap, weight * _beyond_rounding(A, i, x, side, excess))
-                key = max(key, (excess - terms.level / weight) / (norm or 1.0))
-            elif excess <= terms.cutoff:
-                kept_broken += is_broken
-                slope = _slope(terms.penalty, weight, excess, terms.tol * scale)
-                pull += -slope if k else slope
-                if terms.penalty == SQUARES:
-                    key = max(key, weight / max(-excess, terms.level, 1e-12 * scale))
-                    total += weight * violation * violation
-                    winsorised += weight * least * least
-                else:
-                    distance = abs(excess) + 1e-12 * scale + _TIED * terms.level
-                    reach = min(distance, terms.level) if terms.level else distance
-                    key = max(key, weight * reach / (distance * distance))
-                    total += weight * violation
-                    winsorised += weight * least
-                    if (excess > 0.0) != is_broken:
-                        gap += weight * _beyond_rounding(A, i, x, side, excess)
-        marks[SLOPE, i], marks[BROKEN, i] = pull, broken_by
-        broken += row_weight
-        if pull:
-            add_row(A, i, pull, gradient)
-            add_sizes(A, i, abs(pull), sizes)
-        if terms.column_weights.size and key > 0.0:
-            key *= scaled_squares(A, i, terms.column_weights, 1.0)
-        keys[i] = key if norm > 0.0 or terms.penalty == MAX else -np.inf
+    rows, gradient, sizes, gap, broken = sides[0].size, sums[0], sums[1], 0.0, 0.0
+    is_max = terms.penalty == MAX
+    for start in range(0, rows, _TILE):
+        count, pulls = min(_TILE, rows - start), 0
+        for j in range(count):
+            value, norm = dot_and_norm(A, start + j, min(start + j + ahead, rows - 1), x, scratch)
+            if not norm < math.inf:
+                return start + j, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+            tile[_VALUE + j], tile[_NORM + j] = value, norm
+        tile[_W:_KEY], tile[_KEY:_TOTAL] = 0.0, -math.inf
+        for k in range(2 if sides[1].size else 1):
+            sign, own, weights = 1.0 - 2.0 * k, sides[k][start:], sides[2 + k][start:]
+            for j in range(count):
+                tile[_SIDE + j], tile[_W + j] = sign * own[j], weights[j]
+            if is_max:
+                _price_sides(tile, terms, MAX, sign)
+            elif terms.penalty == SQUARES:
+                _price_sides(tile, terms, SQUARES, sign)
+            else:
+                _price_sides(tile, terms, SUM, sign)
+        for j in range(count):
+            i, key, norm = start + j, tile[_KEY + j], tile[_NORM + j]
+            if tile[_DOUBT + j] > gap * is_max:
+                gap = _with_gap(A, sides, i, x, tile[_VALUE + j], norm, terms, gap)
+            if terms.column_weights.size and key > 0.0:
+                key *= scaled_squares(A, i, terms.column_weights, 1.0)
+            keys[i] = key if norm > 0.0 or is_max else -np.inf
+            marks[SLOPE, i], marks[BROKEN, i] = tile[_PULL + j], tile[_BROKEN_BY + j]
+            broken, pulling[pulls] = broken + tile[_ROW_WEIGHT + j], j
+            pulls += tile[_PULL + j] != 0.0
+        for j in pulling[:pulls]:
+            add_row(A, start + j, tile[_PULL + j], gradient)
+            add_sizes(A, start + j, abs(tile[_PULL + j]), sizes)
+    total, winsorised, kept_broken, largest = 0.0, 0.0, 0.0, 0.0
+    for j in range(_TILE):
+        part, least = tile[_TOTAL + j], tile[_WINSORISED + j]
+        total = max(total, part) if is_max else total + part
+        winsorised = max(winsorised, least) if is_max else winsorised + least
+        kept_broken, largest = kept_broken + tile[_KEPT + j], max(largest, tile[_LARGEST + j])
     return -1, total, winsorised, gap, broken, kept_broken, largest
+
+
+def new_tile() -> tuple[Floats, Indices]:
+    return np.zeros(_LARGEST + _TILE), np.empty(_TILE, np.int64)
 
 
 @kernel

@@ -38,6 +38,19 @@ def prefetch(typing_context: Any, address: Any) -> Any:
     return types.void(types.int64), emit
 
 
+@intrinsic
+def larger(typing_context: Any, a: Any, b: Any) -> Any:
+    """Of two floats. Storing `max` over one of them compiles to a masked store, which is slow."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 2)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.maxnum.f64"), args
+        )
+
+    return types.float64(types.float64, types.float64), emit
+
+
 def _load(builder: Any, data: Any, start: Any, dtype: Any, mask: Any = None) -> Any:
     """Eight entries as doubles; lanes outside the mask are zero, and are not touched."""
     real = isinstance(dtype, types.Float)

@@ -5,11 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Sample, Scan, Shortlist
+from grabp_dist._blocks.candidates import (
+    NO_CANDIDATES,
+    Candidates,
+    Sample,
+    Scan,
+    Shortlist,
+    largest_keys,
+)
 from grabp_dist._blocks.questions import Measure, Residual
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.rows import Picked, Rows, gather, subsets
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._engines.protocol import Layout
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.subsystem import Subsystem
@@ -175,13 +182,14 @@ class HeldRows:
         numbers = old.rows.known_numbers
         room = self.capacity if self.keeps_all else self.size * 2 ** min(self.rounds, 40) // 8
         room = min(room, self.capacity - len(offered.distances))
-        essential = old.is_bound | np.isin(numbers, needed)
-        nearness = np.where(essential, np.inf, old.distances(x))
-        keep = np.argsort(-nearness)[: max(room + old.is_bound.sum(), essential.sum())]
-        keep = np.sort(keep[nearness[keep] > -np.inf])
+        keep = np.flatnonzero(old.norms > 0)
+        if len(keep) > room:
+            essential = old.is_bound | _is_among(numbers, needed)
+            nearness = np.where(essential, np.inf, old.distances(x))
+            keep = np.sort(largest_keys(nearness, max(room + old.is_bound.sum(), essential.sum())))
         self._parts = _merged([Picked(self.rows, keep, numbers[keep], True)], offered.parts)
         self._rows = None
-        return not np.isin(offered.violated(), numbers).all()
+        return not _is_among(offered.violated(), numbers).all()
 
 
 def _spread_chunks(layout: Layout, rows: int, least: int) -> tuple[list[int], int]:
@@ -196,4 +204,10 @@ def _merged(held: list[Picked], offered: list[Picked]) -> list[Picked]:
     if not offered:
         return held
     new, old = (np.concatenate([part.numbers for part in parts]) for parts in (offered, held))
-    return held + subsets(offered, ~np.isin(new, old))
+    return held + subsets(offered, ~_is_among(new, old))
+
+
+def _is_among(numbers: Indices, others: Indices) -> Mask:
+    """`np.isin` takes ten times as long, for it does not use that both come in sorted runs."""
+    others = np.append(np.sort(others, kind="stable"), -1)
+    return np.asarray(others[others[:-1].searchsorted(numbers)] == numbers)

@@ -44,6 +44,7 @@ class Compromise(Optimising):
         super().__init__(run, held)
         self.objective, self.penalty = objective, penalty
         self.duals: Duals = ()  # of the last optimum
+        self.is_near = False  # whether the next x may well be the last, even without those
         self.unit = 0.0  # of the objective: what a typical row costs a unit of x, or 1
         self.terms = Terms(CODES[penalty], run.state.rule.tol, np.zeros(0))
         self.last: Point | None = None
@@ -60,7 +61,8 @@ class Compromise(Optimising):
     def judge(self, x: Floats, sample_size: int | None = None) -> Prices:
         """Without a `sample_size` no rows are brought back."""
         run = self.run
-        prices, point = self._ask(x, sample_size, listing=sample_size is None or bool(self.duals))
+        may_be_last = sample_size is None or bool(self.duals) or self.is_near
+        prices, point = self._ask(x, sample_size, listing=may_be_last)
         residual = prices.residual._replace(largest=point.violation)
         cheapest = self._best is None or point.objective <= self._best.objective
         feasible = run.note(x, residual, self.iteration_at(x), cheapest)

@@ -48,12 +48,12 @@ class LeastTotal(Compromise):
 
     @property
     def roughness(self) -> float:
-        """The first models' optima are only near the true one anyway."""
-        return (
-            0.0
-            if self.held.rounds > 1 or self.held.whole
-            else settings.ROUGHNESS ** (1 + self.held.rounds)
-        )
+        """The first models' optima are only near the true one anyway; with squares, all are."""
+        if self.held.whole or self.is_near:
+            return 0.0
+        if self.penalty == "squares":
+            return settings.ROUGHNESS
+        return 0.0 if self.held.rounds > 1 else settings.ROUGHNESS ** (1 + self.held.rounds)
 
     @property
     def wanted_rows(self) -> int:
@@ -136,6 +136,9 @@ class LeastTotal(Compromise):
         self._promised = model.fall(start, x) + float(self.objective.costs @ (start - x))
         is_slow = not self._promised < earlier / settings.GROWTH
         enough = self.terms.tol * (self.unit + self.size_of(self.last))
+        if model.squares and not self.is_near:
+            # The next fall is likely to be as much smaller again.
+            self.is_near = self._promised**2 <= enough * min(earlier, 1e3 * self._promised)
         if not self.roughness and not self.duals and not model.squares:
             # Ties need their own weights, and so must all be held.
             is_tied = np.abs(model.excess(x)).min(axis=0) <= 1e-6 * self._usual_slack(model, x)
@@ -160,11 +163,14 @@ class LeastTotal(Compromise):
             rows = gather(
                 [soft, Picked(hard.rows, np.arange(hard.size), hard.rows.known_numbers, True)]
             )
+        size = self.size_of(self.last) if self.last and self.held.rounds else None
+        if size and model.squares and self.roughness:
+            size = min(size, self._promised)
         cost = Cost(
             self.objective.costs + model.linear,
             squares=model.squares,
             unit=self.unit,
-            size=self.size_of(self.last) if self.last and self.held.rounds else None,
+            size=size,
             nearness=self._nearness(model, x),
         )
         x = self.optimise(Subsystem.of(rows, hard.first_bound, False, hard.rule), cost, x)
@@ -175,8 +181,8 @@ class LeastTotal(Compromise):
         return x
 
     def _nearness(self, model: PenaltyModel, x: Floats) -> float:
-        usual = self._usual_slack(model, x)
-        return float(np.clip(_CONTRACTION * self._step / usual, 1e-2, 1)) if usual else 1.0
+        usual, least = self._usual_slack(model, x), 1e-6 if model.squares else 1e-2
+        return float(np.clip(_CONTRACTION * self._step / usual, least, 1)) if usual else 1.0
 
     def _usual_slack(self, model: PenaltyModel, x: Floats) -> float:
         slacks = np.abs(thinned(model.excess(x)[model.weights > 0]))
