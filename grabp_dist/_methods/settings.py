@@ -15,6 +15,12 @@ GROWTH = 4  # after a setback. The rounds before the last then cost a third of i
 ROUGHNESS = 1e-3  # of an optimum, while the next scan is bound to move it by more
 MOST_SETBACKS = 40  # once the set cannot grow. Each draws a new sample, which may be luckier.
 
+# Iteration on all rows, in passes.
+
+MOMENTUM_PASSES = (300, 30_000)  # if a working set saves little; and if it does not even fit
+FEWEST_MOMENTUM_PASSES = 50  # it seldom ends sooner, so a finish that costs less is begun at once
+USUAL_ITERATIONS = 12  # of a round of that finish
+
 # The path.
 
 FIRST_PRODUCT = {"linear": 10, "nearest": 300, "soft": 2}  # times what would balance the cost
@@ -30,6 +36,7 @@ FAR = 100  # the same, for a step so long that it may be a ray
 # The Newton system.
 
 NEWTON_ACCURACY = (1e-3, 3e-2)  # the next step mends what is left
+SHORT_STEP, MOST_CARE = 0.3, 30  # shorter steps show that it does not, and cut the error so much
 DUAL_REGULARISATION = (1e-11, 1e-3)  # for a nearest point; it bounds the condition number
 GRADIENT_NOISE = 2e-12  # of |y|: the rounding errors of many tied rows add up, and do not cancel
 SINGLE_PRECISION = 1e-4  # below this relative gap, a float32 factor hides the dual residual

@@ -28,6 +28,7 @@ class Finish:
         self._steps: Iterator[tuple[Simplex | Interior, float]] | None = None
         self._present: Simplex | Interior | None = None
         self._budget = np.inf
+        self.before_dear_steps: Callable[[float], None] = lambda work: None
         self.iterate: Floats | None = None  # the last of a solve that is under way
 
     @property
@@ -93,6 +94,8 @@ class Finish:
         if has_short_rows(self._program) and not is_lp_model(self._program):
             # An easy answer may come sooner than the estimate below.
             yield simplex, _FIRST_LOOK * self._program.W.size + 2e8
+        if not is_lp_model(self._program):
+            self.before_dear_steps(self.work(self._program).iteration)
         if work := self._simplex_work(self._program):
             yield simplex, work
         yield interior, np.inf

@@ -8,6 +8,7 @@ from grabp_dist._blocks.candidates import Candidates
 from grabp_dist._blocks.questions import RowNorms
 from grabp_dist._core.rows import Rows, gather
 from grabp_dist._core.types import Floats
+from grabp_dist._methods import settings
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.goal import Goal
 from grabp_dist._methods.working_set.held_rows import MOST_COLUMNS, HeldRows
@@ -22,7 +23,7 @@ class Feasibility(Goal):
         super().__init__(run, HeldRows(run))
         self._grabp_rounds_left = _MOST_GRABP_ROUNDS
         self._columns: Floats | None = None
-        self._has_columns = self._moved = self._scanned_part = False
+        self._has_columns = self._moved = self._scanned_part = self._has_iterated = False
 
     @property
     def is_moving(self) -> bool:
@@ -33,9 +34,7 @@ class Feasibility(Goal):
         if run.state.rule.name == "gap" and not np.array_equal(x, run.state.x):
             run.calibrate_at(run.state.x)
         if held.too_few or held.no_gain or run.layout.columns > MOST_COLUMNS:
-            from grabp_dist._methods.working_set.momentum import iterate_on_all
-
-            x = iterate_on_all(run, held.bounds, patience=1000 if held.too_few else 10)
+            x = self._iterate_on_all(settings.MOMENTUM_PASSES[held.too_few])
             self._grabp_rounds_left = 0
             held.enlarge(held.size * 3 // 2 * held.no_gain)
             if run.layout.columns > MOST_COLUMNS or held.too_few:
@@ -82,6 +81,24 @@ class Feasibility(Goal):
             self._grabp_rounds_left, self._has_columns = 0, False
             return True
         return super().escalate()
+
+    def before_dear_steps(self, work: float) -> None:
+        from grabp_dist._methods.exact.interior.work import pass_work
+
+        layout = self.run.layout
+        if layout.in_memory and not self._has_iterated:
+            work *= settings.USUAL_ITERATIONS * (
+                1 if self.held.whole else settings.USUAL_ROUNDS / 2
+            )
+            passes = work / pass_work(self.subsystem.rows.A, layout.all_rows)
+            if passes > settings.FEWEST_MOMENTUM_PASSES:
+                self._iterate_on_all(passes)
+
+    def _iterate_on_all(self, passes: float) -> Floats:
+        from grabp_dist._methods.working_set.momentum import iterate_on_all
+
+        self._has_iterated = True
+        return iterate_on_all(self.run, self.held.bounds, passes)
 
     def _scan_all(self, x: Floats, quota: int | None = None) -> Candidates:
         residual, offered = self.held.scan(x, quota)

@@ -100,8 +100,13 @@ class Goal:
 
     @property
     def finish(self) -> "Finish":
-        self._finish = self._finish or self.new_finish()
+        if self._finish is None:
+            self._finish = self.new_finish()
+            self._finish.before_dear_steps = self.before_dear_steps
         return self._finish
+
+    def before_dear_steps(self, work: float) -> None:
+        """The search for a point is about to take steps of so much work each."""
 
     def new_finish(self) -> "Finish":
         from grabp_dist._methods.exact.finish import Finish

@@ -1,4 +1,4 @@
-"""Iteration on all rows at once, for systems whose working set would be no smaller than they are.
+"""Iteration on all rows at once, where passes are cheap beside the exact finish.
 
 Each pass gives the half-space that GRABP-a would project on if all rows were one block of unit
 rows. x moves towards the intersection of that and the last few, which acts as momentum. Each
@@ -11,41 +11,46 @@ from scipy.optimize import nnls
 from grabp_dist._blocks.questions import ColumnSquares, Measure
 from grabp_dist._blocks.scaling import reciprocal
 from grabp_dist._core.types import Floats
+from grabp_dist._methods.exact.subsystem import EPSILON
 from grabp_dist._methods.run import Run
 
 _HALF_SPACES = 5
 _RELAXATION = 1.5
 _PASSES_BEFORE_SCALING = 12
+_LEAST_PASS = 0.1  # what an iteration costs, however many rows it skips
 
 
-def iterate_on_all(run: Run, bounds: tuple[Floats, Floats], patience: int) -> Floats:
-    """Returns the best x once `patience` passes have failed to halve the violation."""
+def iterate_on_all(run: Run, bounds: tuple[Floats, Floats], budget: float) -> Floats:
+    """Returns the best x once, at its present pace, it would need more passes than the `budget`."""
     run.stage = "momentum"
     state = run.state
     x, first = np.clip(state.x, *bounds), state.iteration
     scale = np.ones(len(x))  # the steps are projections in x / scale
     normals, excess = np.zeros((0, len(x))), np.zeros(0)
-    least, milestone, reached, start = np.inf, np.inf, 0, np.inf
-    passes = state.passes
+    leasts, spent = [np.inf], [0.0]  # after each iteration: the squared violation, and the passes
     for k in range(2**63):
         question = Measure(x, state.rule.tol, directions=True, unit=True, survey=k == 0)
         residual = run.ask(question)
         run.count(residual.read)
         run.observe(x, residual, first + k)
         squares, direction = residual.sums.values[0, 0], residual.sums.values[0, 1:]
-        if squares < least:
-            least, best = squares, x
-        if squares < milestone / 4:
-            milestone, reached, passes = squares, k, state.passes
-        start = squares if k == 0 else start
-        if k == _PASSES_BEFORE_SCALING and squares > 1e-6 * start:
+        if squares < leasts[-1]:
+            best = x
+        leasts.append(min(leasts[-1], squares))
+        spent.append(spent[-1] + max(residual.read / run.layout.all_rows, _LEAST_PASS))
+        if k == _PASSES_BEFORE_SCALING and squares > 1e-6 * leasts[1]:
             scale = reciprocal(np.sqrt(run.ask(ColumnSquares())))
             run.count(run.layout.all_rows)
             normals, excess = normals[:0], excess[:0]
 
+        # Without the parts that push x against its bounds, the half-space cuts deeper.
+        direction = np.where(np.where(direction > 0, x > bounds[0], x < bounds[1]), direction, 0)
         length = np.linalg.norm(scale * direction)
-        idle = k - reached > 10 * patience or state.passes - passes > patience
-        if idle or not 0 < squares / length < np.inf:
+        half = 1 + k // 2
+        pace = np.log(leasts[half] / leasts[-1]) / (spent[-1] - spent[half])
+        distance = 2 * np.log(state.rule.error(residual) / max(state.rule.tol, EPSILON))
+        is_slow = spent[-1] > max(3, budget / 30) and not max(distance, 1) < pace * budget
+        if is_slow or not 0 < squares / length < np.inf:
             break
         normals = np.vstack([normals[1 - _HALF_SPACES :], scale * direction / length])
         excess = np.append(excess[1 - _HALF_SPACES :], squares / length)
@@ -57,7 +62,7 @@ def iterate_on_all(run: Run, bounds: tuple[Floats, Floats], patience: int) -> Fl
         normals[-1], excess[-1] = step / length, weights @ excess / length
         x, earlier = np.clip(x - _RELAXATION * scale * step, *bounds), x
         excess += normals @ ((x - earlier) * reciprocal(scale))
-    return best if least < np.inf else x
+    return best if leasts[-1] < np.inf else x
 
 
 def _projection_weights(normals: Floats, excess: Floats) -> Floats:

@@ -11,6 +11,7 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.interior.newton import Aim, NewtonSystem
 from grabp_dist._methods.exact.interior.variables import Variables
+from grabp_dist._methods.exact.interior.work import Work
 from grabp_dist._methods.exact.linear import preconditioners
 from grabp_dist._methods.exact.linear.envelope import envelope_of
 from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
@@ -90,7 +91,8 @@ def test_the_newton_step_solves_the_full_system(form, effort):
     s, y = rng.uniform(0.5, 2, (2, 80))
     at = Variables(program, None, effort, None)
     at.z, at.slacks[0], at.duals[0], at.y[:], at.gap = z, s, y, y, s @ y
-    newton = NewtonSystem(program, NormalEquations(program.W, effort), at, 1e9)
+    at.first_mu = 1e18  # with the length, it makes both proximal terms negligible
+    newton = NewtonSystem(Work(program, effort), at, 1e9)
     newton.linearise(at, program.slack(z))
     step, change = newton.direction(Aim(target=0.3), newton.direction(Aim())), 0.3 - s * y
 

@@ -28,6 +28,7 @@ class NewtonSystem:
         is_sample = at.picks is not None and not work.is_mostly_soft
         self.regularisation = Regularisation(work.program, at, length, is_sample)
         self._t_column: Floats | None = None
+        self._care = 1.0  # by which conjugate gradients' error is cut
 
     def linearise(self, at: Variables, slack: Floats) -> None:
         """`slack` is the true one of each constraint that takes part."""
@@ -42,7 +43,7 @@ class NewtonSystem:
         at.each(kernels.linearise, at.slacks, at.duals, resistance, self._D)
         normal.update(at.rows, self._D + proximal.rho if proximal.rho else self._D, proximal.shift)
         self._last_dz: Floats | None = None
-        self._accuracy = settings.NEWTON_ACCURACY[not normal.factored]
+        self._accuracy = settings.NEWTON_ACCURACY[not normal.factored] / self._care
         if program.cost is None:
             # t is eliminated along (u, 1), which is conjugate to every change of z alone.
             u = normal.solve(at.rows.weighted_sum(self._D), self._accuracy, start=self._t_column)
@@ -77,6 +78,15 @@ class NewtonSystem:
         coupled = bool(self._program.cost and self._program.cost.is_quadratic)
         slopes, travel = (by_primal, by_dual, by_both), float(image @ image) if proximal.rho else 0
         return Direction(dz, dt, dy, slacks, primal, dual, firm, slopes, travel, coupled)
+
+    def review(self, step: Direction, lag: float) -> None:
+        """After a step. Without a factor, a short one is a sign that the solves are too rough."""
+        if not self._normal.factored:
+            is_short = min(step.lengths()) < settings.SHORT_STEP
+            self._care = float(
+                np.clip(self._care * (3 if is_short else 2 / 3), 1, settings.MOST_CARE)
+            )
+        self.regularisation.review(step, self._at.gap, lag)
 
     def rebalanced(self, y: Floats) -> Floats:
         """Weights that cancel the cost better, by the factor at hand. None leaves its limit."""

@@ -145,7 +145,7 @@ class PathFollowing:
         del self.predictor
         self.last_move = primal * step.z
         self.lag *= 1 - min(primal, dual, 0.9) * (self.lag > 1e-12)
-        self._newton.regularisation.review(step, self.at.gap, self.lag)
+        self._newton.review(step, self.lag)
 
     def _price(self, z: Floats) -> None:
         sides, self.slack = self.program.constraints, self._every_row.times(z)

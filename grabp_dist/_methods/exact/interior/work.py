@@ -3,9 +3,11 @@
 import numpy as np
 
 from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Matrix
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
+from grabp_dist._methods.exact.linear.picked_rows import row_work
 from grabp_dist._methods.exact.program import Program
 
 # Measured, in the units of `Effort`.
@@ -40,6 +42,11 @@ class Work:
         W, pricing = self.program.W, self._pricing
         rest = self.iteration - pricing * self.is_reduced
         return int(W.shape[0] * rest / (pricing + _COPYING * W.size * isinstance(W, np.ndarray)))
+
+
+def pass_work(sample: Matrix, rows: int) -> float:
+    """Of a scan of so many such rows, with its direction."""
+    return rows * (row_work(sample) + _WORK_PER_PRICE / 2) + WORK_PER_ITERATION / 3
 
 
 def rows_worth_holding(sample: Rows, sums_rows: bool, effort: Effort) -> float:
