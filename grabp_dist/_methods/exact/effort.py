@@ -16,6 +16,8 @@ _WORK_PER_PIECE = 6e6  # waking a thread costs more than less would gain
 
 def pieces(count: int, work: float, least_work: float = 0.0) -> list[tuple[int, int]]:
     """range(count) in runs for threads. The cuts depend on the work alone, as sums must."""
+    if work < 2 * _WORK_PER_PIECE:
+        return [(0, count)]
     runs = 1
     while runs < _MOST_PIECES and work >= runs * max(_WORK_PER_PIECE * runs, least_work) * 2:
         runs *= 2
@@ -41,6 +43,9 @@ class Effort:
         self, task: Callable[[Item], Value], items: Sequence[Item], worth_threads: bool = True
     ) -> list[Value]:
         """Items are begun in order, so a task may wait for an earlier one."""
+        if len(items) == 1:
+            self.poll()
+            return [task(items[0])]
         queue, values = enumerate(items), dict[int, Value]()
 
         def drain() -> None:

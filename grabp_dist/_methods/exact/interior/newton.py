@@ -38,7 +38,7 @@ class NewtonSystem:
         proximal.update(at, normal.factored)
         if program.cost and program.cost.squares:
             self._room, resistance = slack + compliance * at.y, compliance
-        if np.any(proximal.delta):
+        if proximal.has_delta:
             resistance = compliance + proximal.delta
         at.each(kernels.linearise, at.slacks, at.duals, resistance, self._D)
         normal.update(at.rows, self._D + proximal.rho if proximal.rho else self._D, proximal.shift)
@@ -59,7 +59,7 @@ class NewtonSystem:
         slacks, dy, weights = np.empty_like(at.slacks), np.empty_like(D), np.empty_like(D)
         earlier = (last.slacks, last.y) if last else (slacks, dy)
         room, proximal = self._room, self.regularisation
-        if aim.centring and np.any(proximal.delta) and not self._program.curvature.any():
+        if aim.centring and proximal.has_delta and not self._program.curvature.any():
             room = room + aim.centring * proximal.delta * at.y
         point = at.slacks, at.duals, at.y, D, room
         at.each(kernels.aim, *point, *earlier, tuple(map(float, aim[:4])), slacks, dy, weights)

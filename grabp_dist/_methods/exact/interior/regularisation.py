@@ -25,11 +25,13 @@ class Regularisation:
         self.rho, self._held_in_z = 0.0, np.zeros(len(at.z))
         self.shift = program.curvature  # of the normal matrix's diagonal
         self.delta: Floats | float = 0.0
+        self.has_delta = False
         self._delta_share, self._left_by_delta = 1.0, np.inf
         self._first_mu, self._dual_radius = at.first_mu, settings.RADIUS * at.first_mu / length
 
     def update(self, at: Variables, factored: bool) -> None:
         self.delta = self._delta_share * self._usual_delta(at, factored)
+        self.has_delta = isinstance(self.delta, np.ndarray) or self.delta > 0
         if not self._is_linear:
             return
         # The radius grows as z goes, so that a far optimum is reached and a ray is followed.
@@ -61,7 +63,7 @@ class Regularisation:
             self._left_by_delta = left
 
     def _held_by_delta(self, step: Direction) -> float:
-        return float((self.delta * step.y) @ step.y) if np.any(self.delta) else 0.0
+        return float((self.delta * step.y) @ step.y) if self.has_delta else 0.0
 
     def _usual_delta(self, at: Variables, factored: bool) -> Floats | float:
         curvature, hard = self._program.curvature, at.sides.hard

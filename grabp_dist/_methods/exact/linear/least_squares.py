@@ -9,7 +9,7 @@ from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
 from grabp_dist._methods.exact.linear.picked_rows import PickedRows
 
-_MOST_DENSE_ENTRIES = 2**15
+_QR_ENTRIES = (2**15, 2**20)  # up to which it is the quicker; and affordable, if it must be
 _ACCURACY = 1e-5
 
 
@@ -20,10 +20,19 @@ def shortest_solution(matrix: Matrix, target: Floats, effort: Effort, rough: flo
     """
     rows, columns = matrix.shape
     effort.spend(300 * matrix.size + 2e7)
-    if rows * columns <= _MOST_DENSE_ENTRIES:
-        dense = matrix.toarray() if sparse.issparse(matrix) else matrix
-        found = lstsq(dense.T, target, 1e-12, check_finite=False, lapack_driver="gelsy")
-        return np.asarray(found[0])
+    if rows * columns > _QR_ENTRIES[0]:
+        found = _by_normal_equations(matrix, target, effort, rough)
+        is_met = np.linalg.norm(found @ matrix - target) <= _ACCURACY * np.linalg.norm(target)
+        if is_met or rows * columns > _QR_ENTRIES[1]:
+            return found
+        effort.spend(10.0 * rows * columns * min(rows, columns))
+    dense = matrix.toarray() if sparse.issparse(matrix) else matrix
+    return np.asarray(lstsq(dense.T, target, 1e-12, check_finite=False, lapack_driver="gelsy")[0])
+
+
+def _by_normal_equations(matrix: Matrix, target: Floats, effort: Effort, rough: float) -> Floats:
+    """They square the condition number."""
+    rows, columns = matrix.shape
     tall = matrix if rows >= columns else matrix.T
     tall = tall.tocsr().sorted_indices() if sparse.issparse(tall) else np.ascontiguousarray(tall)
     normal = NormalEquations(tall, effort)
