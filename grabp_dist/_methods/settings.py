@@ -18,7 +18,7 @@ MOST_SETBACKS = 40  # once the set cannot grow. Each draws a new sample, which m
 # Iteration on all rows, in passes.
 
 MOMENTUM_PASSES = (300, 30_000)  # if a working set saves little; and if it does not even fit
-FEWEST_MOMENTUM_PASSES = 100  # it seldom needs far fewer, so a cheaper finish is begun at once
+FEWEST_MOMENTUM_PASSES = 120  # it seldom needs far fewer, so a cheaper finish is begun at once
 USUAL_ITERATIONS = 12  # of a round of that finish
 
 # The path.

@@ -15,7 +15,7 @@ from grabp_dist._methods.exact.proofs.optimum import Optimum
 from grabp_dist._methods.exact.proofs.ray import Ray
 from grabp_dist._methods.exact.simplex import Simplex, has_short_rows, is_lp_model, usual_work
 
-_FIRST_LOOK = 5000  # work for each entry of the working set
+_FIRST_LOOK = 2500  # work for each entry of the working set
 _LAST_RESORT = 2e12  # where rounding decides whether there is a point, a vertex may still be one
 
 
