@@ -118,7 +118,8 @@ class LeastTotal(Compromise):
 
     def review(self, before: Point | None, now: Point) -> None:
         """If x is worse than the last, the model was too coarse: step back, and refine it."""
-        if not (before and before.is_feasible and self._promised < math.inf):
+        # A model promises a rise where the last x gained from the tolerance of hard rows.
+        if not (before and before.is_feasible and 0 < self._promised < math.inf):
             return
         if now.objective > before.objective + self.terms.tol * abs(before.objective):
             self._suffer_setback()
@@ -138,7 +139,9 @@ class LeastTotal(Compromise):
         enough = self.terms.tol * (self.unit + self.size_of(self.last))
         if model.squares and not self.is_near:
             # The next fall is likely to be as much smaller again.
-            self.is_near = self._promised**2 <= enough * min(earlier, 1e3 * self._promised)
+            self.is_near = self._promised <= enough * np.clip(
+                np.divide(earlier, self._promised), 1, 1e3
+            )
         if not self.roughness and not self.duals and not model.squares:
             # Ties need their own weights, and so must all be held.
             is_tied = np.abs(model.excess(x)).min(axis=0) <= 1e-6 * self._usual_slack(model, x)
@@ -164,8 +167,10 @@ class LeastTotal(Compromise):
                 [soft, Picked(hard.rows, np.arange(hard.size), hard.rows.known_numbers, True)]
             )
         size = self.size_of(self.last) if self.last and self.held.rounds else None
-        if size and model.squares and self.roughness:
-            size = min(size, self._promised)
+        if size and model.squares:
+            # An error in a row's weight widens the gap of all rows by that row's multiple.
+            exact = size / model.multiples.max(initial=1)
+            size = min(size, self._promised) if self.roughness else exact
         cost = Cost(
             self.objective.costs + model.linear,
             squares=model.squares,
