@@ -79,7 +79,8 @@ def _price_sides(tile: Floats, terms: Terms, penalty: int, sign: float) -> None:
         else:
             is_soft &= excess <= terms.cutoff
             if penalty == SQUARES:
-                key = weight / larger(larger(-excess, level), 1e-12 * scale)
+                reach = larger(level, 1e-12 * scale)
+                key = weight * reach / larger(-excess, reach) ** 2
                 slope, violation, least = 2.0 * weight * violation, violation**2, least**2
             else:
                 distance = abs(excess) + 1e-12 * scale + _TIED * level

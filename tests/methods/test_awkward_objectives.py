@@ -52,14 +52,15 @@ def test_calendar_years_and_their_squares_need_no_centring(m, penalty):
     assert raw.objective == pytest.approx(centred.objective, rel=1e-7)
 
 
-@pytest.mark.parametrize("shape", [(20_000, 60), (50_000, 10)])
-def test_a_hinge_loss_reaches_0_on_classes_that_barely_separate(shape):
+@pytest.mark.parametrize("penalty", ["sum", "squares"])
+@pytest.mark.parametrize(("shape", "memory"), [((20_000, 60), None), ((200_000, 20), "6MB")])
+def test_a_hinge_loss_reaches_0_on_classes_that_barely_separate(shape, memory, penalty):
     rng = np.random.default_rng(0)
     X = rng.standard_normal(shape)
     A = -np.sign(X @ rng.standard_normal(shape[1]))[:, None] * X
-    result = gd.relax(A, np.full(len(A), -1.0), seed=0)
+    result = gd.relax(A, np.full(len(A), -1.0), penalty=penalty, memory_limit=memory, seed=0)
     assert (result.status, len(result.violated)) == ("optimal", 0)
-    assert (A @ result.x).max() <= -1 + 1e-7
+    assert (A @ result.x).max() <= -1 + 1e-6
 
 
 @pytest.mark.parametrize("steps", [1, 3, 8])

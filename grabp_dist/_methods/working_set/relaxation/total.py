@@ -87,7 +87,7 @@ class LeastTotal(Compromise):
         if change.any():
             self._step = float(np.sqrt(np.mean(change**2)))
             if self.penalty != "count":
-                self.terms = self.terms._replace(level=self._step / (1 if squares else 2))
+                self.terms = self.terms._replace(level=self._level(self.model, x))
         return x
 
     def scan(self, x: Floats) -> Candidates:
@@ -157,6 +157,14 @@ class LeastTotal(Compromise):
             is_slow |= not self.duals
         if is_slow:
             self._suffer_setback()
+
+    def _level(self, model: PenaltyModel, x: Floats) -> float:
+        """Squares get their curvature from broken rows, which must stand out where they are few."""
+        if not model.squares:
+            return self._step / 2
+        excess = model.excess(x)
+        broken = excess[excess > 0]
+        return min(self._step, float(np.sqrt(np.mean(broken**2))) if len(broken) else 0.0)
 
     def _minimise(self, model: PenaltyModel, x: Floats) -> Floats:
         hard, rows = self.subsystem.hard(), model.rows
