@@ -111,18 +111,23 @@ class Program:
         high, low = self.subsystem.bounds
         return np.clip(z * self.columns, low, high) / self.columns
 
-    def noise(self, z: Floats) -> Floats:
-        """The usual size of the rounding error in each constraint's slack."""
-        return np.asarray(2 * EPSILON * row_norms(self.W, z)[self.constraints.row])
+    def noise(self, z: Floats, wanted: Mask | None = None) -> Floats:
+        """The usual size of the rounding error in each slack; perhaps 0 if that is not wanted."""
+        row = self.constraints.row
+        if wanted is None or 4 * np.count_nonzero(wanted) > len(self.rows):
+            return np.asarray(2 * EPSILON * row_norms(self.W, z)[row])
+        noise = np.zeros(len(row))
+        noise[wanted] = 2 * EPSILON * row_norms(self.W[row[wanted]], z)
+        return noise
 
     def missed(self, z: Floats) -> Floats:
         """By how much to tighten each hard side that z misses on the user's own rows, or 0."""
-        if not self.constraints.hard.any():
-            return np.zeros(len(self.constraints.row))
-        sides, noise = self.constraints, self.noise(z)
+        if not (sides := self.constraints).hard.any():
+            return np.zeros(len(sides.row))
         over, under = (side[sides.row] for side in self.subsystem.excess(self.columns * z))
         excess = np.where(sides.sign > 0, over, under) * sides.scale
         excess = np.where(sides.equation, np.abs(excess), excess)
+        noise = self.noise(z, sides.hard & (excess > sides.allowance - EPSILON * np.abs(z).max()))
         excess += noise / 4 * (self.bound_column < 0)
         return np.where(~(excess <= sides.allowance) & sides.hard, np.maximum(excess, noise), 0)
 

@@ -116,7 +116,8 @@ def _proved(path: PathFollowing, allowed: float, tries: int) -> Optimum | None:
 
 
 def _is_rounding(program: Program, z: Floats, missed: Floats) -> bool:
-    return program.subsystem.rule.tol < CANCELLED or bool((missed <= 8 * program.noise(z)).all())
+    noise = program.noise(z, missed > 0)
+    return program.subsystem.rule.tol < CANCELLED or bool((missed <= 8 * noise).all())
 
 
 def _rounded_inwards(path: PathFollowing, z: Floats) -> Floats:

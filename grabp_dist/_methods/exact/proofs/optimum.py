@@ -66,7 +66,8 @@ def optimum_from(
     weights = weights * (gradient.any() or program.is_soft)
     if nearest and not (converged or _is_stationary(program, z, weights, effort)):
         return None
-    sides, slack, noise = program.constraints, program.slack(z), 4 * program.noise(z)
+    sides, slack = program.constraints, program.slack(z)
+    noise = 4 * program.noise(z, (weights != 0) | ~sides.hard | (program.bound_column >= 0))
     allowed = allowed_gap(program, z, objective_size(program, z, slack))
     noise += 4 * EPSILON * np.abs(sides.level)
     if nearest:
