@@ -37,7 +37,7 @@ class Regularisation:
         # The radius grows as z goes, so that a far optimum is reached and a ray is followed.
         away, squared = at.z - self._origin, (settings.RADIUS * self._length) ** 2
         if self._is_sample:
-            squared += self._diagonal @ away**2 / self._count
+            squared += float(self._diagonal @ away**2) / self._count
             self._held_in_z = at.mu / squared * self._diagonal
         else:
             travel = at.rows.times(away)
