@@ -2,19 +2,24 @@
 
 import hashlib
 import inspect
+import pickle
 import re
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
+from numba.core import caching
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels borrow their arrays and allocate none, so reference counting (_nrt) is pure cost.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+IS_ON = not cast(Any, numba.config).DISABLE_JIT
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rb"^from grabp_dist\.([\w.]+) import", re.MULTILINE)
@@ -47,14 +52,47 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    try:
-        compiled = numba.njit(cache=True, fastmath=fastmath, **OPTIONS)(function)
-        # Numba stamps a cache with the kernel's own file, though it holds the callees' code too.
-        index = cast(Any, compiled)._cache._cache_file
-        index._source_stamp = _source_digest(Path(inspect.getfile(function)))
-    except RuntimeError:  # no writable cache directory, as in a read-only container
-        compiled = numba.njit(fastmath=fastmath, **OPTIONS)(function)
+    if not IS_ON:
+        return _refusing(function)
+    compiled: Any = numba.njit(fastmath=fastmath, **OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # no writable directory, as in a read-only container
+        compiled._cache = _Cache(function)
     return cast(Function, compiled)
+
+
+def _refusing(function: Function) -> Function:
+    """Kernels are built on vector instructions, which Python cannot run."""
+
+    @wraps(function)
+    def refuse(*_: Any) -> None:
+        from grabp_dist._core.errors import InputError
+
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but the solver's kernels run only when compiled; unset it"
+        )
+
+    return cast(Function, refuse)
+
+
+class _Cache(cast(Any, caching).FunctionCache):  # type: ignore[misc]
+    """A cache that is full, damaged or another user's costs a compilation, and no more."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        # Numba stamps a cache with the kernel's own file, though it holds the callees' code too.
+        self._cache_file._source_stamp = _source_digest(Path(inspect.getfile(function)))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle may raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
 
 
 @cache

@@ -82,14 +82,13 @@ def test_names(write, text, rows, columns):
         ("1,2,3\nx,y,b\n4,5,6\n", "line 2: column 1: 'x' is not a number"),
         ("x,sense,b\n1,<=,2\n1,<,2\n", "line 3: column 2: '<' is not a sense"),
         ("x,lower,upper\n1,0,2\n1,,2\n", "line 3: column 2 is empty; write -inf"),
-        ('x,b,who\n1,2,"me\nand you"\n', "line 2: has a quoted cell that goes on"),
+        ('x,b,who\n1,2,"me\n3,4,you\n', "line 2: opens a quoted cell that is never closed"),
         ("x,who,b\n1,me,2\n1,2\n1,you,2\n", "line 3: has 2 cells"),
         ("x,who,b\n1,me,2\n1,him,2,3\n1,you,2\n", "line 3: has 4 cells"),
         ("1,250\t2\n3\t4\n", "line 1: column 1: in '1,250', ',' may mark decimals or thousands"),
         ("1.250;2\n3;4\n", "line 1: column 1: in '1.250', '.' may mark decimals or thousands"),
-        ("1,5;2\n1.250;4\n", "line 2: column 1: '1.250' has a point"),
+        ("1,5;2\n1.25;4\n", "line 2: column 1: '1.25' has a point"),
         ("1 500\t2 500\n3 500\t4 500\n", "line 1: column 1: '1 500' has a thousands separator"),
-        ("a,1,2\n#2,3,4\nc,5,6\n", "line 2: could be a comment or a named row"),
     ],
 )
 def test_damage_and_doubt_are_errors(write, text, cause):

@@ -2,10 +2,12 @@ import sys
 import zipfile
 
 import openpyxl
+import pandas as pd
 import pytest
+import xlsxwriter
 
 import grabp_dist as gd
-from grabp_dist._core.errors import InputError
+from grabp_dist._core.errors import InputError, InputWarning
 
 
 @pytest.fixture
@@ -70,3 +72,73 @@ def test_damage_and_a_missing_extra(workbook, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(InputError, match=r"grabp-dist\[xlsx\]"):
         gd.load(path)
+
+
+def written(path, sheets, hidden=(), corner=(0, 0)):
+    with xlsxwriter.Workbook(path) as book:
+        for title, lines in sheets.items():
+            sheet = book.add_worksheet(title)
+            for k, line in enumerate(lines):
+                sheet.write_row(corner[0] + k, corner[1], line)
+            sheet.hide() if title in hidden else sheet.activate()
+    return path
+
+
+def test_a_formula_that_was_never_calculated(tmp_path):
+    with pytest.raises(InputError, match="cell B2 is a formula with no saved value but a 0"):
+        gd.load(written(tmp_path / "p.xlsx", {"a": [["x", "b"], [1, "=2+3"]]}))
+    with xlsxwriter.Workbook(tmp_path / "p.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, [1, 0])
+        sheet.write_formula(0, 2, "=2+3", None, 5)
+    assert gd.load(tmp_path / "p.xlsx").b.tolist() == [5]
+
+
+def test_a_calculated_0_counts(tmp_path):
+    plain = written(tmp_path / "plain.xlsx", {"a": [["x", "b"], [1, "=2-2"]]})
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(tmp_path / "p.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b' fullCalcOnLoad="1"', b""))
+    assert gd.load(tmp_path / "p.xlsx").b.tolist() == [0]
+
+
+def test_the_first_visible_sheet_with_numbers_is_read(tmp_path):
+    sheets = {
+        "cover": [["Plan for 2026"], ["Draft"]],
+        "old": [[1, 2]],
+        "blank": [],
+        "new": [[3, 4]],
+    }
+    problem = gd.load(written(tmp_path / "p.xlsx", sheets, hidden=["old"]))
+    assert problem.b.tolist() == [4]
+    assert any("'new', and not 3 others" in note for note in problem.notes)
+    with pytest.warns(InputWarning, match="hidden sheet 'old'"):
+        assert gd.load(written(tmp_path / "p.xlsx", sheets, hidden=["old", "new"])).b.tolist() == [
+            2
+        ]
+
+
+@pytest.mark.parametrize("corner", [(0, 0), (2, 1)])
+def test_full_rows_are_no_comments(tmp_path, recwarn, corner):
+    lines = [["# as of", 2024], ["name", "x", "y", "b"], ["% fat", 1, 2, 3], ["# A remark"]]
+    lines += [["# of eggs", 4, 5, 6]]
+    problem = gd.load(written(tmp_path / "p.xlsx", {"a": lines}, corner=corner))
+    assert (problem.row_names, problem.b.tolist()) == (["% fat", "# of eggs"], [3, 6])
+    assert not recwarn
+
+
+def test_years_and_merged_headings_from_pandas(tmp_path, recwarn):
+    frame = pd.DataFrame({2020: [0.5, -1.5], 2021: [2, 3], 2022: [1.5, 3.5]})
+    frame.to_excel(tmp_path / "p.xlsx", index=False)
+    assert gd.read_matrix(tmp_path / "p.xlsx").tolist() == frame.to_numpy().tolist()
+    frame.columns = pd.MultiIndex.from_tuples([("use", "x"), ("use", "y"), ("rhs", "hours")])
+    frame.to_excel(tmp_path / "p.xlsx")
+    problem = gd.load(tmp_path / "p.xlsx")
+    assert (problem.column_names, problem.b.tolist()) == (["x", "y"], [1.5, 3.5])
+    assert not recwarn
+
+
+@pytest.mark.parametrize("cells", [[1.125, "1,5"], [2.5, "1,400"]])
+def test_stored_numbers_say_nothing_of_how_text_is_meant(workbook, cells):
+    with pytest.raises(InputError, match="row 1: column 2"):
+        gd.load(workbook(cells))

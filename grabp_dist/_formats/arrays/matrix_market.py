@@ -11,7 +11,7 @@ from grabp_dist._core.types import Floats, Mask, Matrix
 from grabp_dist._formats.contents import Contents, counted
 from grabp_dist._formats.input_file import CHUNK, InputFile
 from grabp_dist._formats.limits import check_shape
-from grabp_dist._formats.text.decoding import Chunk, lines, quoted, words
+from grabp_dist._formats.text.decoding import Chunk, chunks, lines, quoted, words
 from grabp_dist._formats.text.grid import Punctuation, grids, line_of_row
 from grabp_dist._formats.text.number import LineError, parse_number
 
@@ -213,7 +213,7 @@ class _Batch:
 
 def _batches(infile: InputFile, header: Header) -> Iterator[_Batch]:
     found = 0
-    for chunk, grid in grids(infile, header.size_line + 1, header):
+    for chunk, grid in grids(infile, chunks(infile, header.size_line + 1), header):
         if found + len(grid) > header.count:
             line = line_of_row(chunk, header, header.count - found)
             raise infile.error(f"{header.count:,} entries declared, but more follow", line)

@@ -74,6 +74,10 @@ class _Parser:
         elif self.peek().text != "nothing":
             self.take()
             raise LineError("the model goes on after End")
+        if (constant := self.tokens.constant) and not model.offset:
+            self.tokens.last = constant
+            model.offset = parse_number(constant.text)
+            model.notes.append("Took the objective's constant from GLPK's comment.")
         model.warnings += self.sections.doubts
         if freed := self.bounded_then_freed:
             name = list(model.columns)[next(iter(freed))]

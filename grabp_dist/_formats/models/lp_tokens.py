@@ -39,6 +39,8 @@ _TOKEN = re.compile(
 _INFINITIES = ("inf", "infinity", "∞")
 _COMMENT = re.compile(rb"\\[^\n]*")
 
+_GLPK_CONSTANT = re.compile(rb"\\\* constant term = (\S+) \*\\")
+
 _KINDS = {
     "n": "number",
     "e": "number",  # at the end of its line
@@ -90,6 +92,8 @@ class Tokens:
         self.last = Token("heading", "nothing", 1)
         self._ahead: deque[Token] = deque()
         self._place = 0
+        # The objective's constant, which GLPK writes as a comment, and its line.
+        self.constant: Token | None = None
         self._stream = self._tokens()
 
     def peek(self, distance: int = 0) -> Token:
@@ -116,7 +120,7 @@ class Tokens:
         return block.run(start, self._place)
 
     def _tokens(self) -> Iterator[Token]:
-        blocks = (block for block in map(_Block, chunks(self.infile)) if block.code_string)
+        blocks = (block for block in map(self._block, chunks(self.infile)) if block.code_string)
         for block, following in pairwise(chain(blocks, [None])):
             assert block is not None
             self._place, count = 0, len(block.code_string)
@@ -131,6 +135,12 @@ class Tokens:
                     yield from self._split(text, number, self._place == count and not following)
         while True:
             yield Token("heading", "nothing", self.last.line)
+
+    def _block(self, chunk: Chunk) -> "_Block":
+        if b"\\" in chunk.data and (found := _GLPK_CONSTANT.search(chunk.data)):
+            line = chunk.first_line + chunk.data.count(b"\n", 0, found.start())
+            self.constant = self.constant or Token("number", found[1].decode("latin-1"), line)
+        return _Block(chunk)
 
     def _split(self, line: str, number: int, is_last: bool) -> Iterator[Token]:
         section, text = self.sections.open(line.replace("\u2212", "-"), number, is_last)

@@ -45,8 +45,8 @@ def read(infile: InputFile) -> Contents:
         try:
             return parser.read(infile).contents()
         except LineError as error:
-            failures.append((parser.line, str(error)))
-    line, cause = max(failures, key=lambda failure: failure[0])
+            failures.append((parser.line, parser.faulty_line or parser.line, str(error)))
+    _, line, cause = max(failures, key=lambda failure: failure[0])
     raise infile.error(cause, line)
 
 
@@ -75,6 +75,9 @@ class _Parser:
         self.rows: dict[str, int] = {}
         self.kinds: list[str] = []
         self.objective: str | None = None
+        self.objective_line = self.faulty_line = 0
+        self.has_sense = False
+        self.heading_comments: list[str] = []
         self.in_integers = False
         self.sides: dict[int, float] = {}
         self.ranges: dict[int, float] = {}
@@ -124,6 +127,8 @@ class _Parser:
     def read_line(self, text: str) -> None:
         fields, section = words(text), self.section
         if not fields or text[0] == "*" or fields[0] in ("*", "$"):
+            if not self.rows:
+                self.heading_comments.append("".join(fields).upper()[:20])
             return
         keyword = fields[0].upper()
         if keyword in self.keywords and _is_heading(section, text, fields):
@@ -149,10 +154,15 @@ class _Parser:
         sense = "".join(fields[:1]).upper()[:3]
         if sense not in ("MIN", "MAX"):
             raise LineError("OBJSENSE must be MIN or MAX")
-        self.model.maximise = sense == "MAX"
+        self.model.maximise, self.has_sense = sense == "MAX", True
 
     def objective_name(self, fields: list[str]) -> None:
-        self.objective = "".join(fields[:1])
+        name = "".join(fields[:1])
+        if self.model.columns and name != self.objective:
+            raise LineError("OBJNAME must come before the COLUMNS section")
+        if self.rows.get(name) == _FREE:
+            self.rows[str(self.objective)], self.rows[name] = _FREE, _OBJECTIVE
+        self.objective, self.objective_line = name, self.line
 
     def quadratic_term(self, fields: list[str]) -> None:
         self.model.quadratic = True
@@ -344,9 +354,38 @@ class _Parser:
         self.ignored_sets[section, name] = None
         return False
 
+    def finish_objective(self) -> None:
+        model, comments = self.model, self.heading_comments
+        if self.objective_line and self.rows.get(str(self.objective)) != _OBJECTIVE:
+            self.faulty_line = self.objective_line
+            raise LineError(
+                f"OBJNAME names {quoted(str(self.objective))}, which is no row of type N"
+            )
+        is_from_glpk = any(comment.startswith("*NON-ZEROS:") for comment in comments)
+        side = self.sides.pop(_OBJECTIVE, 0.0)
+        model.offset = side if is_from_glpk else 0.0 - side
+        if side and is_from_glpk:
+            model.warnings.append(
+                f"Took {side!r} as the objective's constant, as GLPK, which wrote the file, means"
+                " it; other readers change its sign."
+            )
+        if self.has_sense:
+            return
+        if any(comment.startswith("*SENSE:MAX") for comment in comments):
+            model.maximise = True
+            model.warnings.append(
+                "Took the objective as one to maximise, as PuLP's comment *SENSE says;"
+                " many readers minimise it."
+            )
+        elif is_from_glpk or self.objective == "OBJROW":
+            model.notes.append(
+                "Took the objective as one to minimise. GLPK and CBC write no sense in MPS,"
+                " even for a model that maximises."
+            )
+
     def finish(self) -> Model:
         model = self.model
-        model.offset = 0.0 - self.sides.pop(_OBJECTIVE, 0.0)
+        self.finish_objective()
         self.ranges.pop(_OBJECTIVE, None)
         m = len(self.kinds)
         sides, spreads = filled(m, 0.0, self.sides), filled(m, np.nan, self.ranges)

@@ -21,11 +21,18 @@ SENSES = SENSE_SYMBOLS | {
 TRUTH_VALUES = {"true": 1, "false": 0}
 
 _STARTS_AS_NUMBER = re.compile(r"[-+\u2212\u2013($€£¥'=<>~\[ ]*[.,]?\d")
+_IN_PARENTHESES = re.compile(r"\( *([.,]?\d[^()]*?) *\)")
 _DATE = re.compile(r"\d+([-/])\d+\1\d+")
 
 
 def is_value(cell: str) -> bool:
-    return cell.lower() in TRUTH_VALUES or is_number(cell)
+    return cell.lower() in TRUTH_VALUES or is_number(in_parentheses(cell) or cell)
+
+
+def in_parentheses(cell: str) -> str:
+    """What accountants would take as the size of a negative number; or nothing."""
+    found = cell[:1] == "(" and _IN_PARENTHESES.fullmatch(cell)
+    return found[1] if found else ""
 
 
 def is_whole(cell: str) -> bool:

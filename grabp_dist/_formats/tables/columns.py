@@ -86,12 +86,14 @@ def assign_columns(
     request: Request,
     index: Collection[int] = (),
     partition: Collection[int] = (),
+    lists: Collection[int] = (),
 ) -> Columns:
     """`sample` has the first cells of each column.
 
-    Parquet also says which columns are a saved `index`, and which `partition` its files.
+    Parquet also says which columns are a saved `index`, which `partition` its files, and which hold
+    `lists` of numbers.
     """
-    return _Assignment(place, headings, sample, request, index, partition).columns
+    return _Assignment(place, headings, sample, request, index, partition, lists).columns
 
 
 class _Assignment:
@@ -103,8 +105,9 @@ class _Assignment:
         request: Request,
         index: Collection[int],
         partition: Collection[int],
+        lists: Collection[int],
     ) -> None:
-        self.place, self.headings, self.sample = place, headings, sample
+        self.place, self.headings, self.sample, self.lists = place, headings, sample, lists
         self.keys = [heading.strip().lower() for heading in headings or [""] * len(sample)]
         self.columns = Columns()
         self.guessed_b = False
@@ -245,11 +248,12 @@ class _Assignment:
             columns.notes.append(f"Took {', '.join(taken)}.")
         if "upper" in sides or request.has_own_rhs:
             return
-        if len(self.free) < 2:
+        single = [j for j in self.free if j not in self.lists]
+        if len(self.free) < 2 or not single:
             if "sense" in sides:
                 raise self._error("has senses, but no column for b")
             return
-        last = self.free[-1]
+        last = single[-1]
         if "lower" in sides and last < sides["lower"] and last not in self._headed_b():
             return
         if "lower" in sides and self.keys[last] != "b":
@@ -261,7 +265,7 @@ class _Assignment:
         is_doubtful = self.keys[last] != "b" and bool(
             self._headed_b()
             or _continues(self.keys[self.free[-2]], self.keys[last])
-            or any(j > last for j in columns.presumed_text)
+            or any(j > last for j in (*columns.presumed_text, *self.lists))
         )
         self._claim("upper", last)
         said = "Took b from the last column" + " of numbers" * (last < len(self.keys) - 1)

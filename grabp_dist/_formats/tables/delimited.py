@@ -1,6 +1,8 @@
 """Tables in text, separated by commas, semicolons, tabs or spaces."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from operator import itemgetter
 
 import numpy as np
@@ -17,9 +19,19 @@ from grabp_dist._formats.tables.columns import (
     row_sides,
 )
 from grabp_dist._formats.tables.layout import find_layout, is_comment, split
+from grabp_dist._formats.tables.notation import Notation
+from grabp_dist._formats.tables.records import BREAK, records
 from grabp_dist._formats.text.decoding import SPACES, Chunk, quoted
 from grabp_dist._formats.text.grid import Punctuation, grids
-from grabp_dist._formats.text.number import LineError, is_number, may_have_thousands, parse_number
+from grabp_dist._formats.text.number import LineError, is_number
+
+
+@dataclass(frozen=True)
+class _Repeatable:
+    iterate: Callable[[], Iterator[str]]
+
+    def __iter__(self) -> Iterator[str]:
+        return self.iterate()
 
 
 class Table:
@@ -44,8 +56,30 @@ class Table:
         self._unchallenged_text = [
             j for j in columns.presumed_text if not any(map(is_value, layout.sample[j]))
         ]
-        self._decimal_mark = self._mark_in_sample()
+        self._numbers = [j for j in self._read if j != self._sense]
+        self._notation = Notation(
+            [
+                layout.sample[j] if j in self._numbers else ("",) * len(layout.sample[j])
+                for j in self._read
+            ],
+            self._number_cells,
+            layout.delimiter,
+            spaces_may_part_cells=layout.delimiter == "\t" and not (layout.header or delimiter),
+            is_workbook=delimiter is not None,
+        )
         self._last_name = ""
+        self._doubts: dict[str, str] = {}
+        for number, line in layout.comments.items():
+            self._doubt_comment(number, line)
+
+    @property
+    def row_names(self) -> Iterable[str] | None:
+        """They are read from the file each time, and not held."""
+        if self.columns.names is None:
+            return None
+        return _Repeatable(
+            lambda: (name for chunk in self._chunks() for name in self._names(chunk))
+        )
 
     def read(self) -> Contents:
         blocks, names = [], []
@@ -60,7 +94,9 @@ class Table:
 
     def blocks(self) -> Iterator[tuple[Floats, list[str]]]:
         """Runs of rows, each with its names if the table has any."""
-        for chunk, grid in grids(self.infile, self.layout.first_line, self, self._simplified):
+        for chunk, grid in grids(self.infile, self._chunks(), self, self._simplified):
+            if BREAK.encode() in chunk.data:
+                self._doubt_breaks(chunk)
             has_labels = self.columns.names is not None or self._unchallenged_text
             names = self._names(chunk) if has_labels else []
             self._last_name = names[-1] if names else self._last_name
@@ -78,6 +114,7 @@ class Table:
         """The rows with what is known of them, which is complete once the blocks are read."""
         layout, columns = self.layout, self.columns
         contents = Contents(A, b, lower, warnings=[*layout.warnings, *columns.warnings])
+        contents.warnings += [*self._doubts.values(), *self._notation.warnings.values()]
         if layout.header:
             contents.column_names = [layout.header[j] for j in columns.variables]
         if layout.first_line > 1:
@@ -90,36 +127,45 @@ class Table:
                 f"Read the last row, {quoted(self._last_name)}, like any other; if it only adds up"
                 " the others, remove it."
             )
-        if self._decimal_mark == ",":
+        if self._notation.decimal_mark == ",":
             contents.notes.append("Read commas as decimal marks.")
-        contents.notes += columns.notes
+        contents.notes += [*self._notation.notes, *columns.notes]
         return contents
 
     def punctuation(self) -> Punctuation:
+        mark = self._notation.decimal_mark
         if self._is_plain:
-            return Punctuation(self.layout.delimiter, self._decimal_mark, self._has_names)
-        return Punctuation("\t", self._decimal_mark)
+            return Punctuation(self.layout.delimiter, mark, self._has_names)
+        return Punctuation("\t", mark)
 
     def parse(self, line: str) -> list[float] | None:
         cells = self._cells(line)
         if cells is None:
             return None
         values: list[float] = []
-        for j in self._read:
+        for k, j in enumerate(self._read):
             cell, column = cells[j], self.layout.margin + j + 1
             if not cell:
                 raise LineError(f"column {column} is empty; {self._advice_for_gap(j)}")
             try:
-                values.append(parse_sense(cell) if j == self._sense else self._number(cell))
+                values.append(parse_sense(cell) if j == self._sense else self._number(cell, k))
             except LineError as error:
                 raise LineError(f"column {column}: {error}") from None
         return values
 
-    def _number(self, cell: str) -> float:
-        if not self._decimal_mark:
-            self._decimal_mark = self._mark_of(cell)
+    def _chunks(self) -> Iterator[Chunk]:
+        return records(self.infile, self.layout.delimiter, self.layout.first_line)
+
+    def _number_cells(self) -> Iterator[str]:
+        for chunk in self._chunks():
+            for _, line in chunk.lines():
+                with suppress(LineError):  # it is reported when its line is read
+                    if cells := self._cells(line):
+                        yield from (cells[j] for j in self._numbers)
+
+    def _number(self, cell: str, column: int) -> float:
         try:
-            return parse_number(cell, self._decimal_mark == ",")
+            return self._notation.number(cell, column)
         except LineError:
             if cell.lower() not in TRUTH_VALUES:
                 raise
@@ -135,19 +181,14 @@ class Table:
 
     def _cells(self, line: str) -> list[str] | None:
         """A cell for each column, or None if the line is no row."""
+        if is_comment(line):
+            return None
         cells = split(line, self.layout.delimiter)
         margin, count = self.layout.margin, len(self.layout.sample)
-        if is_comment(line):
-            numbers = (cells[j] for j in self._read if j != self._sense)
-            if self._read[0] and len(cells) == count and all(map(is_value, numbers)):
-                raise LineError(
-                    "could be a comment or a named row; quote the name, or remove the line"
-                )
-            return None
         if not any(cells):
             return None
         if len(cells) <= margin + count and self._ends_in_open_text(line, len(cells)):
-            raise LineError("has a quoted cell that goes on in the next line; remove the break")
+            raise LineError("opens a quoted cell that is never closed")
         end = margin + count
         # Remarks at the end of a row may be left out.
         if len(cells) <= margin + self._read[-1] or any(cells[end:]) or any(cells[:margin]):
@@ -196,6 +237,7 @@ class Table:
                 except LineError as error:
                     raise self.infile.error(error, number) from None
             if not cells:
+                self._doubt_comment(number, line)
                 continue
             if self.columns.names is not None:
                 names.append(cells[self.columns.names])
@@ -206,25 +248,27 @@ class Table:
                     self._unchallenged_text = [k for k in self._unchallenged_text if k != j]
         return names
 
-    def _mark_in_sample(self) -> str:
-        """The mark that the first rows leave in no doubt, or nothing."""
-        for cells in zip(*(self.layout.sample[j] for j in self._read), strict=True):
-            for cell in cells:
-                if (
-                    ("." in cell or "," in cell)
-                    and is_number(cell)
-                    and not may_have_thousands(cell)
-                ):
-                    return "." if "." in cell else ","
-        return "." if self.layout.delimiter == "," else ""
-
-    def _mark_of(self, cell: str) -> str:
-        mark = "," if "," in cell else "." if "." in cell else ""
-        # Spreadsheets use semicolons just where the comma is the decimal mark.
-        usual = "," if self.layout.delimiter == ";" else "."
-        if mark not in ("", usual) and may_have_thousands(cell):
-            raise LineError(
-                f"in {quoted(cell)}, {mark!r} may mark decimals or thousands;"
-                f" write the numbers with {usual!r} for decimals and nothing for thousands"
+    def _doubt_comment(self, number: int, line: str) -> None:
+        if self._read[0] and "comment" not in self._doubts and self._could_be_row(line):
+            self._doubts["comment"] = (
+                f"Skipped {self.infile.line_noun} {number}, {quoted(line.strip())}, and any like it"
+                " as a comment; if it is a row, put its name in quotation marks."
             )
-        return mark
+
+    def _doubt_breaks(self, chunk: Chunk) -> None:
+        """Two stray quotation marks, such as ditto marks, would swallow the rows between them."""
+        for number, line in chunk.lines():
+            first, *others = line.replace('"', "").split(BREAK)
+            if sum(map(self._could_be_row, others)) > (not self._could_be_row(first)):
+                self._doubts.setdefault(
+                    "break",
+                    f"Read a quoted cell from line {number} as going on over lines that could be"
+                    " rows; if they are, remove the quotation marks.",
+                )
+
+    def _could_be_row(self, line: str) -> bool:
+        with suppress(LineError):
+            cells = split(line, self.layout.delimiter)[self.layout.margin :]
+            fits = self._read[-1] < len(cells) and not any(cells[len(self.layout.sample) :])
+            return fits and all(is_value(cells[j]) for j in self._numbers)
+        return False

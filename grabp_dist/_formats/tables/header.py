@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from grabp_dist._formats.tables.cells import (
     TRUTH_VALUES,
@@ -15,6 +16,7 @@ from grabp_dist._formats.text.decoding import quoted
 
 # So many numbers that count from 0 are no accident.
 _LONG_COUNT = 4
+_YEARS = range(1900, 2101)
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,42 @@ def has_side_heading(cells: Sequence[str]) -> bool:
     return any(cell.lower() in SIDE_HEADINGS for cell in cells)
 
 
+def has_years(cells: Sequence[str]) -> bool:
+    """Whether the numbers among them are years at equal steps."""
+    labels = [cell for cell in cells if is_value(cell)]
+    if len(labels) < 2 or not all(map(_is_year, labels)):
+        return False
+    steps = {int(later) - int(earlier) for earlier, later in pairwise(labels)}
+    return len(steps) == 1 and steps != {0}
+
+
+def _is_year(cell: str) -> bool:
+    return len(cell) == 4 and cell.isdecimal() and int(cell) in _YEARS
+
+
+def under_groups(upper: list[str], lower: list[str], width: int) -> list[str] | None:
+    """One header, if `upper` has headings that are merged over columns or down both lines."""
+    if max(len(upper), len(lower)) > width or not any(upper[1:]):
+        return None
+    is_whole_header = len(lower) == width and all(lower[1:])
+    if is_whole_header and len(upper) < width and not has_years(lower):
+        return None
+    upper, lower = ((cells + [""] * width)[:width] for cells in (upper, lower))
+    spans = [j > 0 and upper[j] in ("", upper[j - 1]) for j in range(width)] + [False]
+    joined = [below or above for above, below in zip(upper, lower, strict=True)]
+    for j in range(width):
+        is_alone = not (spans[j] or spans[j + 1])
+        if is_alone and upper[j].lower() in (*SIDE_HEADINGS, "b") and not has_side_heading(lower):
+            joined[j] = upper[j]
+    return joined if any(spans) and all(joined[1:]) else None
+
+
 def choose_header(above: list[list[str]], width: int) -> tuple[list[str] | None, list[str]]:
     """The last line with a cell for each column, unless it looks like units; and any warning."""
+
+    for k in range(len(above) - 1):
+        if joined := under_groups(above[k], above[k + 1], width):
+            above = [*above[:k], [], joined, *above[k + 2 :]]
 
     def names_a_side(cells: list[str]) -> bool:
         return has_side_heading(cells) or cells[-1].lower() == "b"
@@ -90,6 +126,15 @@ def judge_first_row(cells: list[str], below: list[tuple[str, ...]], has_header: 
         return FirstRow(is_header=True)
     if has_header or not labels or not all(map(is_whole, labels)):
         return FirstRow(is_header=False)
+    if has_years(labels):
+        stands_out = not any(all(map(_is_year, below[j])) for j in numbered)
+        is_yearly, is_mixed = (
+            abs(int(labels[1]) - int(labels[0])) == 1,
+            bool(index_width or over_numbers),
+        )
+        is_header = is_mixed or (stands_out and is_yearly)
+        is_sure = is_header and stands_out and (is_mixed or len(labels) > 2)
+        return FirstRow(is_header, is_sure, is_open=not is_mixed)
 
     # pandas writes a whole number in a column of floats as 1.0, and so never mixes the two forms.
     forms = [{is_whole(cell) for cell in below[j]} for j in numbered]

@@ -6,20 +6,23 @@ error, and a line that might be damaged data is never skipped as a title.
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from grabp_dist._formats.input_file import CHUNK, InputFile
-from grabp_dist._formats.tables.cells import is_text, is_text_column, is_value
+from grabp_dist._formats.tables.cells import in_parentheses, is_text, is_text_column, is_value
 from grabp_dist._formats.tables.columns import SAMPLE_ROWS
 from grabp_dist._formats.tables.header import (
     FirstRow,
     choose_header,
     has_side_heading,
+    has_years,
     judge_first_row,
+    under_groups,
 )
-from grabp_dist._formats.text.decoding import SPACES, lines
+from grabp_dist._formats.tables.records import BREAK, records
+from grabp_dist._formats.text.decoding import SPACES
 from grabp_dist._formats.text.number import LineError, is_missing
 
 _SAMPLE_CELLS = 20
@@ -41,6 +44,8 @@ class Layout:
     sample: list[tuple[str, ...]]
     # Whether the first line could be taken either for a header or for a row.
     is_open: bool
+    # Those above the first row, by their lines' numbers.
+    comments: dict[int, str]
     warnings: list[str]
 
 
@@ -55,7 +60,9 @@ def split(line: str, delimiter: str) -> list[str]:
         cells = [cell.strip('"') for cell in _SPACED_CELL.findall(line.strip(SPACES))]
     elif '"' in line:
         try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            cells = next(
+                csv.reader([line.replace(BREAK, " ")], delimiter=delimiter, skipinitialspace=True)
+            )
         except csv.Error as error:
             raise LineError(f"has a stray quotation mark ({error})") from None
     else:
@@ -73,6 +80,8 @@ def find_layout(
     infile: InputFile, expected_rows: Callable[[], int | None], delimiter: str | None = None
 ) -> Layout:
     texts, comments = _first_lines(infile)
+    # The last comment above all other lines may be a header.
+    leading = [text for n, text in comments.items() if n < min(texts, default=0)][-1:]
     try:
         delimiter = (
             delimiter
@@ -80,7 +89,7 @@ def find_layout(
             or max(_DELIMITERS, key=lambda delimiter: _fit(texts.values(), delimiter))
         )
         padded = {n: cells for n, text in texts.items() if any(cells := split(text, delimiter))}
-        remarks = [split(text.lstrip("#% "), delimiter) for text in comments]
+        remarks = [split(text.lstrip("#% "), delimiter) for text in leading]
     except LineError as error:
         raise infile.error(error) from None
 
@@ -100,14 +109,17 @@ def find_layout(
         # The header names a column that is mostly empty: remarks, or else an error to point out.
         header, width, warnings = rows[start - 1], len(rows[start - 1]), []
 
-    first = FirstRow(is_header=False)
-    if len(rows[start]) == width and start + 1 < len(rows):
-        first = judge_first_row(rows[start], _columns(rows[start + 1 :], width), header is not None)
+    first, line = FirstRow(is_header=False), rows[start]
+    if start and has_years(line) and (joined := under_groups(rows[start - 1], line, width)):
+        line = joined
+    if len(line) == width and start + 1 < len(rows):
+        has_header = header is not None and line is rows[start]
+        first = judge_first_row(line, _columns(rows[start + 1 :], width), has_header)
     if first.is_open and (expected := expected_rows()) is not None:
         first = first.settled(_count_rows(infile, numbers[start], delimiter) - expected)
     doubts = first.warnings(f"{infile.line_noun} {numbers[start]}", rows[start])
     if first.is_header:
-        header, start, warnings = rows[start], start + 1, []
+        header, start, warnings = line, start + 1, []
     elif header and delimiter == " " and has_side_heading(header[:-1]):
         warnings.append(
             "Took the words above the numbers as headings; if they are a title, remove it."
@@ -120,6 +132,7 @@ def find_layout(
         header=header,
         sample=_columns(rows[start:], width),
         is_open=first.is_open,
+        comments={n: text for n, text in comments.items() if n < numbers[start]},
         warnings=warnings + doubts,
     )
 
@@ -147,8 +160,12 @@ def _count_rows(infile: InputFile, first_line: int, delimiter: str) -> int:
     blank = f'{SPACES}{delimiter}"'
     return sum(
         number >= first_line and bool(line.strip(blank)) and not is_comment(line)
-        for number, line in lines(infile)
+        for number, line in _lines(infile, delimiter)
     )
+
+
+def _lines(infile: InputFile, delimiters: str) -> Iterator[tuple[int, str]]:
+    return (line for chunk in records(infile, delimiters) for line in chunk.lines())
 
 
 def _take_declared_delimiter(texts: dict[int, str]) -> str | None:
@@ -160,20 +177,20 @@ def _take_declared_delimiter(texts: dict[int, str]) -> str | None:
     return None
 
 
-def _first_lines(infile: InputFile) -> tuple[dict[int, str], list[str]]:
-    """The first lines by number, and the last comment above them, which may be a header."""
+def _first_lines(infile: InputFile) -> tuple[dict[int, str], dict[int, str]]:
+    """The first lines by number, and the last comments among them."""
     texts: dict[int, str] = {}
-    comments: list[str] = []
+    comments: deque[tuple[int, str]] = deque(maxlen=SAMPLE_ROWS)
     size = 0
-    for number, line in lines(infile):
+    for number, line in _lines(infile, "".join(_DELIMITERS)):
         if not is_comment(line):
             texts[number] = line
             size += len(line)
-        elif not texts:
-            comments = [line]
+        elif not texts or len(comments) < SAMPLE_ROWS:
+            comments.append((number, line))
         if len(texts) == SAMPLE_ROWS or (size > CHUNK and len(texts) > 2):
             break
-    return texts, comments
+    return texts, dict(comments)
 
 
 def _fit(texts: Iterable[str], delimiter: str) -> tuple[int, float]:
@@ -207,7 +224,7 @@ def _is_data(cells: list[str], width: int, text_columns: set[int]) -> bool:
     if len(cells) == width:
         rest = values if 0 in text_columns else values[1:] or values
         return is_value(cells[0]) or _is_mostly_numbers(rest)
-    values = [cell for cell in values[:_SAMPLE_CELLS] if cell]
+    values = [cell for cell in values[:_SAMPLE_CELLS] if cell and not in_parentheses(cell)]
     return 2 * sum(is_value(cell) or is_missing(cell) for cell in values) > len(values)
 
 

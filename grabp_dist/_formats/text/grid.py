@@ -16,7 +16,7 @@ import numpy as np
 from grabp_dist._core.cgroups import usable_cpus
 from grabp_dist._core.types import Floats
 from grabp_dist._formats.input_file import InputFile
-from grabp_dist._formats.text.decoding import Chunk, chunks
+from grabp_dist._formats.text.decoding import Chunk
 from grabp_dist._formats.text.number import LineError
 
 # Python reads this many chunks in about the time that it takes to load the scanner.
@@ -48,17 +48,16 @@ class LineFormat(Protocol):
 
 def grids(
     infile: InputFile,
-    first_line: int,
+    pieces: Iterator[Chunk],
     form: LineFormat,
     simplify: Callable[[Chunk], Chunk | None] = lambda chunk: chunk,
 ) -> Iterator[tuple[Chunk, Floats]]:
-    """Each chunk from `first_line` on, with its numbers: a row for each line that has any.
+    """Each chunk of the file, with its numbers: a row for each line that has any.
 
     `simplify` rewrites a chunk for the short cuts, in the form's punctuation, or gives up.
     """
-    pieces = chunks(infile, first_line)
     start = list(islice(pieces, SMALL_FILE_CHUNKS + 1))
-    if len(start) <= SMALL_FILE_CHUNKS or infile.memory < SCANNER_BYTES:
+    if len(start) <= SMALL_FILE_CHUNKS or infile.memory < SCANNER_BYTES or not _can_compile():
         for chunk in chain(start, pieces):
             yield chunk, _parse(infile, chunk, form, simplify(chunk))
         return
@@ -82,6 +81,12 @@ def grids(
                 yield finish(*waiting.popleft())
         while waiting:
             yield finish(*waiting.popleft())
+
+
+def _can_compile() -> bool:
+    from grabp_dist._blocks.jit import IS_ON
+
+    return IS_ON
 
 
 def line_of_row(chunk: Chunk, form: LineFormat, row: int) -> int:

@@ -1,8 +1,10 @@
 """Runs of rows in Parquet files, which any thread or worker can load."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +21,7 @@ from grabp_dist._formats.tables.parquet.values import (
     CellError,
     as_cells,
     as_coefficients,
+    as_rows_of_coefficients,
     as_senses,
     as_sides,
 )
@@ -107,6 +110,8 @@ class Loader:
 
     chunk: Chunk
     variables: tuple[str, ...]
+    # How many variables are in each column of lists.
+    widths: dict[str, int]
     dtype: str
     sides: dict[str, str]
     # The chunk's part of a b that the caller gave.
@@ -126,10 +131,17 @@ class Loader:
         self, variables: Sequence[str], sides: dict[str, str]
     ) -> tuple[Any, dict[str, Floats]]:
         m = rows_in(self.chunk)
-        A = _empty_by_columns(m, len(variables), np.dtype(self.dtype))
+        starts = list(accumulate((self.widths.get(name, 1) for name in variables), initial=0))
+        A = _empty_by_columns(m, starts.pop(), np.dtype(self.dtype))
         vectors = {side: np.empty(m) for side in sides}
-        targets = dict(zip(variables, A.T, strict=True)) | {sides[s]: vectors[s] for s in sides}
-        readers = {name: as_senses if s == "sense" else as_sides for s, name in sides.items()}
+        targets = {
+            name: A[:, j : j + self.widths[name]] if name in self.widths else A[:, j]
+            for name, j in zip(variables, starts, strict=True)
+        } | {sides[s]: vectors[s] for s in sides}
+        readers: dict[str, Callable[[Any], Any]] = {
+            name: partial(as_rows_of_coefficients, width=k) for name, k in self.widths.items()
+        }
+        readers |= {name: as_senses if s == "sense" else as_sides for s, name in sides.items()}
         done = 0
         for piece in self.chunk:
             for name, row, column in piece.columns(list(targets)):

@@ -2,8 +2,9 @@
 
 import hashlib
 from collections import Counter
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,20 @@ import numpy as np
 
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.types import Floats, Indices
-from grabp_dist._formats.contents import Contents, counted
+from grabp_dist._formats.contents import Contents
 from grabp_dist._formats.tables.columns import SAMPLE_ROWS, Columns, Request, assign_columns
 from grabp_dist._formats.tables.parquet.chunks import Loader, RowNames, plan_chunks, rows_in
 from grabp_dist._formats.tables.parquet.files import File, Listing, footer
-from grabp_dist._formats.tables.parquet.values import as_cells, fits_float32, is_numeric, is_string
+from grabp_dist._formats.tables.parquet.parts import doubts_about
+from grabp_dist._formats.tables.parquet.values import (
+    as_cells,
+    fits_float32,
+    is_list_of_numbers,
+    is_nested,
+    is_numeric,
+    is_string,
+    list_lengths,
+)
 from grabp_dist._formats.text.decoding import quoted
 from grabp_dist._inputs.dask.building import from_bands
 
@@ -29,6 +39,7 @@ class _Outline:
     file: File
     types: dict[str, Any]
     index: list[str]
+    folder_keys: list[str]
     heights: list[int]
 
 
@@ -43,46 +54,55 @@ class Dataset:
             outlines = list(pool.map(_outline, listing.files))
         # An empty part may have been written with other types, for want of values.
         outlines = [outline for outline in outlines if any(outline.heights)] or outlines[:1]
-        names, self.columns = _assign(place, outlines, request)
-        if listing.strays:
-            ignored = f"{counted(len(listing.strays), 'file')}, such as {quoted(listing.strays[0])}"
-            self.columns.warnings.append(f"Ignored what is not Parquet in the folder: {ignored}.")
+        self._widths, unread = _nested_columns(outlines[0])
+        names, self.columns = _assign(place, outlines, request, self._widths, unread)
         self._variables = tuple(names[j] for j in self.columns.variables)
+        self.columns.warnings += doubts_about(listing, self._variables)
+        self._column_names = [
+            f"{name}[{k}]" if name in self._widths else name
+            for name in self._variables
+            for k in range(self._widths.get(name, 1))
+        ]
         self._sides = {side: names[j] for side, j in self.columns.sides.items()}
-        self._names = None if self.columns.names is None else names[self.columns.names]
         types = {outline.types[name] for outline in outlines for name in self._variables}
         self._dtype = np.dtype(np.float32 if all(map(fits_float32, types)) else np.float64)
-        self._row_bytes = len(self._variables) * self._dtype.itemsize + 16
+        self._row_bytes = len(self._column_names) * self._dtype.itemsize + 16
         self._chunks = plan_chunks([(o.file, o.heights) for o in outlines], self._row_bytes)
         self.edges: Indices = np.cumsum([0, *map(rows_in, self._chunks)], dtype=np.int64)
-        self.shape = int(self.edges[-1]), len(self._variables)
+        self.shape = int(self.edges[-1]), len(self._column_names)
+        named_by = self.columns.names
+        self.row_names = (
+            None if named_by is None else RowNames(self._chunks, self.edges, names[named_by])
+        )
         self.upper: Floats | None = None
 
     @property
     def chunk_bytes(self) -> int:
         is_cut = any(not piece.is_whole for chunk in self._chunks for piece in chunk)
         # Engines allow for twice this while a chunk loads.
-        reader = is_cut * self.shape[1] * _READER_BYTES_PER_COLUMN // 2
+        reader = is_cut * len(self._variables) * _READER_BYTES_PER_COLUMN // 2
         return int(np.diff(self.edges).max(initial=0)) * self._row_bytes + reader
 
     def loader(self, chunk: int) -> Loader:
         upper = (
             None if self.upper is None else self.upper[self.edges[chunk] : self.edges[chunk + 1]]
         )
-        return Loader(self._chunks[chunk], self._variables, self._dtype.name, self._sides, upper)
+        return Loader(
+            self._chunks[chunk], self._variables, self._widths, self._dtype.name, self._sides, upper
+        )
 
     def contents(self) -> Contents:
         m, _ = self.shape
         loaders = [self.loader(chunk) for chunk in range(len(self._chunks))]
         A = self._lazy("A", [loader.matrix for loader in loaders], self.shape, self._dtype)
-        contents = Contents(A, self.upper, column_names=list(self._variables), source=self)
+        contents = Contents(
+            A, self.upper, row_names=self.row_names, column_names=self._column_names, source=self
+        )
         if self._sides:
             contents.b = self._lazy("b", [partial(lo.side, False) for lo in loaders], (m,), float)
         if self.columns.has_lower:
             lower = [partial(loader.side, True) for loader in loaders]
             contents.lower = self._lazy("lower", lower, (m,), float)
-        if self._names is not None:
-            contents.row_names = RowNames(self._chunks, self.edges, self._names)
         contents.notes, contents.warnings = self.columns.notes, self.columns.warnings
         return contents
 
@@ -105,11 +125,36 @@ def _outline(file: File) -> _Outline:
         if count > 1:
             raise InputError(f"{file.name}: has {count} columns named {quoted(name)}")
     types = dict(zip(schema.names, schema.types, strict=True))
+    # A column that is stored counts by its own values, and not by its folder's name.
+    keys = [key for key, _ in file.partition]
+    file = replace(file, partition=tuple(pair for pair in file.partition if pair[0] not in types))
     # A plain range is described in place, and has no column.
-    return _Outline(file, types, [name for name in saved if isinstance(name, str)], heights)
+    return _Outline(file, types, [name for name in saved if isinstance(name, str)], keys, heights)
 
 
-def _assign(place: object, outlines: list[_Outline], request: Request) -> tuple[list[str], Columns]:
+def _nested_columns(first: _Outline) -> tuple[dict[str, int], list[str]]:
+    """The widths of those whose first rows hold equally long lists of numbers; and the others."""
+    lists = [name for name, kind in first.types.items() if is_list_of_numbers(kind)]
+    widths = {}
+    if lists and any(first.heights):
+        with first.file.reading():
+            batch = next(first.file.open(streaming=True).iter_batches(SAMPLE_ROWS, columns=lists))
+        for name in lists:
+            lengths = {length for length in list_lengths(batch.column(name)) if length is not None}
+            if len(lengths) == 1 and 0 not in lengths:
+                widths[name] = lengths.pop()
+    return widths, [
+        name for name, kind in first.types.items() if is_nested(kind) and name not in widths
+    ]
+
+
+def _assign(
+    place: object,
+    outlines: list[_Outline],
+    request: Request,
+    lists: Collection[str],
+    unread: list[str],
+) -> tuple[list[str], Columns]:
     """The names of the columns, and their uses."""
     first = outlines[0]
     index = {name for outline in outlines for name in outline.index}
@@ -128,10 +173,19 @@ def _assign(place: object, outlines: list[_Outline], request: Request) -> tuple[
             names = [other for other in names if other != name]
     # pandas saves an index last, but shows it first.
     names.sort(key=lambda name: name not in index)
-    folders = [name for name in names if any(name not in outline.types for outline in outlines)]
-    sample = _sample(outlines, names)
-    set_apart = [j for j, name in enumerate(names) if name in index]
-    columns = assign_columns(place, names, sample, request, set_apart, [*map(names.index, folders)])
+    if not (names := [name for name in names if name not in unread]):
+        raise InputError(
+            f"{place}: has neither a column of numbers nor one of equally long lists of them"
+        )
+    keys = {key for outline in outlines for key in outline.folder_keys}
+    sample = _sample(outlines, names, lists)
+    kinds = ([j for j, name in enumerate(names) if name in kind] for kind in (index, keys, lists))
+    columns = assign_columns(place, names, sample, request, *kinds)
+    for name in unread:
+        columns.warnings.append(
+            f"Dropped column {quoted(name)}, of {first.types[name]};"
+            " only equally long lists of numbers are variables."
+        )
     for j in columns.variables:
         if is_string(first.types[names[j]]):
             columns.warnings.append(f"Read the text in column {quoted(names[j])} as numbers.")
@@ -141,7 +195,7 @@ def _assign(place: object, outlines: list[_Outline], request: Request) -> tuple[
     return names, columns
 
 
-def _sample(outlines: list[_Outline], names: list[str]) -> list[list[str]]:
+def _sample(outlines: list[_Outline], names: list[str], lists: Collection[str]) -> list[list[str]]:
     """The first cells of each column, as a table in text would show them."""
     sample: dict[str, list[str]] = {name: [] for name in names}
     for outline in outlines:
@@ -152,11 +206,12 @@ def _sample(outlines: list[_Outline], names: list[str]) -> list[list[str]]:
         stored = [name for name in names if name in outline.types]
         # The rules need the values only of text, and of what might number the rows.
         numeric = [name for name in stored if is_numeric(outline.types[name])]
-        unread = set(numeric[len(outline.index) + 1 :])
+        unread = {*numeric[len(outline.index) + 1 :], *lists}
         read = [name for name in stored if name not in unread]
         with outline.file.reading():
-            batch = next(outline.file.open(streaming=True).iter_batches(count, [group], read))
-            found = {name: _cells(batch.column(name)) for name in read}
+            batches = outline.file.open(streaming=True).iter_batches(count, [group], read)
+            batch = next(batches) if read else {}
+            found = {name: _cells(batch[name]) for name in read}
         found |= {key: [value] * count for key, value in outline.file.partition}
         for name in names:
             sample[name] += found.get(name, ["0.0"] * count)
@@ -168,7 +223,7 @@ def _sample(outlines: list[_Outline], names: list[str]) -> list[list[str]]:
 
 
 def _cells(column: Any) -> list[str]:
-    """Times, lists and the like are text to the rules, however they would print."""
+    """Times and the like are text to the rules, however they would print."""
     if is_numeric(column.type) or is_string(column.type):
         return as_cells(column)
     return ["text"] * len(column)

@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 from grabp_dist._core.errors import InputError
 from grabp_dist._formats.input_file import PathLike
+from grabp_dist._formats.tables.parquet.order import in_written_order
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
@@ -93,6 +94,9 @@ class Listing:
     files: list[File]
     # Files in the folder that are not Parquet.
     strays: list[str]
+    root: str
+    # The folder's `_metadata`, in which a writer listed its parts.
+    summary: File | None = None
 
 
 def find_parquet(path: PathLike, storage_options: Mapping[str, Any] | None) -> Listing | None:
@@ -131,9 +135,13 @@ def _listing(name: str, system: Any, root: str, is_local: bool) -> Listing | Non
         is_local and os.path.isdir(root)
     ):
         is_parquet = is_named or _has_signature(system.cat_file(root, 0, 64))
-        return Listing([File(name, root, _stamp(info), system=remote)], []) if is_parquet else None
+        return (
+            Listing([File(name, root, _stamp(info), system=remote)], [], root)
+            if is_parquet
+            else None
+        )
     files, strays = [], []
-    for path, info in sorted(_walk(system, root), key=lambda entry: _natural_order(entry[0])):
+    for path, info in _walk(system, root):
         inner = path[len(root) + 1 :]
         if path.lower().endswith(_SUFFIXES) or (
             info["size"] and _has_signature(system.cat_file(path, 0, 64))
@@ -150,7 +158,15 @@ def _listing(name: str, system: Any, root: str, is_local: bool) -> Listing | Non
             f"{name}: is a Delta or Hudi table, whose folder also holds deleted rows;"
             " export it as plain Parquet"
         )
-    return Listing(files, strays) if files else None
+    if not files:
+        return None
+    by_path = {file.path: file for file in files}
+    summary = None
+    if system.isfile(path := f"{root}/_metadata"):
+        summary = File(f"{name.rstrip('/')}/_metadata", path, _stamp(system.info(path)), (), remote)
+    return Listing(
+        [by_path[path] for path in in_written_order(by_path)], sorted(strays), root, summary
+    )
 
 
 def _walk(system: Any, folder: str) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -164,11 +180,6 @@ def _walk(system: Any, folder: str) -> Iterator[tuple[str, dict[str, Any]]]:
             yield from _walk(system, path)
         else:
             yield path, system.info(path) if info.get("islink") else info
-
-
-def _natural_order(path: str) -> list[Any]:
-    """part.2 comes before part.10, as Dask wrote them."""
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", path))]
 
 
 def _is_local_parquet(path: str) -> bool:

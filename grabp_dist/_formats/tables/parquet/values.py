@@ -30,8 +30,23 @@ def is_string(kind: Any) -> bool:
     return any(check(_value_type(kind)) for check in checks)
 
 
-def fits_float32(kind: Any) -> bool:
+def is_nested(kind: Any) -> bool:
+    return bool(types.is_nested(_value_type(kind)))
+
+
+def is_list_of_numbers(kind: Any) -> bool:
+    checks = types.is_list, types.is_large_list, types.is_fixed_size_list
     kind = _value_type(kind)
+    return any(check(kind) for check in checks) and is_numeric(kind.value_type)
+
+
+def list_lengths(column: Any) -> list[int | None]:
+    lengths: list[int | None] = getattr(column, "storage", column).value_lengths().to_pylist()
+    return lengths
+
+
+def fits_float32(kind: Any) -> bool:
+    kind = _value_type(_value_type(kind).value_type if is_list_of_numbers(kind) else kind)
     if types.is_floating(kind):
         return bool(kind.bit_width <= 32)
     return bool(types.is_boolean(kind) or (types.is_integer(kind) and kind.bit_width <= 16))
@@ -45,6 +60,21 @@ def as_coefficients(column: Any) -> Any:
     values = _as_numbers(column)
     _require(np.isfinite(values), values, "a coefficient must be finite")
     return values
+
+
+def as_rows_of_coefficients(column: Any, width: int) -> Any:
+    if not is_list_of_numbers(column.type):
+        raise CellError(0, f"holds {column.type}, but lists of numbers in other files")
+    if column.null_count:
+        raise _null(column)
+    lists = getattr(column, "storage", column)
+    lengths = lists.value_lengths().to_numpy()
+    for row in np.flatnonzero(lengths != width)[:1]:
+        raise CellError(int(row), f"is a list of {lengths[row]}, but the first ones have {width}")
+    try:
+        return as_coefficients(lists.flatten()).reshape(-1, width)
+    except CellError as error:
+        raise CellError(error.row // width, f"entry {error.row % width} {error}") from None
 
 
 def as_sides(column: Any) -> Any:
@@ -111,4 +141,6 @@ def _null(column: Any) -> CellError:
 
 
 def _value_type(kind: Any) -> Any:
+    if types.is_nested(getattr(kind, "storage_type", pa.null())):
+        return kind.storage_type
     return kind.value_type if types.is_dictionary(kind) else kind
