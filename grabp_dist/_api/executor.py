@@ -19,9 +19,9 @@ from grabp_dist._engines.job import Job, Listener, Outcome, Watch
 from grabp_dist._engines.memory_source import MemorySource, bounds_as_rows
 from grabp_dist._engines.threads import ThreadEngine, default_threads
 from grabp_dist._inputs.chunking import row_source
-from grabp_dist._inputs.frames import frame_values
+from grabp_dist._inputs.frames import collected, frame_values
 from grabp_dist._inputs.kinds import is_lazy
-from grabp_dist._inputs.labels import axis_labels, warn_if_reordered
+from grabp_dist._inputs.labels import vector_labels, warn_if_reordered
 from grabp_dist._inputs.normalise import as_system
 from grabp_dist._methods.blas import single_threaded_blas
 
@@ -72,7 +72,8 @@ class Executor:
         """A finite number for each variable; zeros for None."""
         if value is None:
             return np.zeros(self.shape[1])
-        warn_if_reordered(name, axis_labels(value, 0), self._columns, "columns")
+        value = collected(value)
+        warn_if_reordered(name, vector_labels(value), self._columns, "A's columns")
         return vector(name, frame_values(value, name), self.shape[1])
 
     def objective(self, cost: Any) -> Objective:

@@ -19,6 +19,7 @@ from grabp_dist._cli.terminal import Exit, remark, say, say_json, working
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Problem
 from grabp_dist._core.result import Result, Status
+from grabp_dist._formats.objective import UNUSED_OBJECTIVE
 from grabp_dist._io.certificate_file import read_certificate, write_certificate
 from grabp_dist._io.load import load, read_vector
 from grabp_dist._io.solution import check_solution_path, write_solution
@@ -127,10 +128,14 @@ def _inputs(options: Namespace, *names: str) -> tuple[Problem, dict[str, Any]]:
     with reading(options.file) as warned:
         problem = load(options.file, **_picked(options, "rhs", "rhs_column", "objective_bound"))
         m, n = problem.A.shape
-        lengths = dict.fromkeys(paths, n) | dict.fromkeys(
-            _PER_ROW, m if isinstance(m, int) else None
-        )
-        vectors = {name: read_vector(path, lengths[name]) for name, path in paths.items()}
+        vectors = {
+            name: read_vector(path, m if isinstance(m, int) else None, names=problem.row_names)
+            if name in _PER_ROW
+            else read_vector(path, n, names=problem.column_names)
+            for name, path in paths.items()
+        }
+    if options.run[1] in ("minimize", "check"):
+        warned.append(UNUSED_OBJECTIVE)
     remark_notes(problem.notes, warned)
     return problem, vectors
 

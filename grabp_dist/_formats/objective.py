@@ -10,6 +10,8 @@ from grabp_dist._core.problem import Objective
 from grabp_dist._formats.contents import Contents
 from grabp_dist._inputs.arrays import is_sparse
 
+UNUSED_OBJECTIVE = "Only minimize uses the objective."
+
 
 def check_objective_bound(bound: object) -> None:
     is_number = isinstance(bound, Real) and not isinstance(bound, bool) and math.isfinite(bound)
@@ -26,7 +28,7 @@ def apply_objective_bound(place: object, contents: Contents, bound: float | str 
     objective = contents.objective
     if bound is None:
         if objective is not None and (objective.costs.any() or objective.quadratic):
-            contents.notes.append("Only minimize uses the objective.")
+            contents.notes.append(UNUSED_OBJECTIVE)
         return
     if objective is None or contents.b is None:
         raise no_objective(place)

@@ -1,6 +1,6 @@
 """Take A and its per-row vectors out of their frames, so that their rows stay together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,11 +23,13 @@ class Aligned:
     A: Any
     vectors: dict[str, Any]
     row_labels: Labels | None
-    column_labels: Labels | None
+    column_labels: Sequence[str] | None
     column_names: list[str] | None
 
 
-def align(A: Any, vectors: Mapping[str, Any], client: Any = None) -> Aligned:
+def align(
+    A: Any, vectors: Mapping[str, Any], client: Any = None, row_names: Sequence[str] | None = None
+) -> Aligned:
     """Arrays in place of frames. A lazy one becomes a Dask array with known chunk sizes.
 
     `client` runs what must be computed for that; by default Dask's active client or threads do.
@@ -37,10 +39,10 @@ def align(A: Any, vectors: Mapping[str, Any], client: Any = None) -> Aligned:
     column_labels, column_names = _columns(given["A"])
     parts = {name: _unwrapped(value, name) for name, value in given.items()}
 
-    if queries := {name: part for name, part in parts.items() if is_polars_query(part)}:
+    if any(map(is_polars_query, parts.values())):
         from grabp_dist._inputs.polars_query import query_arrays
 
-        parts |= query_arrays(queries)
+        parts |= query_arrays(parts)
     if any(is_dask(part) or is_dask_frame(part) for part in parts.values()):
         from grabp_dist._inputs.dask.building import with_sizes
         from grabp_dist._inputs.dask.row_order import check_row_order
@@ -56,8 +58,11 @@ def align(A: Any, vectors: Mapping[str, Any], client: Any = None) -> Aligned:
             check_row_order(parts, {})
         parts = {name: with_sizes(part, client) for name, part in parts.items()}
 
+    owner, wanted = "A's rows", labels["A"] if row_names is None else row_names
     for name in vectors:
-        warn_if_reordered(name, labels[name], labels["A"], "rows")
+        warn_if_reordered(name, labels[name], wanted, owner)
+        if wanted is None:
+            owner, wanted = name, labels[name]
     return Aligned(parts.pop("A"), parts, labels["A"], column_labels, column_names)
 
 
@@ -88,10 +93,10 @@ def _unwrapped(value: Any, name: str) -> Any:
     return frame_values(value, name)
 
 
-def _columns(A: Any) -> tuple[Labels | None, list[str] | None]:
+def _columns(A: Any) -> tuple[Sequence[str] | None, list[str] | None]:
     if is_polars_query(A) or (is_polars(A) and hasattr(A, "columns")):
         names = A.collect_schema().names()
         default = names == [f"column_{j}" for j in range(len(names))]
-        return None, None if default else names
+        return names, None if default else names
     labels = axis_labels(A._meta if is_dask_frame(A) else A, 1)
     return labels, None if labels is None or labels.are_positions else list(labels)

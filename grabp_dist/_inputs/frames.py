@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._core.errors import InputError
-from grabp_dist._inputs.kinds import is_pandas, is_polars
+from grabp_dist._inputs.kinds import is_dask_frame, is_pandas, is_polars, is_polars_query
 
 
 def frame_values(value: Any, name: str) -> Any:
@@ -13,6 +13,13 @@ def frame_values(value: Any, name: str) -> Any:
     if is_pandas(value):
         return _pandas_values(value, name)
     return _polars_values(value, name) if is_polars(value) else value
+
+
+def collected(value: Any) -> Any:
+    """A small lazy frame in memory, with its labels. Any other value is returned as it is."""
+    if is_dask_frame(value):
+        return value.compute()
+    return value.collect() if is_polars_query(value) else value
 
 
 def _pandas_values(frame: Any, name: str) -> Any:

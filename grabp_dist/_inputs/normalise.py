@@ -1,7 +1,7 @@
 """Check the shapes and types of a user's system, without reading or copying A."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,16 +12,17 @@ from grabp_dist._core.problem import Problem, with_source
 from grabp_dist._core.types import Floats
 from grabp_dist._inputs.align import align
 from grabp_dist._inputs.arrays import as_dense, as_matrix, kernel_dtype
-from grabp_dist._inputs.frames import frame_values
+from grabp_dist._inputs.bounds import low_and_high
+from grabp_dist._inputs.frames import collected, frame_values
 from grabp_dist._inputs.kinds import is_constant, is_lazy, is_zarr_array
-from grabp_dist._inputs.labels import Labels, axis_labels, warn_if_reordered
-from grabp_dist._inputs.scipy_forms import constraint_parts, is_constraint, low_and_high
+from grabp_dist._inputs.labels import vector_labels, warn_if_reordered
+from grabp_dist._inputs.scipy_forms import constraint_parts, is_constraint
 
 
 class System(NamedTuple):
     problem: Problem
     extra: dict[str, Any]  # further per-row vectors, in the same form as the problem's b
-    column_labels: Labels | None
+    column_labels: Sequence[str] | None
 
 
 def as_problem(A: Any, b: Any = None, lower: Any = None, bounds: Any = None) -> Problem:
@@ -47,7 +48,8 @@ def as_system(
     given = _given(A, b, lower, bounds)
     upper = np.inf if given.b is None else given.b
     vectors = {"b": upper, "lower": given.lower, "row_numbers": given.row_numbers, **(extra or {})}
-    aligned = align(given.A, {name: v for name, v in vectors.items() if v is not None}, client)
+    vectors = {name: vector for name, vector in vectors.items() if vector is not None}
+    aligned = align(given.A, vectors, client, given.row_names)
     matrix = _matrix(aligned.A)
     m, n = matrix.shape
     vectors = {
@@ -66,28 +68,35 @@ def as_system(
             raise InputError(f"there are {len(row_names)} row names for {m} rows")
         if row_names is None and labels is not None and not labels.are_positions:
             row_names = labels
+    columns = aligned.column_labels if column_names is None else column_names
     problem = replace(
         given,
         A=matrix,
         b=vectors.pop("b"),
         lower=vectors.pop("lower", None),
         row_numbers=vectors.pop("row_numbers", None),
-        bounds=as_bounds(given.bounds, n, aligned.column_labels),
+        bounds=as_bounds(given.bounds, n, columns),
         row_names=row_names,
         column_names=aligned.column_names if column_names is None else column_names,
     )
     if given._source is not None:
         with_source(problem, given._source)
-    return System(problem, vectors, aligned.column_labels)
+    return System(problem, vectors, columns)
 
 
-def as_bounds(bounds: Any, n: int, columns: Labels | None = None) -> tuple[Floats, Floats] | None:
+def as_bounds(
+    bounds: Any, n: int, columns: Sequence[str] | None = None
+) -> tuple[Floats, Floats] | None:
     """A pair of (n,) float64 arrays, or None if no variable has a bound."""
     if bounds is None:
         return None
-    low, high = low_and_high(bounds, n)
-    warn_if_reordered("the lower bound", axis_labels(low, 0), columns, "columns")
-    warn_if_reordered("the upper bound", axis_labels(high, 0), columns, "columns")
+    low, high = map(collected, low_and_high(bounds, n, columns))
+    if columns is None:
+        warn_if_reordered(
+            "the upper bound", vector_labels(high), vector_labels(low), "the lower bound"
+        )
+    warn_if_reordered("the lower bound", vector_labels(low), columns, "A's columns")
+    warn_if_reordered("the upper bound", vector_labels(high), columns, "A's columns")
     low, high = _bound(low, "lower", n, -np.inf), _bound(high, "upper", n, np.inf)
     return (low, high) if np.isfinite(low).any() or np.isfinite(high).any() else None
 
@@ -119,6 +128,8 @@ def _bound(value: Any, side: str, n: int, absent: float) -> Floats:
     elif is_lazy(value):
         value = np.asarray(value)
     value = frame_values(value, name)
+    if getattr(value, "shape", None) == (1, n):
+        value = value.T
     given = _vector(absent if value is None else value, name, n, "columns")
     bound = np.array(np.broadcast_to(np.asarray(given), n), dtype=np.float64)
     wrong = np.flatnonzero(np.isnan(bound) | (bound == -absent))

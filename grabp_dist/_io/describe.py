@@ -75,7 +75,7 @@ def describe(
 
 
 def _describe_store(path: PathLike, arguments: Arguments) -> Description:
-    from grabp_dist._store.open import read_zarr_array
+    from grabp_dist._store.open import open_zarr
 
     try:
         found = load_store(path, arguments)
@@ -84,7 +84,7 @@ def _describe_store(path: PathLike, arguments: Arguments) -> Description:
         if any(argument is not None for argument in given):
             raise
         # If only b is at fault, the matrix can still be described.
-        found = Problem(read_zarr_array(path, None), None, notes=(str(error),))
+        found = Problem(open_zarr(path, None).A, None, notes=(str(error),))
     manifest = getattr(found._source, "manifest", None)
     m, n = found.A.shape
     sparse = is_sparse(getattr(found.A, "_meta", None))

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from numbers import Integral
@@ -22,6 +22,8 @@ from grabp_dist._formats.objective import apply_objective_bound, check_objective
 from grabp_dist._formats.tables.columns import Request
 from grabp_dist._formats.tables.parquet.files import Listing, find_parquet
 from grabp_dist._inputs.arrays import is_sparse
+from grabp_dist._inputs.labels import vector_labels, warn_if_reordered
+from grabp_dist._io.vectors import Names, order_by_name
 
 Options: TypeAlias = Mapping[str, Any] | None
 RowCount: TypeAlias = Callable[[], int | None]
@@ -40,7 +42,8 @@ def load(
     Args:
         path: Matrix Market, MPS, LP, MATLAB, .npy, .npz, .xlsx or a table in text, compressed or
             not; or Parquet or Zarr, which are read lazily and may be at a URL.
-        rhs: b, as an array or as a file with one row or column.
+        rhs: b, as an array or as a file with one row or column. A file that has the rows' names
+            is matched by them.
         rhs_column: the heading of the table's column that is b; without a header, its position
             from 0. By default b is the column headed "rhs" or "upper", or else the last.
         objective_bound: for an LP, add a last row that keeps the objective, with its constant, at
@@ -63,7 +66,7 @@ def read_matrix(path: PathLike) -> Any:
     A .npy file is memory-mapped, a vector comes as a column, and every column of numbers in a
     table is kept.
     """
-    return _read_array(path, Request(), None)
+    return _read_array(path, Request(), None).A
 
 
 def read_vector(
@@ -71,13 +74,18 @@ def read_vector(
     length: int | None = None,
     storage_options: Options = None,
     expected: RowCount | None = None,
+    names: Names = None,
 ) -> Floats:
-    """Read one row or one column, from a file of any format.
+    """Read one row or one column of any file, in the order of `names` if it has them.
 
     Its `length`, or else the `expected` one, tells a header "0" from a first entry.
     """
     request = Request(rows=expected or (lambda: length))
-    return as_vector(path, _read_array(path, request, storage_options), length)
+    contents = _read_array(path, request, storage_options)
+    vector = as_vector(path, contents.A, length)
+    own = contents.row_names if contents.A.shape[0] == len(vector) > 1 else contents.column_names
+    order = order_by_name(path, own, names)
+    return vector if order is None else vector[order]
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,12 +175,13 @@ def load_found(path: PathLike, found: InputFile | Listing | None, arguments: Arg
 
 
 def load_store(path: PathLike, arguments: Arguments) -> Problem:
-    from grabp_dist._store.open import load_zarr, read_zarr_array
+    from grabp_dist._store.open import load_zarr, open_zarr
 
     arguments.request(path, "Zarr")
     b, options = arguments.rhs, arguments.storage_options
     if b is not None:
-        b = right_side(b, None, options, lambda: int(read_zarr_array(path, options).shape[0]))
+        bare = open_zarr(path, options)
+        b = right_side(b, None, options, lambda: int(bare.A.shape[0]), bare.row_names)
     stored = load_zarr(path, b, options)
     if arguments.objective_bound is None:
         return stored
@@ -193,7 +202,7 @@ def read_problem(
             raise no_objective(path)
         dataset = _open_parquet(path, found, arguments.request(path, detection.PARQUET))
         if rhs is not None:
-            dataset.upper = right_side(rhs, dataset.shape[0], options)
+            dataset.upper = right_side(rhs, dataset.shape[0], options, names=dataset.row_names)
         return detection.PARQUET, dataset.contents()
     name = detection.detect(found)
     contents = detection.read_contents(found, name, arguments.request(path, name))
@@ -204,16 +213,22 @@ def read_problem(
             raise found.error("gives its rows both sides itself, so it takes no --rhs")
         if contents.b is not None:
             contents.notes.append("Replaced the file's own b by the one given.")
-        contents.b = right_side(rhs, contents.A.shape[0], options)
+        contents.b = right_side(rhs, contents.A.shape[0], options, names=contents.row_names)
     apply_objective_bound(found, contents, arguments.objective_bound)
     return name, contents
 
 
 def right_side(
-    rhs: Any, length: int | None, storage_options: Options = None, expected: RowCount | None = None
+    rhs: Any,
+    length: int | None,
+    storage_options: Options = None,
+    expected: RowCount | None = None,
+    names: Names = None,
 ) -> Floats:
     if is_path(rhs):
-        return read_vector(rhs, length, storage_options, expected)
+        return read_vector(rhs, length, storage_options, expected, names)
+    if isinstance(names, Sequence):
+        warn_if_reordered("rhs", vector_labels(rhs), names, "A's rows")
     try:
         array = rhs if is_sparse(rhs) else np.asarray(rhs)
     except ValueError as error:
@@ -232,12 +247,13 @@ def warn(place: object, messages: list[str], stacklevel: int = 3) -> None:
         warnings.warn(f"{place}: {message}", InputWarning, stacklevel=stacklevel)
 
 
-def _read_array(path: PathLike, request: Request, storage_options: Options) -> Any:
+def _read_array(path: PathLike, request: Request, storage_options: Options) -> Contents:
     found = find(path, storage_options)
     if found is None:
-        from grabp_dist._store.open import read_zarr_array
+        from grabp_dist._store.open import open_zarr
 
-        return read_zarr_array(path, storage_options)
+        return Contents(open_zarr(path, storage_options).A)
+    contents: Contents
     if isinstance(found, Listing):
         name, contents = detection.PARQUET, _open_parquet(path, found, request).contents()
     else:
@@ -245,7 +261,7 @@ def _read_array(path: PathLike, request: Request, storage_options: Options) -> A
         contents = detection.read_contents(found, name, request)
     if name in detection.TABLES:  # Other formats warn of things that a matrix does not hold.
         warn(path, contents.warnings, stacklevel=4)
-    return contents.A
+    return contents
 
 
 def _open_parquet(path: PathLike, listing: Listing, request: Request) -> Any:

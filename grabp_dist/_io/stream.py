@@ -32,6 +32,7 @@ from grabp_dist._io.load import (
     warn,
 )
 from grabp_dist._io.spill import Spiller
+from grabp_dist._io.vectors import Names, order_by_name
 
 # A number in a piece is given this much of the memory limit, as sorting makes several copies.
 _BYTES_PER_NUMBER = 256
@@ -76,7 +77,10 @@ class RowStream:
             again = _MatrixStream(infile, name, arguments.request(infile, name), memory, scratch)
             return sum(block.shape[0] for block in again.blocks)
 
-        sides = None if rhs is None else _vector_pieces(arguments, count_rows, memory, scratch)
+        names = matrix.table.row_names if matrix.table else None
+        sides = (
+            None if rhs is None else _vector_pieces(arguments, count_rows, names, memory, scratch)
+        )
         self.pieces = self._rows(matrix, sides, rhs if is_path(rhs) else "rhs")
 
     def __enter__(self) -> Self:
@@ -191,18 +195,20 @@ def _can_stream(infile: InputFile, name: str) -> bool:
 
 
 def _vector_pieces(
-    arguments: Arguments, expected: RowCount, memory: int, scratch: Path | None
+    arguments: Arguments, expected: RowCount, names: Names, memory: int, scratch: Path | None
 ) -> Generator[Floats, None, None]:
     rhs, options = arguments.rhs, arguments.storage_options
     infile = find(rhs, options, memory) if is_path(rhs) else None
     if isinstance(infile, InputFile) and _can_stream(infile, name := detection.detect(infile)):
         matrix = _MatrixStream(infile, name, Request(rows=expected), memory // 2, scratch)
         if matrix.columns == 1:
+            order = order_by_name(infile, matrix.table.row_names if matrix.table else None, names)
             with closing(matrix.blocks) as blocks:
-                yield from (as_vector(infile, block) for block in blocks)
+                pieces = (as_vector(infile, block) for block in blocks)
+                yield from pieces if order is None else [np.concatenate(list(pieces))[order]]
             warn(infile, matrix.contents.warnings)
             return
-    yield right_side(rhs, None, options, expected)
+    yield right_side(rhs, None, options, expected, names)
 
 
 def _paired(blocks: Iterable[Matrix], sides: Iterator[Floats], place: object) -> Iterator[Rows]:

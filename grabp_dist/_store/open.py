@@ -41,9 +41,9 @@ def load_zarr(path: Location, rhs: Any = None, storage_options: Options = None) 
         raise InputError(f"{folder.url}: {error}") from None
 
 
-def read_zarr_array(path: Location, storage_options: Options = None) -> Any:
-    """A plain Zarr array, or a store's A, as a Dask array."""
-    return _open(open_folder(path, storage_options)).A
+def open_zarr(path: Location, storage_options: Options = None) -> Problem:
+    """A store or a plain Zarr array as it is, so b may be missing."""
+    return _open(open_folder(path, storage_options))
 
 
 def _with_rhs(problem: Problem, rhs: Any) -> Problem:

@@ -107,3 +107,14 @@ def test_only_the_worst_of_many_broken_rows_are_listed(grabp):
 def test_bad_input(grabp, line, words):
     run = grabp(line)
     assert (run.status, words in run.err) == (2, True), run.err
+
+
+def test_vector_files_are_matched_by_name(grabp):
+    Path("cost.csv").write_text("name,cost\nwood,1\nsteel,3\n")
+    run = grabp("minimize model.mps --cost cost.csv --json")
+    assert (run.json["x"], run.err) == (pytest.approx([1, 4]), "")
+    Path("x.csv").write_text("wood,steel\n4,1\n")
+    assert grabp("check model.mps --x x.csv").status == 0
+    Path("two.csv").write_text("name,x,b\nlow,1,0\nhigh,-1,-1\n")
+    Path("weights.csv").write_text("high,5\nlow,1\n")
+    assert grabp("relax two.csv --weights weights.csv --json").json["x"] == pytest.approx([1])

@@ -34,6 +34,10 @@ class FrameGraph:
         self._metas = {name: frame._meta for name, frame in frames.items()}
         for name, meta in self._metas.items():
             frame_values(meta, name)  # refuses columns of other types before anything is read
+        self._columns = {
+            name: list(meta.columns) if meta.ndim == 2 else None
+            for name, meta in self._metas.items()
+        }
         self._expressions = lowered_together(frames)
         self._keys = {name: expr.__dask_keys__() for name, expr in self._expressions.items()}
         layers: Graph = {}
@@ -49,7 +53,11 @@ class FrameGraph:
     def arrays(self) -> dict[str, tuple[Any, Labels]]:
         """This reads each frame once, for the lengths of its partitions."""
         self._run_shuffles()
-        calls = [(_survey, key, name) for name, keys in self._keys.items() for key in keys]
+        calls = [
+            (_survey, key, name, self._columns[name])
+            for name, keys in self._keys.items()
+            for key in keys
+        ]
         found = iter(self._apply(calls))
         arrays = {}
         for name, keys in self._keys.items():
@@ -91,7 +99,7 @@ class FrameGraph:
         blocks = {}
         for i, key in enumerate(self._keys[name]):
             block = (layer, i, *[0] * len(widths))
-            blocks[block] = Task(block, frame_values, TaskRef(key), name)
+            blocks[block] = Task(block, _values, TaskRef(key), name, self._columns[name])
         graph = cull(self._graph | blocks, blocks)
         graph |= {key: self._futures[key] for key in outside(graph)}
         lengths = tuple(partition.index_hash.length for partition in partitions)
@@ -151,8 +159,21 @@ def _unbuffered_disk_shuffles(graph: Graph) -> Iterator[None]:
         yield
 
 
-def _survey(partition: Any, name: str) -> _Partition:
-    dtype = frame_values(partition.iloc[:0], name).dtype
+def _values(partition: Any, name: str, columns: list[Any] | None) -> Any:
+    """Dask does not hold a partition to the frame's columns, nor to their order."""
+    if columns is not None and list(map(str, partition.columns)) != list(map(str, columns)):
+        own = list(partition.columns)
+        if strays := [label for label in (*own, *columns) if (label in own) != (label in columns)]:
+            has = "has a column" if strays[0] in own else "lacks the column"
+            raise InputError(f"a partition of {name} {has} {strays[0]!r}, unlike the first one")
+        if len(own) != len(columns) or not partition.columns.is_unique:
+            raise InputError(f"the partitions of {name} differ in columns whose names are repeated")
+        partition = partition[columns]
+    return frame_values(partition, name)
+
+
+def _survey(partition: Any, name: str, columns: list[Any] | None) -> _Partition:
+    dtype = _values(partition.iloc[:0], name, columns).dtype
     return _Partition(IndexHash.of(partition.index), counts_from(partition.index), dtype)
 
 

@@ -1,7 +1,7 @@
-"""Refuse to pair rows by position where Dask does not define their order."""
+"""Refuse to pair rows by position where Dask or Polars does not define their order."""
 
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,13 @@ from dask.core import flatten
 from grabp_dist._core.errors import InputError, warn
 from grabp_dist._inputs.dask.graphs import Graph, Key, is_p2p_barrier
 from grabp_dist._inputs.dask.internals import Task, convert_legacy_graph
-from grabp_dist._inputs.kinds import is_dask
+from grabp_dist._inputs.kinds import is_dask, is_polars_query
 
 _SORTS = ("SortValuesBlockwise.operation", "sort_index")
 
 
 class Shuffles(NamedTuple):
-    """The disk and peer-to-peer shuffles that decide the order of a collection's rows."""
+    """The shuffles, joins and group-bys that decide the order of a collection's rows."""
 
     barriers: frozenset[Key] = frozenset()
     then_sorted: bool = True  # so that only the order of ties is undefined
@@ -45,19 +45,30 @@ def check_row_order(parts: Mapping[str, Any], of_frames: Mapping[str, Shuffles])
     if "dask.dataframe" not in sys.modules:
         return
     shuffles = {name: of_frames.get(name) or _of_array(part) for name, part in parts.items()}
-    of_a = shuffles.pop("A")
+    advice = "Pass columns of one Dask frame, not converted to arrays; or persist it first"
+    judge_row_order(parts, shuffles, of_frames, advice)
+
+
+def judge_row_order(
+    parts: Mapping[str, Any],
+    shuffles: Mapping[str, Shuffles],
+    joint: Collection[str],
+    advice: str,
+    steps: str = "shuffles",
+) -> None:
+    """The parts named in `joint` are computed together, and so are the others."""
+    of_a = shuffles["A"]
     for name, own in shuffles.items():
-        together = (name in of_frames) == ("A" in of_frames)
-        if not (of_a.barriers or own.barriers):
+        together = (name in joint) == ("A" in joint)
+        if name == "A" or not (of_a.barriers or own.barriers):
             continue
         if (together and of_a.barriers & own.barriers) or _is_constant(parts[name]):
             continue
         is_sorted = of_a.then_sorted and own.then_sorted
-        advice = "Pass columns of one Dask frame, not converted to arrays; or persist it first"
         if of_a.barriers and own.barriers:
             if not is_sorted:
                 raise InputError(
-                    f"A and {name} come from separate shuffles, whose rows are in no fixed order. "
+                    f"A and {name} come from separate {steps}, whose rows are in no fixed order. "
                     + advice
                 )
             warn(f"A and {name} are sorted separately, so rows that tie may not match. {advice}")
@@ -76,6 +87,8 @@ def _of_array(part: Any) -> Shuffles:
 
 
 def _is_constant(vector: Any) -> bool:
+    if is_polars_query(vector):
+        return False
     if hasattr(vector, "__dask_graph__"):
         return bool(vector.ndim == 0)
     values = np.ravel(vector)
