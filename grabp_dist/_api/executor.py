@@ -25,6 +25,9 @@ from grabp_dist._inputs.labels import vector_labels, warn_if_reordered
 from grabp_dist._inputs.normalise import as_system
 from grabp_dist._methods.blas import single_threaded_blas
 
+# Asking how much memory is free would add a tenth to a small solve.
+_SMALL_CHUNK_BYTES, _SMALL_BUDGET = 2**20, 2**28
+
 
 class Executor:
     """A checked problem, and the place where one job on it will run. It must be closed."""
@@ -94,7 +97,10 @@ class Executor:
             return self._cluster.run(job, source, bounds, self._threads, listener, self._started)
         watch = Watch(listener, job.seconds, time.perf_counter() - self._started)
         threads = self._threads or default_threads()
-        budget = 0 if self.in_this_process else memory_budget(self.memory_limit)
+        is_small = self.in_this_process and source.chunk_bytes < _SMALL_CHUNK_BYTES
+        budget = (
+            (self.memory_limit or _SMALL_BUDGET) if is_small else memory_budget(self.memory_limit)
+        )
         memory = int((1 - DRIVER_SHARE) * budget)
         # A chunk such as `A @ x` must round alike each time, which depends on BLAS's threads.
         blas = single_threaded_blas() if getattr(source, "may_change", False) else nullcontext()

@@ -50,6 +50,19 @@ class Shortlist:
     total_rows: int
     seed: tuple[int, ...]
     chunks: int  # how many are asked
+    is_lavish: bool  # whether copies of rows are cheap, or need not be made
+    depth: float  # no hard row is offered that lies further inside
+
+    def measured(
+        self, measure: Measure, chunk: Chunk, position: Position
+    ) -> tuple[Residual, Floats]:
+        """With the distances. They do not depend on which rows this holder was able to skip."""
+        distances = np.empty(chunk.size)
+        horizons = position.horizons + self.depth * (1 + 1e-9)
+        residual = measure.answer(chunk, position._replace(horizons=horizons), distances)
+        if self.depth < np.inf:
+            np.copyto(distances, -np.inf, where=distances < -self.depth)
+        return residual, distances
 
     def of(self, chunk: Chunk, distances: Floats, any_violated: bool) -> Candidates:
         length = -(-self.total_rows // self.quota)
@@ -100,8 +113,7 @@ class Scan(Question[tuple[Residual, Candidates]]):
         return self.measure.x
 
     def answer(self, chunk: Chunk, position: Position) -> tuple[Residual, Candidates]:
-        distances = np.empty(chunk.size)
-        residual = self.measure.answer(chunk, position, distances)
+        residual, distances = self.shortlist.measured(self.measure, chunk, position)
         return residual, self.shortlist.of(chunk, distances, residual.largest > 0)
 
     def combine(

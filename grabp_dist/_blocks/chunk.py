@@ -1,12 +1,14 @@
 """One loaded chunk: its rows, checked, and what sweeps have learned about them."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from grabp_dist._blocks import kernels, penalty_kernel
 from grabp_dist._blocks.partition import WHOLE, Labels, Partition
+from grabp_dist._blocks.scaling import frozen, frozen_operand
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.rows import Picked, Rows
@@ -37,16 +39,12 @@ class Chunk:
         if rows.weights is not None:
             self._keep_to_hard_sides()
         A = rows.A
-        if isinstance(A, np.ndarray) and A.dtype == bool:
-            A = A.view(np.uint8)
         self._dense = isinstance(A, np.ndarray)
         parts = (A,) if self._dense else (A.data, A.indices, A.indptr)
         self.nbytes = sum(part.nbytes for part in (*parts, *rows.vectors().values()))
-        self._A: Any = (
-            _frozen(A) if self._dense else tuple(_frozen(np.ravel(part)) for part in parts)
-        )
+        self._A = frozen_operand(A)
         self._ahead = 1 + _PREFETCH_BYTES * self.size // max(1, self.nbytes)
-        self._scratch = np.zeros(self.columns, A.dtype if self._dense else np.float64)
+        self._scratch = np.zeros(self.columns, self._A.dtype if self._dense else np.float64)
 
     def numbers(self, picks: Any) -> Indices:
         """The user's numbers for these rows of the chunk."""
@@ -54,7 +52,21 @@ class Chunk:
         return np.asarray(self.start + picks if known is None else known[picks], np.int64)
 
     def lend(self, picks: Indices) -> Picked:
-        return Picked(self.rows, picks, self.numbers(picks), self.kept).lightened()
+        return Picked(self._with_positions, picks, self.numbers(picks), self.kept).lightened()
+
+    @cached_property
+    def _with_positions(self) -> Rows:
+        if self.rows.numbers is None:
+            return self.rows
+        return replace(self.rows, positions=np.arange(self.start, self.start + self.size))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether picked rows can be read in place, as quickly and to the same bits as a copy."""
+        if self._dense:
+            return bool(self._A.flags.c_contiguous)
+        self.check()
+        return bool(self.rows.A.has_canonical_format)
 
     def labels(self, partition: Partition) -> Labels:
         if self._labelled is None or self._labelled[0] != partition:
@@ -145,7 +157,7 @@ class Chunk:
         return penalty_kernel.account(*rows, x, terms, picks, duals, with_slopes, sums)
 
     def _weighted_sides(self) -> penalty_kernel.Sides:
-        above, below = (_frozen(np.ascontiguousarray(side)) for side in self.rows.side_weights)
+        above, below = (frozen(np.ascontiguousarray(side)) for side in self.rows.side_weights)
         return *self._all_sides, above, below
 
     def _keep_to_hard_sides(self) -> None:
@@ -158,16 +170,16 @@ class Chunk:
                     "0 or more, or inf for a hard row"
                 )
         if max(weights.max(initial=0) for weights in self.rows.side_weights) < np.inf:
-            self._upper, self._lower = _frozen(np.full(self.size, np.inf)), _frozen(NOTHING)
+            self._upper, self._lower = frozen(np.full(self.size, np.inf)), frozen(NOTHING)
             self.has_hard_sides = False
             return
         hard = self.rows.hard()
-        self._upper = _frozen(hard.upper)
-        self._lower = self._lower if hard.lower is None else _frozen(hard.lower)
+        self._upper = frozen(hard.upper)
+        self._lower = self._lower if hard.lower is None else frozen(hard.lower)
         self.has_hard_sides = bool(np.isfinite(self._upper).any() or np.isfinite(self._lower).any())
 
     def _checked_side(self, side: Floats, name: str, impossible: float) -> Floats:
-        side = _frozen(np.ascontiguousarray(side, np.float64))
+        side = frozen(np.ascontiguousarray(side, np.float64))
         good = side > impossible if impossible < 0 else side < impossible
         if not good.all():
             row = int(good.argmin())
@@ -193,10 +205,3 @@ class Chunk:
                 f"A has {values[k]} in {place}, column {columns[k]}; coefficients must be finite"
             )
         return InputError(f"the norm of {place} of A overflows float64; scale the row down")
-
-
-def _frozen(array: Any) -> NDArray[Any]:
-    """A read-only view: the caller's data is safe, and Numba compiles for one type, not two."""
-    view = np.asarray(array).view()
-    view.flags.writeable = False
-    return view

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._blocks.jit import kernel
+from grabp_dist._blocks.jit import inlined, kernel
 from grabp_dist._blocks.row_ops import (
     activity_range,
     add_row,
@@ -15,7 +15,7 @@ from grabp_dist._blocks.row_ops import (
     raise_to_sizes,
     scaled_squares,
 )
-from grabp_dist._core.types import Floats
+from grabp_dist._core.types import Floats, Indices
 
 TILE = 1024
 
@@ -51,7 +51,7 @@ def sweep(
     With r the positive part of the residual, divided by the row's norm if `unit`, a row of
     label i adds r^2 to sums[i, 0], r a to sums[i, 1:] and r^power to exp(log_powers[i]).
     If `only` is a label, other rows are passed over and the sums go to sums[0]. `distances`
-    gets each row's signed distance past its boundary (an upper bound, if it is skipped).
+    gets each row's signed distance past its boundary (-inf, if it is skipped).
     A `fresh` chunk has its norms computed on the way.
 
     Returns the number of rows read, the largest violation, the sum of their squares, the largest
@@ -132,7 +132,7 @@ def _list_due(
         if only >= 0 and labels.size:
             wanted &= labels[i] == only
         if distances.size and not fresh:
-            distances[i] = horizons[slots[i]] - expiry[i]
+            distances[i] = -math.inf
         due[count] = i
         count += np.uint64(wanted)
     return int(np.int64(count))
@@ -180,14 +180,25 @@ def survey(
     return count, squares, contradiction
 
 
+@inlined
+def _scaled_norm(A: Any, i: int, columns: Floats) -> float:
+    factor, squares = 1.0, scaled_squares(A, i, columns, 1.0)
+    if not 1e-280 < squares < 1e280:
+        factor = 2.0**600 if squares < 1.0 else 2.0**-600
+        squares = scaled_squares(A, i, columns, factor)
+    return math.sqrt(squares) / factor
+
+
 @kernel
 def scaled_norms(A: Any, columns: Floats, out: Floats) -> None:
     for i in range(out.size):
-        factor, squares = 1.0, scaled_squares(A, i, columns, 1.0)
-        if not 1e-280 < squares < 1e280:
-            factor = 2.0**600 if squares < 1.0 else 2.0**-600
-            squares = scaled_squares(A, i, columns, factor)
-        out[i] = math.sqrt(squares) / factor
+        out[i] = _scaled_norm(A, i, columns)
+
+
+@kernel
+def picked_norms(A: Any, picks: Indices, columns: Floats, out: Floats) -> None:
+    for k in range(out.size):
+        out[k] = _scaled_norm(A, picks[k], columns)
 
 
 @kernel

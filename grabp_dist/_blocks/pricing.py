@@ -95,9 +95,11 @@ class Price(Question[Prices]):
         totals = chunk.price(self.x, self.terms, keys, marks, sums)
         broken, worst = _listed(chunk, marks[BROKEN]) if self.listing else ([], [])
         residual, distances, candidates = _unbroken(chunk), None, NO_CANDIDATES
-        if chunk.has_hard_sides:
-            distances = np.empty(chunk.size if self.shortlist else 0)
-            residual = self.measure.answer(chunk, position, distances)._replace(read=chunk.size)
+        if chunk.has_hard_sides and self.shortlist:
+            residual, distances = self.shortlist.measured(self.measure, chunk, position)
+        elif chunk.has_hard_sides:
+            residual = self.measure.answer(chunk, position)
+        residual = residual._replace(read=chunk.size)
         if self.shortlist and self.terms.penalty == MAX:  # every side is hard, at the level
             distances = keys if distances is None else np.maximum(keys, distances)
         if self.shortlist and distances is not None:
@@ -112,7 +114,7 @@ class Price(Question[Prices]):
         fields = map(np.concatenate, zip(left.sample[1:], right.sample[1:], strict=True))
         sample = SoftSample(left.sample.parts + right.sample.parts, *fields)
         residual, size = left.residual.merged(right.residual), self.sample_size
-        if not all(part.parent_is_kept for part in sample.parts):
+        if not self.shortlist.is_lavish:
             # Copies wait at every level of the tree, so each level keeps little over its share.
             sizes = len(left.sample.priorities), len(right.sample.priorities)
             size = min(size, max(*sizes, self._share(residual.read)))
@@ -134,7 +136,7 @@ class Price(Question[Prices]):
         share = self._share(chunk.size)
         size = (
             self.sample_size
-            if chunk.kept
+            if self.shortlist.is_lavish
             else min(self.sample_size, max(share, chunk.size // 8, 64))
         )
         uniforms = np.random.default_rng([*self.shortlist.seed, chunk.index, 1]).random(chunk.size)

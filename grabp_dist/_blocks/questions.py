@@ -24,6 +24,8 @@ Answer = TypeVar("Answer")
 class Question(Generic[Answer]):
     """If it has an attribute `x`, chunks are told that point's position on the trail."""
 
+    is_halved = False  # whether its answers are so large that the tree should follow the holders
+
     def answer(self, chunk: Chunk, position: Position) -> Answer:
         raise NotImplementedError
 

@@ -1,8 +1,10 @@
 """Row and column scaling, for dense and CSR matrices alike."""
 
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from grabp_dist._blocks import kernels
 from grabp_dist._core.types import Floats, Mask, Matrix
@@ -17,6 +19,7 @@ def reciprocal(values: Floats) -> Floats:
     return np.where(np.isfinite(inverse), inverse, 0.0)
 
 
+@singledispatch
 def scaled(A: Matrix, rows: Floats | None = None, columns: Floats | None = None) -> Matrix:
     """A float64 copy of diag(rows) A diag(columns)."""
     if isinstance(A, np.ndarray):
@@ -36,6 +39,21 @@ def as_operand(A: Matrix) -> Any:
     return A if isinstance(A, np.ndarray) else (A.data, A.indices, A.indptr)
 
 
+def frozen_operand(A: Matrix) -> Any:
+    """The same for the user's own rows, of whatever type."""
+    if isinstance(A, np.ndarray):
+        return frozen(A.view(np.uint8) if A.dtype == bool else A)
+    return tuple(frozen(np.ravel(part)) for part in as_operand(A))
+
+
+def frozen(array: Any) -> NDArray[Any]:
+    """A read-only view: the caller's data is safe, and Numba compiles for one type, not two."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+@singledispatch
 def row_norms(A: Matrix, columns: Floats | None = None) -> Floats:
     """Those of A diag(columns), for a checked float64 matrix, without overflow or a copy."""
     norms = np.empty(A.shape[0])
@@ -44,6 +62,7 @@ def row_norms(A: Matrix, columns: Floats | None = None) -> Floats:
     return norms
 
 
+@singledispatch
 def column_squares(A: Matrix, rows: Floats) -> Floats:
     """The squared column norms of diag(rows) A, without a copy of all of A."""
     m, n = A.shape

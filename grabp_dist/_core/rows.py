@@ -21,6 +21,7 @@ class Rows:
     # The price of breaking a side; inf if it is hard, as all are without weights.
     weights: Floats | None = None
     lower_weights: Floats | None = None  # if they differ from `weights`
+    positions: Indices | None = None  # in the source, where they may differ from the numbers
 
     @property
     def lower_or_infinite(self) -> Floats:
@@ -29,6 +30,10 @@ class Rows:
     @property
     def known_numbers(self) -> Indices:
         return np.arange(len(self.upper)) if self.numbers is None else self.numbers
+
+    @property
+    def known_positions(self) -> Indices:
+        return self.known_numbers if self.positions is None else self.positions
 
     @property
     def side_weights(self) -> tuple[Floats, Floats]:
@@ -42,13 +47,17 @@ class Rows:
     def weighted(self, upper: Floats, lower: Floats) -> "Rows":
         return replace(self, weights=upper, lower_weights=lower)
 
+    def without_columns(self) -> "Rows":
+        return replace(self, A=np.empty((len(self.upper), 0)))
+
     def hard(self) -> "Rows":
         """The same rows, with only the sides that may not be broken."""
         if self.weights is None:
             return self
         above, below = (weights == np.inf for weights in self.side_weights)
         lower = None if self.lower is None else np.where(below, self.lower, -np.inf)
-        return Rows(self.A, np.where(above, self.upper, np.inf), lower, self.numbers)
+        upper = np.where(above, self.upper, np.inf)
+        return Rows(self.A, upper, lower, self.numbers, positions=self.positions)
 
 
 class RowSource(Protocol):
@@ -86,6 +95,11 @@ class Picked:
     picks: Indices
     numbers: Indices
     parent_is_kept: bool  # in memory anyway, so that holding on to it is free
+
+    @property
+    def positions(self) -> Indices:
+        known = self.parent.positions
+        return self.numbers if known is None else known[self.picks]
 
     def subset(self, wanted: Mask) -> "Picked":
         kept = self.parent_is_kept
@@ -134,6 +148,8 @@ def gather(parts: Sequence[Picked]) -> Rows:
     if any(part.parent.lower is not None for part in parts):
         lower = np.concatenate([part.parent.lower_or_infinite[part.picks] for part in parts])
     rows = Rows(A, upper, lower, np.concatenate([part.numbers for part in parts]))
+    if any(part.parent.positions is not None for part in parts):
+        rows = replace(rows, positions=np.concatenate([part.positions for part in parts]))
     if all(part.parent.weights is None for part in parts):
         return rows
     weights = ([part.parent.side_weights[side][part.picks] for part in parts] for side in (0, 1))

@@ -48,7 +48,7 @@ class MemorySource:
         rows, part = self._rows, slice(start, stop)
         A = rows.A[part] if isinstance(rows.A, np.ndarray) else _csr_view(rows.A, start, stop)
         vectors = {
-            name: np.asarray(vector[part], None if name == "numbers" else np.float64)
+            name: np.asarray(vector[part], None if name in ("numbers", "positions") else np.float64)
             for name, vector in rows.vectors().items()
         }
         return Rows(A, **vectors)

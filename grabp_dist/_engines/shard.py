@@ -1,20 +1,28 @@
-"""The chunks that one process owns: loading, keeping and sweeping them on threads."""
+"""The chunks that one process owns: loading them, and putting questions to them on threads."""
 
+import math
 import threading
 import time
+from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 
-from grabp_dist._blocks.chunk import STATE_BYTES_PER_ROW, Chunk
-from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.left_rows import AboutRows, Leaving, Room
+from grabp_dist._blocks.questions import Answer, Listing, Question
 from grabp_dist._blocks.trail import Position, Trail
 from grabp_dist._core.errors import InputError
-from grabp_dist._core.rows import Rows
+from grabp_dist._core.rows import Picked, Rows
+from grabp_dist._core.types import Indices, Matrix
+from grabp_dist._engines.stock import NO_ROWS, Stock
 from grabp_dist._engines.tree import Tree
+
+Leaves = Sequence[tuple[int, int]]
 
 _WORTH_THREADS = 2e-4  # seconds; waking a thread costs more than shorter work would gain
 _LONG_PASS = 1.0  # seconds; a shorter pass is always finished, so that x gets its measure
@@ -47,82 +55,129 @@ class Fingerprints:
 
 
 class Shard:
-    """Chunks stay in memory as they are loaded, while `has_room` agrees; the others are reloaded
-    for each question. Every pass reads them all, so evicting one for another could gain nothing.
-    """
-
     def __init__(
         self,
         columns: int,
         threads: int,
         readers: int,
-        has_room: Callable[[int], bool],
+        stock: Stock,
+        chunk_bytes: int,
         poll: Callable[[], None],
         report: Callable[[tuple[int, int], int], None] | None = None,
     ) -> None:
         """`readers` chunks may be in flight at once, of which `threads` are being swept.
 
-        `has_room` gets the bytes that would be kept in all. `poll` may raise between chunks.
-        If chunks can move to another shard, `report` gets their fingerprints for comparison.
+        `poll` may raise between chunks. If chunks can move to another shard, `report` gets their
+        fingerprints for comparison.
         """
         self.supplies: dict[int, Supply] = {}
-        self._kept: dict[int, Chunk] = {}
-        self._kept_bytes = 0
+        self.stock, self._chunk_bytes = stock, chunk_bytes
         self._trail = Trail(columns)
-        self._threads, self._readers = threads, readers
-        self._has_room, self._poll = has_room, poll
+        self._threads, self._readers, self._poll = threads, readers, poll
         self._moves, self._report = report is not None, report or Fingerprints().check
         self._pool = ThreadPoolExecutor(max(threads, readers), "grabp")
         self._cores = threading.Semaphore(threads)
-        self._lock = threading.Lock()
         self._seconds: dict[type, float] = {}
 
-    def answer(
-        self, question: Question[Answer], leaves: Sequence[tuple[int, int]], total: int
-    ) -> Tree[Answer]:
+    def answer(self, question: Question[Answer], leaves: Leaves, total: int) -> Tree[Answer]:
         """Put the question to each (leaf, chunk) of a tree that has `total` leaves."""
-        x = getattr(question, "x", None)
+        tree: Tree[Any] = Tree(total, question)
+        if isinstance(question, Room):
+            for k, (leaf, _) in enumerate(leaves):
+                tree.add_leaf(leaf, 0.0 if k else self._room(question))
+        elif isinstance(question, AboutRows):
+            self._ask_rows(question, leaves, tree)
+        else:
+            self._ask_chunks(question, leaves, tree)
+        return tree
+
+    def drop(self, index: int) -> None:
+        self.supplies.pop(index, None)
+        self.stock.drop(index)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        self.stock.clear()
+        self.supplies.clear()
+
+    def _ask_chunks(self, question: Question[Answer], leaves: Leaves, tree: Tree[Answer]) -> None:
+        x, kept = getattr(question, "x", None), self.stock.chunks
         position = _NOWHERE if x is None else self._trail.visit(x)
-        tree = Tree(total, question.combine)
-        streaming = len(self._kept) < len(self.supplies) and any(
-            index not in self._kept and not self.supplies[index].resident for _, index in leaves
+        leaving = question if isinstance(question, Leaving) else None
+        if leaving:
+            self.stock.reserve(leaving.share * self._chunk_bytes * len(leaves))
+        streaming = len(kept) < len(self.supplies) and any(
+            index not in kept and not self.supplies[index].resident for _, index in leaves
         )
         workers = min(len(leaves), self._readers if streaming else self._threads)
         if not streaming and self._seconds.get(type(question), 1) < _WORTH_THREADS:
             workers = 1
 
+        def ask(leaf: int, chunk: Chunk) -> None:
+            answer = question.answer(chunk, position)
+            if leaving:
+                self.stock.hold(chunk, *leaving.parcels.get(chunk.index, [NO_ROWS]))
+                if isinstance(leaving.question, Listing):  # so none of its rows will be outbid
+                    self._leave(answer, [(chunk.start, chunk.index)])
+            tree.add_leaf(leaf, answer)
+
         def work(queue: Iterable[tuple[int, int]]) -> float:
             started = time.perf_counter()
             for leaf, index in queue:
-                chunk = self._kept.get(index) or self._load(index)
+                chunk = kept.get(index) or self._load(index)
                 if streaming or time.perf_counter() - started > _LONG_PASS:
                     self._poll()
                     with self._cores:
-                        tree.add((0, leaf), question.answer(chunk, position))
+                        ask(leaf, chunk)
                 else:
-                    tree.add((0, leaf), question.answer(chunk, position))
+                    ask(leaf, chunk)
                 del chunk  # before the next is loaded
             return time.perf_counter() - started
 
         seconds = work(leaves) if workers <= 1 else self._share(work, leaves, workers)
         self._seconds[type(question)] = seconds
-        return tree
+        if leaving and not isinstance(leaving.question, Listing):
+            starts = sorted((self.supplies[index].start, index) for _, index in leaves)
+            self._leave(tuple(tree.nodes.values()), starts)
 
-    def drop(self, index: int) -> None:
-        self.supplies.pop(index, None)
-        if chunk := self._kept.pop(index, None):
-            self._kept_bytes -= _footprint(chunk)
+    def _leave(self, answer: Any, starts: list[tuple[int, int]]) -> None:
+        """Hold the rows in each of an answer's lists of parts, and take them out of it."""
+        if isinstance(answer, tuple):
+            for field in answer:
+                self._leave(field, starts)
+        elif isinstance(answer, list) and answer and isinstance(answer[0], Picked):
+            for k, part in enumerate(answer):
+                if len(positions := part.positions):
+                    start, index = starts[bisect(starts, (positions[0], math.inf)) - 1]
+                    self.stock.add(index, part.parent.A, part.picks, positions - start)
+                answer[k] = replace(part, parent=part.parent.without_columns())
 
-    def shed(self, excess: float) -> None:
-        """Let go of kept chunks worth this many bytes, so that they stream from now on."""
-        target = self._kept_bytes - excess
-        while self._kept and self._kept_bytes > target:
-            self._kept_bytes -= _footprint(self._kept.popitem()[1])
+    def _ask_rows(self, question: AboutRows[Answer], leaves: Leaves, tree: Tree[Answer]) -> None:
+        if question.scratch_bytes:
+            self.stock.reserve(question.scratch_bytes)
 
-    def close(self) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
-        self._kept.clear()
-        self.supplies.clear()
+        def work(queue: Iterable[tuple[int, int]]) -> float:
+            for leaf, index in queue:
+                picks, *values = question.parcels[index]
+                A, places = self.stock.find(index, picks) or self._fetch(index, picks)
+                tree.add_leaf(leaf, question.of_rows(A, places, tuple(values), self._poll))
+            return 0.0
+
+        self._share(work, leaves, min(len(leaves), self._threads))
+
+    def _fetch(self, index: int, picks: Indices) -> tuple[Matrix, Indices]:
+        """Rows that were left with another holder, or for which there has been no room."""
+        self._poll()
+        wanted = np.union1d(self.stock.held(index), picks)
+        chunk = self.stock.chunks.get(index) or self._load(index)
+        A, held = self.stock.hold(chunk, wanted)
+        return A, picks if held is None else held.searchsorted(picks)
+
+    def _room(self, question: Room) -> float:
+        index, supply = next(iter(self.supplies.items()))
+        if supply.resident and (self.stock.chunks.get(index) or self._load(index)).is_plain:
+            return math.inf
+        return max(0.0, self.stock.room - question.scratch_bytes)
 
     def _share(self, work: Callable[[Any], float], leaves: Sequence[Any], workers: int) -> float:
         """Run `work` on several threads, this one included. Returns the time of the slowest."""
@@ -146,12 +201,7 @@ class Shard:
     def _load(self, index: int) -> Chunk:
         supply = self.supplies[index]
         chunk = Chunk(supply.load(), index, supply.start)
-        with self._lock:
-            cost = 0 if supply.resident else _footprint(chunk)
-            if supply.resident or self._has_room(self._kept_bytes + cost):
-                chunk.kept = True
-                self._kept[index] = chunk
-                self._kept_bytes += cost
+        self.stock.offer(chunk, supply.resident)
         if supply.may_change and (self._moves or not chunk.kept):
             self._report((chunk.start, chunk.start + chunk.size - 1), _fingerprint(chunk.rows))
         return chunk
@@ -167,10 +217,6 @@ def _fingerprint(rows: Rows) -> int:
                 for start in range(0, len(part), step):
                     digest.update(np.ascontiguousarray(part[start : start + step]).data)
     return digest.intdigest()
-
-
-def _footprint(chunk: Chunk) -> int:
-    return int(chunk.nbytes + STATE_BYTES_PER_ROW * chunk.size)
 
 
 def _exhaust(queue: Iterator[Any]) -> None:

@@ -9,6 +9,7 @@ from grabp_dist._core.rows import Rows, RowSource
 from grabp_dist._engines.memory_source import MemorySource, layout_of
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._engines.shard import Shard, Supply
+from grabp_dist._engines.stock import Stock
 
 _READ_AHEAD = 1
 
@@ -38,7 +39,7 @@ class ThreadEngine:
         self._whole = source if isinstance(source, MemorySource) and bounds is None else None
         self._held: Rows | None = None
         readers, room = plan_streaming(threads, layout.chunk_bytes, memory)
-        self._shard = Shard(layout.columns, threads, readers, lambda kept: kept <= room, poll)
+        self._shard = Shard(layout.columns, threads, readers, Stock(room), layout.chunk_bytes, poll)
         may_change = getattr(source, "may_change", False)
         for index, start in enumerate(layout.edges[:-1].tolist()):
             if bounds is not None and start == layout.rows:

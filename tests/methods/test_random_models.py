@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import grabp_dist as gd
+from grabp_dist._engines import memory_source
 from grabp_dist._methods import settings
 from tests.methods.peers import optimum
 from tests.methods.random_models import KINDS, random_model
@@ -22,6 +23,12 @@ def shrink_the_working_set(monkeypatch):
     monkeypatch.setattr(settings, "USUAL_ROUNDS", 0)
     for name in ("ROWS_PER_COLUMN", "SHORT_ROWS_PER_COLUMN", "SOFT_ROWS_PER_COLUMN"):
         monkeypatch.setattr(settings, name, 4)
+
+
+def spread_the_working_set(monkeypatch):
+    for name in ("MOST_GATHERED_BYTES", "LEAST_SPREAD_ENTRIES", "FACTORS"):
+        monkeypatch.setattr(settings, name, 0)
+    monkeypatch.setattr(memory_source, "_ENTRIES_IN_ONE_CHUNK", 500)
 
 
 def disagreement(seed, truth, least):
@@ -45,10 +52,12 @@ def disagreement(seed, truth, least):
 
 
 @pytest.mark.parametrize("first", range(0, MODELS, BATCH))
-def test_whole_and_in_rounds(first, monkeypatch):
+def test_whole_in_rounds_and_spread(first, monkeypatch):
     truths = {seed: optimum(**random_model(seed)[1]) for seed in range(first, first + BATCH)}
     assert sum(truth is None for truth, _ in truths.values()) <= BATCH // 10
-    for way in ("whole", "in rounds"):
+    ways = {"whole": shrink_the_working_set, "in rounds": spread_the_working_set, "spread": None}
+    for way, prepare_the_next in ways.items():
         failures = {seed: disagreement(seed, *truth) for seed, truth in truths.items()}
         assert {seed: f"{way}: {why}" for seed, why in failures.items() if why} == {}
-        shrink_the_working_set(monkeypatch)
+        if prepare_the_next:
+            prepare_the_next(monkeypatch)

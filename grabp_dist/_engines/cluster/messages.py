@@ -108,6 +108,7 @@ class Ask(NamedTuple):
 
 # A request starts with one of these bytes. Then comes an Ask, or a question for the same leaves.
 ASK, AGAIN = b"q", b"r"
+STOP = b"s"  # the only one that may come before the last has its reply, which it hastens
 # A worker's reply starts with one of these bytes. An answer is tree nodes and new fingerprints.
 BUSY, ANSWER, MISSING, FAILED = b"b", b"a", b"m", b"f"
 

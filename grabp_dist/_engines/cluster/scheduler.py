@@ -2,12 +2,15 @@
 
 import asyncio
 import concurrent.futures
+import math
 import pickle
 import threading
-from collections.abc import Coroutine, Sequence
+import time
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
+from grabp_dist._blocks.left_rows import AboutRows, Addressed
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._core.errors import ClusterError
 from grabp_dist._core.rows import Rows
@@ -24,8 +27,8 @@ from grabp_dist._engines.cluster.messages import (
     dumps,
     picklable_error,
 )
-from grabp_dist._engines.cluster.worker_pool import WorkerPool
-from grabp_dist._engines.job import Watch
+from grabp_dist._engines.cluster.worker_pool import Leaves, WorkerPool
+from grabp_dist._engines.job import Finished, Watch
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._engines.shard import Fingerprints
 from grabp_dist._engines.threads import default_threads, local_engine
@@ -34,6 +37,7 @@ from grabp_dist._engines.tree import Tree
 Value = TypeVar("Value")
 _TICK = 0.1
 _MOST_DRIVER_THREADS = 8
+_SECONDS_OF_GRACE = 1.0
 
 
 async def serve(scheduler: Any, channel: dask_internals.Channel) -> None:
@@ -121,15 +125,16 @@ class _ClientLink:
     def tell(self, news: object) -> None:
         self.wait_for(self._post(dumps(news)))
 
-    def wait_for(self, work: Coroutine[Any, Any, Value], watch: Watch | None = None) -> Value:
+    def wait_for(
+        self, work: Coroutine[Any, Any, Value], poll: Callable[[], None] = lambda: None
+    ) -> Value:
         """Run `work` on the event loop, for as long as anyone wants its result."""
         future = asyncio.run_coroutine_threadsafe(self._unless_closed(work), self._loop)
         try:
             while not concurrent.futures.wait([future], _TICK).done:
                 if self._closed:
                     raise ConnectionAbortedError("the client has disconnected")
-                if watch:
-                    watch.poll()
+                poll()
             return future.result()
         finally:
             future.cancel()
@@ -154,6 +159,7 @@ class ClusterEngine:
         self._every_leaf = list(enumerate(range(self.layout.chunks)))
         self._fingerprints = Fingerprints()
         self._watch: Watch
+        self._has_left_rows, self._last_call = False, math.inf
 
     def drive(self) -> None:
         try:
@@ -170,8 +176,18 @@ class ClusterEngine:
 
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
         leaves = self._every_leaf if chunks is None else list(enumerate(chunks))
-        tree = Tree(len(leaves), question.combine)
-        replies = self._link.wait_for(self._pool.exchange(dumps(question), leaves), self._watch)
+        tree = Tree(len(leaves), question)
+        whole = b"" if isinstance(question, Addressed) else dumps(question)
+
+        def wording(share: Leaves) -> bytes:
+            if isinstance(question, Addressed):
+                return dumps(question.narrowed(chunk for _, chunk in share))
+            return whole
+
+        is_patient = self._has_left_rows and not isinstance(question, AboutRows)
+        self._has_left_rows |= isinstance(question, AboutRows)
+        poll = self._poll_patiently if is_patient else self._watch.poll
+        replies = self._link.wait_for(self._pool.exchange(wording, leaves), poll)
         while replies:
             nodes, fingerprints = pickle.loads(memoryview(replies.pop())[1:])
             for span, fingerprint in fingerprints:
@@ -185,6 +201,15 @@ class ClusterEngine:
 
     def local(self, rows: Rows) -> AbstractContextManager[Engine]:
         return local_engine(rows, self.threads, self._watch.poll)
+
+    def _poll_patiently(self) -> None:
+        """The driver cannot measure its last x on rows of its own, so the workers get a moment."""
+        try:
+            self._watch.poll()
+        except Finished:
+            self._last_call = min(self._last_call, time.monotonic() + _SECONDS_OF_GRACE)
+            if time.monotonic() > self._last_call:
+                raise
 
     async def _release_workers(self) -> None:
         self._pool.close()

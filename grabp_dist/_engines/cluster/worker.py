@@ -16,11 +16,14 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._engines.cluster import dask_internals, messages
 from grabp_dist._engines.cluster.messages import Ask, ChunkSpec, Key, Setup, dumps
 from grabp_dist._engines.shard import Shard, Supply
+from grabp_dist._engines.stock import Stock
 from grabp_dist._engines.threads import plan_streaming
 
 # Shares of the worker's memory limit. Dask spills at 0.7 and pauses at 0.8, and it cannot free a
 # chunk that is held here; so chunks are kept only below the first, and let go above the second.
-_KEEP_BELOW, _SHED_ABOVE = 0.6, 0.68
+# The working set's rows go only just before the pause.
+_KEEP_BELOW, _SHED_ABOVE, _SHED_ANYTHING_ABOVE = 0.6, 0.68, 0.78
+_LEAST_ROOM = 0.1  # memory that looks taken may only not have been given back yet
 _SECONDS_BETWEEN_MEMORY_CHECKS = 0.5
 _HEARTBEATS_PER_DEADLINE = 30
 
@@ -41,17 +44,28 @@ async def serve(worker: Any, channel: dask_internals.Channel) -> None:
             while request := requests.get():
                 loop.call_soon_threadsafe(replies.put_nowait, solve.reply(request))
 
+    async def answer() -> None:
+        with suppress(OSError):
+            while True:
+                await asked.acquire()
+                reply = messages.BUSY
+                while reply == messages.BUSY:
+                    timer = loop.call_later(pause, replies.put_nowait, messages.BUSY)
+                    reply = await replies.get()
+                    timer.cancel()
+                    await channel.send(reply)
+
     threading.Thread(target=work, name="grabp-worker", daemon=True).start()
+    asked, answering = asyncio.Semaphore(0), asyncio.create_task(answer())
     try:
         while True:
-            requests.put(await channel.receive())
-            reply = messages.BUSY
-            while reply == messages.BUSY:
-                timer = loop.call_later(pause, replies.put_nowait, messages.BUSY)
-                reply = await replies.get()
-                timer.cancel()
-                await channel.send(reply)
+            request = await channel.receive()
+            solve.abandoned = request == messages.STOP
+            if not solve.abandoned:
+                requests.put(request)
+                asked.release()
     finally:
+        answering.cancel()
         solve.abandoned = True
         requests.put(b"")
 
@@ -65,8 +79,11 @@ class _WorkerSolve:
         readers, _ = plan_streaming(threads, setup.chunk_bytes, self._limit // 4)
         self._ceiling = _KEEP_BELOW * self._limit - readers * setup.chunk_bytes
         self._fingerprints: list[tuple[tuple[int, int], int]] = []
+        stock = Stock(
+            max(self._ceiling - self._memory(), _LEAST_ROOM * self._limit), self._has_room
+        )
         self.shard = Shard(
-            setup.columns, threads, readers, self._has_room, self._poll, self._record
+            setup.columns, threads, readers, stock, setup.chunk_bytes, self._poll, self._record
         )
         self.abandoned = False
         self._holders: dict[Key, list[str]] = {}
@@ -81,7 +98,9 @@ class _WorkerSolve:
                 question = self._take_specs(pickle.loads(question))
             if time.monotonic() > self._next_memory_check:
                 self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
-                self.shard.shed(self._memory() - _SHED_ABOVE * self._limit)
+                self.shard.stock.shed(self._memory() - _SHED_ABOVE * self._limit)
+                if (excess := self._memory() - _SHED_ANYTHING_ABOVE * self._limit) > 0:
+                    self.shard.stock.shed_anything(excess)
             tree = self.shard.answer(pickle.loads(question), self._leaves, self._total)
             fingerprints, self._fingerprints = self._fingerprints, []
             return messages.ANSWER + dumps((tree.nodes, fingerprints))
@@ -120,9 +139,9 @@ class _WorkerSolve:
     def _memory(self) -> int:
         return int(self._process.memory_info().rss)
 
-    def _has_room(self, kept: int) -> bool:
+    def _has_room(self) -> bool:
         return self._memory() < self._ceiling
 
     def _poll(self) -> None:
         if self.abandoned:
-            raise ConnectionAbortedError("the driver has disconnected")
+            raise ConnectionAbortedError("the driver no longer wants the answer")

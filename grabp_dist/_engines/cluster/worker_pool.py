@@ -16,6 +16,7 @@ from grabp_dist._engines.cluster.messages import Ask, Key, Setup, Start, dumps
 from grabp_dist._engines.cluster.placement import place
 
 Leaves = list[tuple[int, int]]
+Wording = Callable[[Leaves], bytes]  # a pickled question, for the worker that has these leaves
 _TICK = 0.1
 _SECONDS_FOR_KEYS_TO_ARRIVE = 3.0  # a graph that was just submitted may still be on its way
 
@@ -27,6 +28,10 @@ class _WorkerState:
     stale: set[int] = field(default_factory=set)  # those whose specs must be given again
     dropped: list[int] = field(default_factory=list)
     leaves: Leaves | None = None  # of the last question
+    is_sending: bool = False
+    unwanted: asyncio.Task[bytes] | None = (
+        None  # the wait for a reply to a question that was given up
+    )
     last_seen: float = 0.0
     failures: int = 0
     retry_at: float = 0.0
@@ -34,6 +39,9 @@ class _WorkerState:
     def disconnect(self) -> None:
         if self.channel:
             self.channel.close()
+        if self.unwanted:
+            self.unwanted.cancel()
+        self.unwanted, self.is_sending = None, False
         self.channel, self.leaves, self.chunks, self.dropped = None, None, set(), []
 
 
@@ -58,8 +66,9 @@ class WorkerPool:
         self._next_assignment = 0.0
         self._blocked_by = messages.NO_WORKERS
         self._blocked_since: float | None = None
+        self._is_closed = False
 
-    async def exchange(self, question: bytes, leaves: Leaves) -> list[bytes]:
+    async def exchange(self, question: Wording, leaves: Leaves) -> list[bytes]:
         """Pickled answers that cover all the leaves, whatever happens to workers on the way."""
         total, answers = len(leaves), []
         self._blocked_since = None
@@ -86,6 +95,7 @@ class WorkerPool:
             await asyncio.sleep(_TICK)
 
     def close(self) -> None:
+        self._is_closed = True
         for state in self._states.values():
             state.disconnect()
 
@@ -148,11 +158,11 @@ class WorkerPool:
         return may_retry and self._view.heartbeat_age(address) < self._deadline
 
     async def _ask_all(
-        self, question: bytes, shares: dict[str, Leaves], total: int
+        self, question: Wording, shares: dict[str, Leaves], total: int
     ) -> dict[str, bytes]:
         """Each worker's reply; an empty one if it has died, left or been silent too long."""
         calls = {
-            asyncio.create_task(self._ask(address, question, leaves, total)): address
+            asyncio.create_task(self._ask(address, question(leaves), leaves, total)): address
             for address, leaves in shares.items()
         }
         replies = {}
@@ -172,23 +182,37 @@ class WorkerPool:
                     if replies[address][:1] == messages.FAILED:
                         return {address: replies[address]}
         finally:
-            for call in calls:
-                if not call.cancel() and not call.cancelled():
-                    call.exception()  # or asyncio logs that nobody looked
+            for call, address in calls.items():
+                # Or asyncio logs that nobody looked.
+                call.add_done_callback(lambda done: done.cancelled() or done.exception())
+                state = self._states[address]
+                if state.channel and not (state.is_sending or self._is_closed):
+                    state.unwanted = call
+                else:
+                    call.cancel()
+                    state.disconnect()
         return replies
 
     async def _ask(self, address: str, question: bytes, leaves: Leaves, total: int) -> bytes:
         state = self._states[address]
         state.last_seen = time.monotonic()
-        request = self._request(state, question, leaves, total)
         try:
+            state.is_sending = True
+            if state.channel and state.unwanted:
+                await state.channel.send(messages.STOP)
+                await state.unwanted
+                state.unwanted, state.is_sending = None, True
+            request = self._request(state, question, leaves, total)
             if state.channel is None:
                 state.channel = await open_channel(self._view.scheduler, address, "worker")
                 await state.channel.send(self._setup)
-            await state.channel.send(request)
-            while (reply := await state.channel.receive()) == messages.BUSY:
+            channel = state.channel
+            await channel.send(request)
+            state.is_sending = False
+            while (reply := await channel.receive()) == messages.BUSY:
                 state.last_seen = time.monotonic()
         except OSError as error:
+            state.unwanted = None
             return self._back_off(address, f"was lost ({error})", 0)
         state.failures = 0
         return reply

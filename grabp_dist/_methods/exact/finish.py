@@ -14,6 +14,7 @@ from grabp_dist._methods.exact.proofs.farkas import Proof
 from grabp_dist._methods.exact.proofs.optimum import Optimum
 from grabp_dist._methods.exact.proofs.ray import Ray
 from grabp_dist._methods.exact.simplex import Simplex, has_short_rows, is_lp_model, usual_work
+from grabp_dist._methods.exact.spread.matrix import specimen_of
 
 _FIRST_LOOK = 2500  # work for each entry of the working set
 _LAST_RESORT = 2e12  # where rounding decides whether there is a point, a vertex may still be one
@@ -104,7 +105,7 @@ class Finish:
     def _simplex_work(self, program: Program) -> float:
         """What it may have for the first try; 0 if it is unlikely to be the quicker."""
         if is_lp_model(program):
-            is_sparse = not isinstance(program.W, np.ndarray)
+            is_sparse = not isinstance(specimen_of(program.W), np.ndarray)
             return settings.LP_ITERATIONS[is_sparse] * self.work(program).iteration
         work = settings.SIMPLEX_ITERATIONS * self.work(program).iteration
         if program.cost is None:

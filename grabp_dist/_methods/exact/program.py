@@ -9,6 +9,7 @@ from scipy import sparse
 
 from grabp_dist._blocks.scaling import reciprocal, row_norms, scaled
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._methods.exact.spread.matrix import Spread, gathered, gathered_if_small
 from grabp_dist._methods.exact.subsystem import EPSILON, Subsystem
 
 
@@ -77,6 +78,10 @@ class Program:
     def __init__(self, subsystem: Subsystem, columns: Floats | None, cost: Cost | None) -> None:
         self.subsystem, self.cost = subsystem, cost
         A, n = subsystem.rows.A, subsystem.rows.A.shape[1]
+        if isinstance(A, Spread):
+            # Its scales are folded into weights, whose squares must stay in range.
+            is_tame = np.abs(np.log10(subsystem.norms[subsystem.norms > 0])).max(initial=0) < 60
+            A = gathered_if_small(A) if is_tame else gathered(A)
         some = A[:: len(A) // 256 + 1] if cost and isinstance(A, np.ndarray) else np.zeros(0)
         if 5 * np.count_nonzero(some) < some.size:
             A = sparse.csr_array(A)  # as dummies are

@@ -19,6 +19,7 @@ from grabp_dist._methods.exact.proofs.balancing import remainders, with_bound_we
 from grabp_dist._methods.exact.proofs.farkas import Proof, proof_from
 from grabp_dist._methods.exact.proofs.optimum import Optimum, optimum_from
 from grabp_dist._methods.exact.proofs.ray import Ray, ray_from
+from grabp_dist._methods.exact.spread.matrix import gathered
 from grabp_dist._methods.exact.subsystem import PRECISION
 
 # Shares of its allowance by which a side is loosened when the rows meet only up to rounding.
@@ -123,7 +124,7 @@ class Simplex:
         outside[held] = False
         new = self._first_rows(program, outside, room) if not len(held) else held[:0]
         while True:
-            matrix = scaled(sparse.csr_array(program.W[sides.row[new]]), sides.sign[new])
+            matrix = scaled(sparse.csr_array(gathered(program.W[sides.row[new]])), sides.sign[new])
             model.add_rows(matrix, floor[new], room[new], sides.cap[new], -sides.floor[new])
             held, outside[new] = np.append(held, new), False
             self._keys = keys[held]
@@ -185,7 +186,7 @@ def is_lp_model(program: Program) -> bool:
 def has_short_rows(program: Program) -> bool:
     """Long rows fill the factors of the basis, and then every pivot is slow."""
     W, bounds = program.W, np.count_nonzero(program.subsystem.is_bound)
-    return not isinstance(W, np.ndarray) and W.nnz - bounds <= _SHORT_ROW * (W.shape[0] - bounds)
+    return bool(sparse.issparse(W) and W.nnz - bounds <= _SHORT_ROW * (W.shape[0] - bounds))
 
 
 def usual_work(program: Program) -> float:

@@ -1,7 +1,7 @@
 """The rows that the driver holds."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ from grabp_dist._blocks.scaling import (
     row_norms,
 )
 from grabp_dist._core.rows import Rows, take_rows
-from grabp_dist._core.types import Floats, Indices, Mask
+from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._methods.exact.spread.matrix import by_blocks, stacked
 from grabp_dist._methods.stopping import Rule
 
 EPSILON = 2.0**-52
@@ -95,9 +96,7 @@ class Subsystem:
 
     def unreachable_row(self) -> Indices:
         """A row, if there is one, that every x within the bounds clearly breaks."""
-        least, most = np.empty((2, self.size))
-        high, low = self.bounds
-        kernels.activity_ranges(as_operand(self.rows.A), low, high, least, most)
+        least, most = stacked(by_blocks(self.rows.A, partial(_activity_ranges, self.bounds))).T
         (upper, lower), (above, below) = self.sides, self.allowance
         excess = np.maximum(least - upper - 10 * above, lower - most - 10 * below)
         worst = np.argmax(np.where(excess > 0, excess * reciprocal(self.norms), 0), keepdims=True)
@@ -108,8 +107,8 @@ class Subsystem:
 
         In a sum of penalties the rows share their units, and are not to be evened out.
         """
-        largest = np.zeros(self.rows.A.shape[1])
-        kernels.column_maxima(as_operand(self.rows.A), self.is_bound, largest)
+        blocks = by_blocks(self.rows.A, _column_maxima, self.is_bound)
+        largest = np.max([maxima for _, maxima in blocks], axis=0)
         scale = np.exp2(-np.round(np.log2(np.where(largest > 0, largest, 1))))
         return scale if scale.max() > _EVEN_ENOUGH[0] * scale.min() else None
 
@@ -123,11 +122,11 @@ class Subsystem:
         # A row of one entry is a bound in all but name, and tells nothing of scale.
         few = slice(None, None, max(1, A.size // max(1, _ENTRIES_PER_COLUMN * A.shape[1])))
         part = A[few] if few.step > 1 else A
-        telling, targets = column_shares(part)
+        telling, targets = _column_shares(part)
         if targets.min(initial=np.inf) > targets.max(initial=0) / 8:  # no column is rare
             A, norms = part, norms[few]
         else:
-            telling, targets = column_shares(A)
+            telling, targets = _column_shares(A)
         weights, scale = telling * reciprocal(norms), np.ones(A.shape[1])
         used = targets > 0
         for sweep in range(_SCALING_SWEEPS if used.any() else 0):
@@ -138,3 +137,21 @@ class Subsystem:
             scale[used] /= np.median(scale[used])
             weights = telling * reciprocal(row_norms(A, scale))
         return np.exp2(np.round(np.log2(scale))) if (scale != 1).any() else None
+
+
+def _activity_ranges(bounds: Sides, A: Matrix) -> Floats:
+    least, most = ranges = np.empty((2, A.shape[0]))
+    kernels.activity_ranges(as_operand(A), bounds.lower, bounds.upper, least, most)
+    return ranges.T
+
+
+def _column_maxima(A: Matrix, skipped: Mask) -> Floats:
+    largest = np.zeros(A.shape[1])
+    kernels.column_maxima(as_operand(A), skipped, largest)
+    return largest
+
+
+def _column_shares(A: Matrix) -> tuple[Mask, Floats]:
+    blocks = by_blocks(A, column_shares)
+    telling = stacked([(rows, found[0]) for rows, found in blocks])
+    return telling, np.sum([found[1] for _, found in blocks], axis=0)

@@ -16,6 +16,7 @@ from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods.exact.program import Cost
+from grabp_dist._methods.exact.spread.matrix import gathered_rows
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.held_rows import HeldRows
 from grabp_dist._methods.working_set.optimality import Optimising, bound_remark
@@ -101,7 +102,7 @@ class CheapestPoint(BestPoint):
         x = self.optimise(self.subsystem, self.cost, x)
         if self.optimum and self.optimum.duals is not None:
             picks = np.flatnonzero(self.optimum.duals)
-            used, weights = take_rows(rows, picks), self.optimum.duals[picks]
+            used, weights = gathered_rows(take_rows(rows, picks)), self.optimum.duals[picks]
             duals = certificate_of(used.known_numbers, weights, self.run.layout.rows)
             self._duals = duals, self.cost.offset - float(used_sides(used, weights) @ weights)
             self.flaw = bound_flaw(used, weights, self._objective, x, self.run.state.rule.tol)

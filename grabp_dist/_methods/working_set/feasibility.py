@@ -6,7 +6,7 @@ import numpy as np
 
 from grabp_dist._blocks.candidates import Candidates
 from grabp_dist._blocks.questions import RowNorms
-from grabp_dist._core.rows import Rows, gather
+from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
 from grabp_dist._methods.run import Run
@@ -44,8 +44,8 @@ class Feasibility(Goal):
     def solve(self, rows: Rows, x: Floats) -> Floats:
         run, held, start = self.run, self.held, x
         rows = rows.hard()
-        with run.engine.local(rows) as engine:
-            grabp = Projections(run, first_round=held.rounds == 0)
+        with held.whereabouts.engine_for(rows) as engine:
+            grabp = Projections(run, held.whereabouts, first_round=held.rounds == 0)
             iterates = grabp.iterates(engine, x)
             _, residual = first = next(iterates)
             run.refuse_contradiction(residual.survey)
@@ -116,6 +116,7 @@ class Feasibility(Goal):
         """Where iteration has stalled on one, its rows are among the most violated."""
         for quota in _SMALL_CONFLICT_QUOTAS:
             if 8 * quota < self.held.size:
-                subsystem = self.as_subsystem(gather(self._scan_all(x, quota).parts).hard())
+                parts = self._scan_all(x, quota).parts
+                subsystem = self.as_subsystem(self.held.whereabouts.joined(parts).hard())
                 subsystem.whole = False
                 self.exact_point(self.new_finish(), subsystem, None, x)

@@ -50,6 +50,7 @@ class Goal:
                 self.effort.memory = held.spare_bytes
                 x = self.solve(held.rows, x)
                 held.enlarge(self.wanted_rows)
+                held.look_from(self.subsystem, x)
                 offered = self.scan(x)
                 news = held.renew(self.subsystem, self.vantage(x), offered, self.needed)
                 least, idle = state.best_error, 0 if state.best_error < least else idle + 1
@@ -121,7 +122,7 @@ class Goal:
         """Without `norms` the rows are checked here, for those of a sample have not been."""
         run, state = self.run, self.run.state
         if norms is None and len(rows.upper):
-            with run.engine.local(rows) as engine:
+            with self.held.whereabouts.engine_for(rows) as engine:
                 question = Measure(np.zeros(run.layout.columns), state.rule.tol, survey=True)
                 run.refuse_contradiction(engine.ask(question).survey)
                 norms = np.concatenate(engine.ask(RowNorms()))

@@ -1,6 +1,7 @@
 """The working set: which rows the driver holds, and how many it may."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,20 +14,18 @@ from grabp_dist._blocks.candidates import (
     Shortlist,
     largest_keys,
 )
-from grabp_dist._blocks.questions import Measure, Residual
-from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
-from grabp_dist._core.rows import Picked, Rows, gather, subsets
+from grabp_dist._blocks.questions import Answer, Measure, Question, Residual
+from grabp_dist._core.rows import Picked, Rows, subsets
 from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._engines.protocol import Layout
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.run import Run
+from grabp_dist._methods.working_set.whereabouts import CHEAP_BYTES, Whereabouts
 
 MOST_COLUMNS = 20_000
 _SHORT_ROW_BYTES = 120
-_COPIES = 3  # of the working set: the rows, their equilibrated form, and the next round's
-_CHEAP_BYTES = 2**26
-_LEAST_SPARE_BYTES = 2**22
+_LAVISH_BYTES = 2**28  # of all rows: so few may be offered whole
 _STREAMED_SAMPLE_CHUNKS = 8
 _SAMPLE_STREAM, _SCAN_STREAM = 3, 4
 
@@ -35,19 +34,16 @@ class HeldRows:
     def __init__(self, run: Run, wanted: int | None = None, ample_share: float = 1) -> None:
         """It starts from a sample of about `wanted` rows."""
         self._run, (m, n) = run, (run.layout.rows, run.layout.columns)
-        # The driver's copy is in float64, which may double it.
-        self._row_bytes = min(8.0 * n, 2 * run.layout.row_bytes) + 64
-        self.capacity = 2**62
-        if run.memory_limit is not None or run.layout.all_rows * self._row_bytes > _CHEAP_BYTES:
-            self.capacity = max(16, int(self._budget / _COPIES / self._row_bytes))
+        self.whereabouts = Whereabouts(run)
         self._ample = int(ample_share * settings.AMPLE_ROWS_PER_COLUMN * n)
         wanted = max(settings.FEWEST_ROWS, self._usual_size() if wanted is None else wanted)
-        self.size = min(m if m <= 1.5 * wanted else wanted, self.capacity)
+        self.size = self.whereabouts.allow(m if m <= 1.5 * wanted else wanted)
         self.whole = self.size == m
         self.quota = max(1, min(self.size // 4, self.capacity // 8))
         self.rounds, self._outgrown = 0, False
         self.keeps_all = False  # the old rows, as long as they fit
         self.stands_for = self.size  # the size of the random sample whose nearest rows these are
+        self._depth = math.inf
         self._parts: list[Picked] = []
         self._rows: Rows | None = None
 
@@ -55,26 +51,25 @@ class HeldRows:
         layout, n = self._run.layout, self._run.layout.columns
         if n > MOST_COLUMNS:
             return 4 * n
-        if 25 * self._ample <= layout.rows and self._ample * self._row_bytes <= _CHEAP_BYTES:
+        if (
+            25 * self._ample <= layout.rows
+            and self._ample * self.whereabouts.row_bytes <= CHEAP_BYTES
+        ):
             return self._ample
         # A pass over short rows in memory costs less than handling a larger sample would.
-        is_small = settings.ROWS_PER_COLUMN * n * self._row_bytes <= _CHEAP_BYTES
+        is_small = settings.ROWS_PER_COLUMN * n * self.whereabouts.row_bytes <= CHEAP_BYTES
         is_short = layout.in_memory and layout.row_bytes <= min(_SHORT_ROW_BYTES, n)
         return n * (
             settings.SHORT_ROWS_PER_COLUMN if is_small and is_short else settings.ROWS_PER_COLUMN
         )
 
-    @cached_property
-    def _budget(self) -> int:
-        """The rest is for chunks, unless those are the user's own arrays."""
-        share = 1 if self._run.layout.in_memory else DRIVER_SHARE
-        return int(share * memory_budget(self._run.memory_limit))
+    @property
+    def capacity(self) -> int:
+        return self.whereabouts.capacity
 
     @property
     def spare_bytes(self) -> float:
-        """For the exact finish. It always has the room in which the next rows will be gathered."""
-        spare = self._budget - 2 * self.size * self._row_bytes
-        return max(spare, self._budget / _COPIES, _LEAST_SPARE_BYTES)
+        return self.whereabouts.spare_bytes(self.size)
 
     @property
     def too_few(self) -> bool:
@@ -83,7 +78,7 @@ class HeldRows:
     @property
     def no_gain(self) -> bool:
         """Whether they are a large copy, and yet not much smaller than A."""
-        large = self.size * self._row_bytes > _CHEAP_BYTES
+        large = self.size * self.whereabouts.row_bytes > CHEAP_BYTES
         return large and 4 * self.size > self._run.layout.rows
 
     @cached_property
@@ -104,25 +99,25 @@ class HeldRows:
     @property
     def rows(self) -> Rows:
         if self._rows is None:
-            self._rows, self._parts = gather(self._parts), []
+            self._rows, self._parts = self.whereabouts.joined(self._parts), []
         return self._rows
 
     def enlarge(self, rows: int) -> None:
         """From the next round on, hold about so many rows; or all, if that is not many more."""
         if not (self.whole or rows <= self.size or self.take_all_within(3 * rows)):
-            self.size = min(rows, self.capacity)
+            self.size = max(self.size, self.whereabouts.allow(rows))
             self.quota = max(self.quota, min(self.size // 4, self.capacity // 8))
 
     def take_all_within(self, rows: float) -> bool:
         """From the next round on, hold all rows if they are no more than these, and fit."""
-        if (m := self._run.layout.rows) <= min(rows, self.capacity):
+        if (m := self._run.layout.rows) <= rows and self.whereabouts.allow(m) == m:
             self.size, self.whole, self._outgrown = m, True, True
         return self.whole
 
     def sample(self, offered: Candidates = NO_CANDIDATES) -> None:
         run, layout = self._run, self._run.layout
         self._outgrown = False
-        self._rows = run.engine.held_rows() if self.whole else None
+        self._rows = self.whereabouts.all_rows_at_hand() if self.whole else None
         if self._rows is not None:
             run.count(layout.rows)
             return
@@ -130,14 +125,43 @@ class HeldRows:
         least = layout.chunks if layout.in_memory else _STREAMED_SAMPLE_CHUNKS
         chunks, rows = _spread_chunks(layout, 2 * self.size, least)
         question = Sample(self.size / max(1, rows), (run.state.seed, _SAMPLE_STREAM), layout.rows)
-        parts = (run.ask(question, chunks) if chunks else []) + self.bound_rows
+        incoming = 0 if self.whole else self.size // 2
+        parts = (self.ask(question, incoming, chunks=chunks) if chunks else []) + self.bound_rows
         run.count(sum(len(part.picks) for part in parts))
         self._parts = _merged(parts, offered.parts)
 
     def shortlist(self, quota: int | None = None, chunks: int | None = None) -> Shortlist:
         layout, state = self._run.layout, self._run.state
         seed = (state.seed, _SCAN_STREAM, state.iteration, self.rounds)
-        return Shortlist(quota or self.quota, layout.all_rows, seed, chunks or layout.chunks)
+        is_lavish = layout.in_memory or layout.rows * layout.row_bytes <= _LAVISH_BYTES
+        sizes = quota or self.quota, layout.all_rows
+        return Shortlist(*sizes, seed, chunks or layout.chunks, is_lavish, self._depth)
+
+    def ask(
+        self,
+        question: Question[Answer],
+        incoming: int,
+        in_use: Sequence[Rows] = (),
+        chunks: Sequence[int] | None = None,
+    ) -> Answer:
+        """A question that brings about so many rows, while those held and others are in use."""
+        if self._rows is not None:
+            in_use = [*in_use, self._rows]
+            if self.keeps_all and not self.whole:
+                self.whereabouts.allow(
+                    min(len(self._rows.upper) + self.quota, self._run.layout.rows - 1)
+                )
+        return self.whereabouts.ask(question, chunks, incoming, in_use)
+
+    def look_from(self, held: Subsystem, x: Floats) -> None:
+        """The nearest rows of all lie no deeper than the nearest that are held, so that the next
+        scan may skip those that it knows to.
+        """
+        self._depth = math.inf
+        if self.rounds and not self.whole and held.size:
+            distances = held.distances(x)
+            if len(nearest := largest_keys(distances, self.quota)) == self.quota:
+                self._depth = max(0.0, -float(distances[nearest].min()))
 
     def measure(self, x: Floats) -> Measure:
         return Measure(x, self._run.state.rule.tol, survey=not self._run.state.calibrated)
@@ -148,7 +172,7 @@ class HeldRows:
         if self.whole and quota is None:
             residual, candidates = run.ask(self.measure(x)), NO_CANDIDATES
         else:
-            residual, candidates = run.ask(Scan(self.measure(x), shortlist))
+            residual, candidates = self.ask(Scan(self.measure(x), shortlist), shortlist.quota)
             candidates = candidates.best(shortlist.quota)
         run.count(residual.read)
         self.stands_for = 0
@@ -163,7 +187,9 @@ class HeldRows:
         if 4 * rows > run.layout.rows:
             return None
         shortlist = self.shortlist(2 * self.quota, len(chunks))
-        residual, candidates = run.ask(Scan(Measure(x, 0.0), shortlist), chunks)
+        residual, candidates = self.ask(
+            Scan(Measure(x, 0.0), shortlist), shortlist.quota, chunks=chunks
+        )
         run.count(residual.read)
         self.stands_for = rows
         return candidates.best(shortlist.quota)
@@ -182,7 +208,8 @@ class HeldRows:
         numbers = old.rows.known_numbers
         room = self.capacity if self.keeps_all else self.size * 2 ** min(self.rounds, 40) // 8
         room = min(room, self.capacity - len(offered.distances))
-        keep = np.flatnonzero(old.norms > 0)
+        has_side = np.isfinite(old.sides.upper) | np.isfinite(old.sides.lower)
+        keep = np.flatnonzero((old.norms > 0) & has_side)
         if len(keep) > room:
             essential = old.is_bound | _is_among(numbers, needed)
             nearness = np.where(essential, np.inf, old.distances(x))

@@ -13,6 +13,7 @@ from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.duality import RAY_TOL, ray_flaw
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
+from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods import settings
@@ -73,6 +74,11 @@ class Optimising(Goal):
     @property
     def is_moving(self) -> bool:
         return self._was_unfinished
+
+    @property
+    def rows_in_use(self) -> list[Rows]:
+        """Those beside the held ones that will still be read after the next scan."""
+        return []
 
     @property
     def roughness(self) -> float:
@@ -143,7 +149,7 @@ class Optimising(Goal):
         ray = self.ray[: run.layout.columns]
         ray = ray / np.abs(ray).max()
         question = RayScan(ray, RAY_TOL, penalty, self.held.shortlist())
-        slope, offered = run.ask(question)
+        slope, offered = self.held.ask(question, self.held.quota, self.rows_in_use)
         run.count(run.layout.all_rows)
         run.poll()
         if ray_flaw(objective.to_minimise, ray, slope, tol, run.layout.rows) is None:
@@ -170,7 +176,8 @@ class Optimising(Goal):
         if iterate is None or not (run.layout.in_memory or held.whole):
             return
         state = run.state
-        with suppress(Finished), run.winding_up(None if run.layout.in_memory else held.rows):
+        is_copy = not (run.layout.in_memory or held.whereabouts.is_spread)
+        with suppress(Finished), run.winding_up(held.rows if is_copy else None):
             for x in (np.clip(iterate[: len(start)], *held.bounds), start):
                 if time.perf_counter() - started < _SECONDS_FOR_A_LAST_LOOK:
                     state.x = x  # so that this counts as no iteration

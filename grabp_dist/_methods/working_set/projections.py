@@ -9,10 +9,12 @@ from grabp_dist._blocks.questions import Measure, Residual, RowNorms
 from grabp_dist._blocks.scaling import scaled
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.protocol import Engine
+from grabp_dist._methods.exact.spread.matrix import specimen_of
 from grabp_dist._methods.exact.subsystem import PRECISION, Subsystem
 from grabp_dist._methods.paper.grabp import GRABP, iterates
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.centring import centred
+from grabp_dist._methods.working_set.whereabouts import Whereabouts
 
 # The working set is one block, for fewer are quicker. The first relaxation takes the fewest steps
 # from afar; the second lands further inside, which is what a later round's one step is for.
@@ -24,8 +26,8 @@ Iterates = Iterator[tuple[Floats, Residual]]
 
 
 class Projections:
-    def __init__(self, run: Run, first_round: bool) -> None:
-        self._run, self._first_round = run, first_round
+    def __init__(self, run: Run, whereabouts: Whereabouts, first_round: bool) -> None:
+        self._run, self._whereabouts, self._first_round = run, whereabouts, first_round
         self.columns: Floats | None = None  # the scale that `solve` gave them
 
     def iterates(self, engine: Engine, z: Floats) -> Iterates:
@@ -51,13 +53,13 @@ class Projections:
         self.columns = columns = subsystem.column_scale()
         # The exact finish costs about n passes over the working set, so patience grows with n.
         patience, cut = min(100, 12 + len(x) // 20), 10.0
-        if not isinstance(rows.A, np.ndarray):
+        if not isinstance(specimen_of(rows.A), np.ndarray):
             patience, cut = _SPARSE_PACE
         if columns is None:
             z, solved = self._follow(sequence, x, enough, patience, cut)
         else:
             rows, z = replace(rows, A=scaled(rows.A, columns=columns)), x / columns
-            with self._run.engine.local(rows) as engine:
+            with self._whereabouts.engine_for(rows) as engine:
                 z, solved = self._follow(self.iterates(engine, z), z, enough, patience, cut)
                 norms = np.concatenate(engine.ask(RowNorms()))
         if solved and stands_for and not subsystem.whole:

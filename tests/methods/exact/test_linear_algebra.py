@@ -15,7 +15,7 @@ from grabp_dist._methods.exact.interior.work import Work
 from grabp_dist._methods.exact.linear import preconditioners
 from grabp_dist._methods.exact.linear.envelope import envelope_of
 from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
-from grabp_dist._methods.exact.linear.picked_rows import PickedRows
+from grabp_dist._methods.exact.linear.picking import pick_rows
 from grabp_dist._methods.exact.program import Cost, Program
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.stopping import Rule
@@ -51,7 +51,7 @@ def system(W, effort):
     picks = np.flatnonzero(rng.random(W.shape[0]) < 0.7)
     weights, shift = 10 ** rng.uniform(-2, 2, len(picks)), rng.uniform(0.1, 1, W.shape[1])
     matrix = dense(W[picks].T @ (weights[:, None] * W[picks])) + np.diag(shift)
-    return (PickedRows(W, picks, effort), weights, shift), matrix, rng.standard_normal(len(shift))
+    return (pick_rows(W, picks, effort), weights, shift), matrix, rng.standard_normal(len(shift))
 
 
 @pytest.mark.parametrize("name", MATRICES)

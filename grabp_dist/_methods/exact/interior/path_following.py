@@ -13,7 +13,7 @@ from grabp_dist._methods.exact.interior.reduction import Reduction
 from grabp_dist._methods.exact.interior.start import start
 from grabp_dist._methods.exact.interior.variables import Direction, Variables, in_pieces
 from grabp_dist._methods.exact.interior.work import WORK_PER_ITERATION, Work
-from grabp_dist._methods.exact.linear.picked_rows import PickedRows
+from grabp_dist._methods.exact.linear.picking import pick_rows
 from grabp_dist._methods.exact.subsystem import EPSILON
 
 
@@ -27,7 +27,7 @@ class PathFollowing:
         sides, self._normal = program.constraints, work.normal
         self._overshoot = settings.OVERSHOOT if program.cost and not cautious else 1
         self._reduction = Reduction(work, rng) if work.is_reduced and not cautious else None
-        self._every_row = PickedRows(program.W, sides.row, effort, sides.sign)
+        self._every_row = pick_rows(program.W, sides.row, effort, sides.sign)
         self._price(z)
         picks = self._reduction.first_picks(self.slack) if self._reduction else None
         self.at = at = Variables(program, picks, effort, self._every_row)

@@ -13,6 +13,7 @@ from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.effort import Effort, pieces
 from grabp_dist._methods.exact.interior import kernels
 from grabp_dist._methods.exact.linear.picked_rows import PickedRows
+from grabp_dist._methods.exact.linear.picking import pick_rows
 from grabp_dist._methods.exact.program import Program
 
 Value = TypeVar("Value")
@@ -50,7 +51,7 @@ class Variables:
         self.picks, self._effort = picks, effort
         self.sides = sides = program.constraints.take(picks)
         shared = every_row if picks is None else None
-        self.rows = shared or PickedRows(program.W, sides.row, effort, sides.sign)
+        self.rows = shared or pick_rows(program.W, sides.row, effort, sides.sign)
         count, capped = len(sides.row), int(np.count_nonzero(sides.cap < np.inf))
         self.pairs = int(np.count_nonzero(sides.floor > -np.inf)) + capped
         self.slacks, self.duals = np.empty((2, 1 + program.is_capped, count))

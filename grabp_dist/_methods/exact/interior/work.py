@@ -9,6 +9,7 @@ from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear.normal_equations import NormalEquations
 from grabp_dist._methods.exact.linear.picked_rows import row_work
 from grabp_dist._methods.exact.program import Program
+from grabp_dist._methods.exact.spread.matrix import specimen_of
 
 # Measured, in the units of `Effort`.
 WORK_PER_ITERATION = 3e7  # the interpreter's share
@@ -41,7 +42,11 @@ class Work:
         """How large the working set could be, for little more work an iteration."""
         W, pricing = self.program.W, self._pricing
         rest = self.iteration - pricing * self.is_reduced
-        return int(W.shape[0] * rest / (pricing + _COPYING * W.size * isinstance(W, np.ndarray)))
+        return int(
+            W.shape[0]
+            * rest
+            / (pricing + _COPYING * W.size * isinstance(specimen_of(W), np.ndarray))
+        )
 
 
 def pass_work(sample: Matrix, rows: int) -> float:
@@ -58,7 +63,7 @@ def rows_worth_holding(sample: Rows, sums_rows: bool, effort: Effort) -> float:
         rows = count + (fixed + WORK_PER_ITERATION) / (row + _WORK_PER_SIDE)
     else:
         step = fixed + settings.SIDES_PER_COLUMN[0] * n * (row + _WORK_PER_REVISION)
-        if isinstance(A, np.ndarray):  # a large copy misses the cache
+        if isinstance(specimen_of(A), np.ndarray):  # a large copy misses the cache
             rows = step / (normal.product_work + _WORK_PER_PRICE + 5 * _COPYING * n)
         else:
             rows = (step + WORK_PER_ITERATION) / (normal.product_work + _WORK_PER_PRICE)

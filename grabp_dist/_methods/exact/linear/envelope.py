@@ -68,7 +68,7 @@ class Envelope:
 
 def envelope_of(W: Matrix) -> Envelope:
     """The best of the given order, Cuthill and McKee's, and the rarest columns first."""
-    if isinstance(W, np.ndarray) or W.nnz > W.shape[0] * W.shape[1] / 5:
+    if not sparse.issparse(W) or W.nnz > W.shape[0] * W.shape[1] / 5:
         return Envelope.full(W.shape[1])
     given = _in_order(W, None)
     if given.entries <= _NARROW * W.shape[1] or given.work < _NOT_WORTH_ORDERING:

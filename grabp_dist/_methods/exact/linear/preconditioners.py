@@ -11,8 +11,10 @@ from grabp_dist._blocks.scaling import reciprocal
 from grabp_dist._core.types import Floats, Mask, Matrix
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear.envelope import Envelope, envelope_of
-from grabp_dist._methods.exact.linear.picked_rows import SLAB_ENTRIES, PickedRows
-from grabp_dist._methods.exact.linear.triangle import Triangle
+from grabp_dist._methods.exact.linear.picked_rows import PickedRows
+from grabp_dist._methods.exact.linear.picking import pick_rows
+from grabp_dist._methods.exact.linear.triangle import SLAB_ENTRIES, Triangle
+from grabp_dist._methods.exact.spread.matrix import Spread, specimen_of
 
 _OUTER_PRODUCT, _PER_ROW = 40, 1000  # the work of one scattered addition, and of beginning a row
 
@@ -58,7 +60,7 @@ class Cholesky:
         self._envelope, self._effort, self._dtype = envelope, effort, dtype
         n, size = envelope.columns, np.dtype(dtype).itemsize
         self._speed = 8 / size
-        by_rows, by_slabs = outer_product_work(W), n * (n / self._speed + 50)
+        by_rows, by_slabs = outer_product_work(specimen_of(W)), n * (n / self._speed + 50)
         self._densely = by_slabs < by_rows and envelope.order is None and not envelope.firsts.any()
         self._row_work = by_slabs if self._densely else by_rows
         self.nbytes = size * (envelope.entries + 2 * self._densely * min(SLAB_ENTRIES, 1024 * n))
@@ -96,12 +98,14 @@ class Woodbury:
         self._general, self._effort = general, effort
         part = W[np.flatnonzero(general)].T
         self._columns = np.ascontiguousarray(part) if isinstance(W, np.ndarray) else part.tocsr()
-        self._every_column = PickedRows(self._columns, np.arange(W.shape[1]), effort)
+        self._every_column = pick_rows(self._columns, np.arange(W.shape[1]), effort)
         self._factor = Cholesky(self._columns, envelope_of(self._columns), np.float64, effort)
         self.nbytes = self._factor.nbytes + 12 * part.size
 
     @classmethod
     def if_wide(cls, W: Matrix, effort: Effort) -> "Woodbury | None":
+        if isinstance(W, Spread):
+            return None
         general = np.ones(W.shape[0], bool) if isinstance(W, np.ndarray) else np.diff(W.indptr) > 1
         return cls(W, general, effort) if 0 < general.sum() < W.shape[1] else None
 
@@ -135,7 +139,7 @@ class Orthogonal:
         self._effort.spend(self.work(rows.count))
         self._scale = scale = np.sqrt(reciprocal(rows.normal_diagonal(weights) + shift))
         self._R = np.diag(np.sqrt(shift * scale * scale + 1e-24 + (scale == 0))).T
-        for slab in rows.slabs(weights, scale, float, 0, len(weights)):
+        for slab in rows.slabs(weights, scale, float):
             self._R = dtpqrt(0, min(n, 48), self._R, slab, overwrite_a=True)[0]
 
     def apply(self, residual: Floats) -> Floats:

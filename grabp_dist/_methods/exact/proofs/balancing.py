@@ -1,6 +1,7 @@
 """From a solver's rough dual weights to weights under which the columns cancel."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -8,11 +9,13 @@ from scipy import sparse
 
 from grabp_dist._blocks.scaling import scaled
 from grabp_dist._core.certificate import CANCELLED
-from grabp_dist._core.types import Floats, Indices, Mask
+from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.linear.least_squares import shortest_solution
-from grabp_dist._methods.exact.linear.picked_rows import PickedRows
+from grabp_dist._methods.exact.linear.least_squares import on_columns, shortest_solution
+from grabp_dist._methods.exact.linear.picking import pick_rows
 from grabp_dist._methods.exact.program import Program
+from grabp_dist._methods.exact.spread.matrix import by_blocks, stacked
+from grabp_dist._methods.exact.spread.questions import with_column
 
 NEGLIGIBLE = (1e-12, 1e-9, 1e-15, 1e-6)  # shares of the largest weight, in the order tried
 _CORRECTIONS, _CORRECTIONS_WITHOUT_NEW_BOUNDS = 16, 3
@@ -58,7 +61,7 @@ def remainders(
     """gradient + G'weights, and the size of its terms."""
     support, sides = np.flatnonzero(weights), program.constraints
     rows, y = (
-        PickedRows(program.W, sides.row[support], effort, sides.sign[support]),
+        pick_rows(program.W, sides.row[support], effort, sides.sign[support]),
         weights[support],
     )
     return gradient + rows.weighted_sum(y), np.abs(gradient) + rows.weighted_sizes(y)
@@ -117,12 +120,13 @@ def _balanced(
         floor, cap = sides.floor[support], sides.cap[support]
         # Weighting by y and not by its square keeps the system well conditioned.
         room = np.minimum(np.where(floor > -np.inf, y - floor, np.abs(y)), cap - y)
-        roots, lengths = np.sqrt(room), 1 / np.sqrt(size[columns])
-        matrix = program.W[sides.row[support]]
-        matrix = matrix if len(columns) == len(size) else matrix[:, columns]
-        matrix = scaled(matrix, sides.sign[support] * roots, lengths)
+        roots, lengths = np.sqrt(room), np.zeros(len(size))
+        lengths[columns] = 1 / np.sqrt(size[columns])
+        matrix, shown = on_columns(
+            program.W[sides.row[support]], columns, sides.sign[support] * roots, lengths[columns]
+        )
         worst = (np.abs(left) / size)[~(cancelled | bounded)].max()
-        moved = y + roots * shortest_solution(matrix, -left[columns] * lengths, effort, worst / 3)
+        moved = y + roots * shortest_solution(matrix, -(left * lengths)[shown], effort, worst / 3)
         y = np.clip(moved, np.where(floor, floor, y / 20), cap)
         noise = (np.abs(moved) < 1e-6 * np.abs(weights[support])) | (
             np.abs(y) < 1e-3 * np.abs(given[support])
@@ -136,10 +140,10 @@ def _paying_for(program: Program, columns: Indices, cost: Floats, sizes: Floats)
 
     Each goes on the row whose other columns it disturbs least.
     """
-    sides, W = program.constraints, sparse.csr_array(program.W)
-    entries = scaled(W[sides.row][:, columns], sides.sign, -1 / cost[columns]).tocsc()
-    others = 1 / np.maximum(sizes, np.abs(cost[columns]).min())
-    disturbance, weights = (abs(W) @ others)[sides.row], np.zeros(len(sides.row))
+    sides, others = program.constraints, 1 / np.maximum(sizes, np.abs(cost[columns]).min())
+    table = stacked(by_blocks(program.W, partial(_entries_and_sizes, columns, others)))[sides.row]
+    entries = scaled(table[:, :-1], sides.sign, -1 / cost[columns]).tocsc()
+    disturbance, weights = table[:, [-1]].toarray()[:, 0], np.zeros(len(sides.row))
     for start, stop in pairwise(entries.indptr):
         rows, gains = entries.indices[start:stop], entries.data[start:stop]
         usable = (gains > 0) & (program.bound_column[rows] < 0)
@@ -147,3 +151,8 @@ def _paying_for(program: Program, columns: Indices, cost: Floats, sizes: Floats)
             best = np.argmin(np.where(usable, disturbance[rows] / gains, np.inf))
             weights[rows[best]] = 1 / gains[best]
     return weights
+
+
+def _entries_and_sizes(columns: Indices, weights: Floats, W: Matrix) -> Matrix:
+    W = sparse.csr_array(W)
+    return with_column(W[:, columns], abs(W) @ weights)

@@ -10,6 +10,7 @@ from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.program import Program
 from grabp_dist._methods.exact.proofs.balancing import NEGLIGIBLE, balanced_versions, remainders
+from grabp_dist._methods.exact.spread.matrix import gathered_rows
 from grabp_dist._methods.exact.subsystem import EPSILON
 
 _LOOSEST_TOL = 1e-8
@@ -37,7 +38,7 @@ def proof_from(
     for y in balanced_versions(program, weights, np.zeros(len(program.columns)), effort, shares):
         signed = program.by_row(y)
         picks = np.flatnonzero(signed)
-        rows = take_rows(subsystem.rows, picks)
+        rows = gathered_rows(take_rows(subsystem.rows, picks))
         signed = signed[picks] / np.abs(signed).max(initial=0)
         if not len(picks) or flaw(rows, signed, min(tol, _LOOSEST_TOL), min(tol, CANCELLED)):
             continue

@@ -9,7 +9,7 @@ from grabp_dist._blocks.jit import finite_kernel, kernel
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats
 from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.linear.picked_rows import PickedRows
+from grabp_dist._methods.exact.linear.picking import pick_rows
 from grabp_dist._methods.exact.program import Constraints, Program
 from grabp_dist._methods.exact.proofs.balancing import balanced_versions
 from grabp_dist._methods.exact.subsystem import EPSILON
@@ -97,7 +97,7 @@ def _on_its_bounds(program: Program, z: Floats, weights: Floats) -> Floats:
 
 def _is_stationary(program: Program, z: Floats, weights: Floats, effort: Effort) -> bool:
     support, sides = np.flatnonzero(weights), program.constraints
-    active = PickedRows(program.W, sides.row[support], effort, sides.sign[support])
+    active = pick_rows(program.W, sides.row[support], effort, sides.sign[support])
     y = weights[support]
     size = np.sqrt(active.normal_diagonal(y * y)) + program.curvature * np.abs(program.centre)
     left = np.maximum(np.abs(program.gradient(z) + active.weighted_sum(y)) - 64 * EPSILON * size, 0)

@@ -13,6 +13,7 @@ from grabp_dist._blocks.jit import vector_kernel
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.program import Program
+from grabp_dist._methods.exact.spread.matrix import Spread, gathered
 
 _DEPENDENT = 1e-12
 _PANELS = (48, 256)
@@ -23,7 +24,8 @@ def pruning_work(program: Program, support: Indices, effort: Effort) -> float:
     """Infinite if the dense matrices would not fit."""
     count = len(support)
     rank = min(max(1, count), 1 + len(_touched(program, support)))
-    if 64 * rank * min(count, 2 * rank) > effort.memory:
+    fetched = 8 * count * program.W.holders.row_entries if isinstance(program.W, Spread) else 0
+    if 64 * rank * min(count, 2 * rank) + fetched > effort.memory:
         return np.inf
     dropped = min(count - rank, rank * np.log2(max(1, count / rank)))
     return float(3.0 * rank**3 + dropped * (10.0 * rank**2 + 1e4))
@@ -41,7 +43,10 @@ def vertex(program: Program, weights: Floats, z: Floats, effort: Effort) -> Floa
     sizes = np.abs(sides.level) + 1e-3 * np.abs(sides.level).mean()
     y, rank = weights[support], len(columns) + 1
     places = np.arange(len(y) + 1)
-    signs = sparse.csr_array((sides.sign, sides.row, places), (len(y), len(program.rows)))
+    W, row = program.W, sides.row
+    if isinstance(W, Spread):
+        W, row = gathered(W[row]), places[:-1]
+    signs = sparse.csr_array((sides.sign, row, places), (len(y), W.shape[0]))
     kept = np.arange(len(y))
     while True:
         # Runs of rows move as one, so that each round drops half of the rows and not just n.
@@ -49,7 +54,7 @@ def vertex(program: Program, weights: Floats, z: Floats, effort: Effort) -> Floa
         run = np.arange(len(kept)) * runs // len(kept)
         before = np.bincount(run, y[kept]).astype(np.float64)
         means = sparse.csr_array((y[kept] / before[run], (run, kept)), (runs, len(y)))
-        rows = (means @ signs) @ program.W
+        rows = (means @ signs) @ W
         rows = rows[:, columns].toarray() if sparse.issparse(rows) else rows[:, columns]
         matrix, after = np.column_stack([rows, means @ slack]), before.copy()
         null = _null_vectors(matrix) if runs > rank else _all_null_vectors(matrix)
@@ -65,6 +70,8 @@ def vertex(program: Program, weights: Floats, z: Floats, effort: Effort) -> Floa
 
 def _touched(program: Program, support: Indices) -> Indices:
     W, rows = program.W, program.constraints.row[support]
+    if isinstance(W, Spread):
+        return np.flatnonzero(W[rows].weighted_sizes(np.ones(len(rows))))
     if isinstance(W, np.ndarray):
         return np.flatnonzero(W[rows].any(axis=0))
     return np.flatnonzero(np.bincount(W[rows].indices))

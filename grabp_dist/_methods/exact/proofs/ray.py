@@ -9,7 +9,7 @@ from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.duality import RAY_TOL
 from grabp_dist._core.types import Floats
 from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.linear.least_squares import shortest_solution
+from grabp_dist._methods.exact.linear.least_squares import nearest_image, on_columns
 from grabp_dist._methods.exact.program import Program
 
 _ROUGH = 1e-4  # a direction that leaves a unit row faster is not yet worth correcting
@@ -42,9 +42,9 @@ def ray_from(program: Program, step: Floats, effort: Effort) -> Ray | None:
             return Ray(step * program.columns) if falls else None
         parallel |= rigid & (rates > -10 * leaving)
         rows, columns = np.unique(sides.row[parallel]), np.flatnonzero(step)
-        part = program.W[rows][:, columns]
-        change = shortest_solution(part.T, -(part @ step[columns]), effort)
-        step[columns] += change
+        part, shown = on_columns(program.W[rows], columns, None, np.ones(len(columns)))
+        change = nearest_image(part, -(part @ step[shown]), effort)
+        step[shown] += change
         step[np.abs(step) <= _ROUGH * np.abs(change).max(initial=0)] = 0
         if np.abs(step).max() < 0.5:
             return None

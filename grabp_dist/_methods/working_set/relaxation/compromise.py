@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -15,9 +16,10 @@ from grabp_dist._core.certificate import Certificate, added_up, certificate_of
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
 from grabp_dist._core.rows import Rows
-from grabp_dist._core.types import Floats
+from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods.exact.program import thinned
+from grabp_dist._methods.exact.spread.matrix import by_blocks
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.held_rows import HeldRows
@@ -51,6 +53,10 @@ class Compromise(Optimising):
         self._best: Point | None = None
         self._bound, self._listed = -math.inf, Certificate(np.zeros(0, np.int64), np.zeros(0))
         run.findings = self._findings
+
+    @property
+    def rows_in_use(self) -> list[Rows]:
+        return [rows for rows, _ in self.duals]
 
     def value_of(self, x: Floats, tally: Tally) -> float:
         return self.objective.at(x) + tally.penalty
@@ -89,10 +95,12 @@ class Compromise(Optimising):
         point, tol, cost = self.last, self.run.state.rule.tol, self.objective.costs
         account, numbers, weights = Account(np.zeros((2, len(cost)))), [], []
         for rows, duals in self.duals:
-            chunk, picks, duals = Chunk(rows, 0, 0), np.arange(len(duals)), duals.copy()
-            account = account.merged(Account.of(chunk, point.x, self.terms, picks, duals, True))
-            numbers.append(rows.known_numbers[duals != 0])
-            weights.append(duals[duals != 0])
+            sides = rows.upper, rows.lower_or_infinite, *rows.side_weights
+            function = partial(_account, point.x, self.terms)
+            for block, (own, added) in by_blocks(rows.A, function, duals, *sides):
+                account = account.merged(own)
+                numbers.append(rows.known_numbers[block][added != 0])
+                weights.append(added[added != 0])
         self.flaw = account.flaw(point.tally, self.terms.penalty, cost, point.x, _MARGIN * tol)
         is_optimal = point.is_feasible and self.flaw is None
         if is_optimal or account.cancels(point.tally, cost, tol):
@@ -121,7 +129,11 @@ class Compromise(Optimising):
         run, held = self.run, self.held
         shortlist = None if sample_size is None else held.shortlist()
         terms = self.terms if sample_size else self.terms._replace(column_weights=np.zeros(0))
-        prices = run.ask(Price(held.measure(x), terms, shortlist, sample_size or 0, listing))
+        question = Price(held.measure(x), terms, shortlist, sample_size or 0, listing)
+        if shortlist:
+            prices = held.ask(question, sample_size or held.quota, self.rows_in_use)
+        else:
+            prices = run.ask(question)
         run.count(prices.residual.read)
         if prices.candidates.parts:
             prices = prices._replace(candidates=prices.candidates.best(held.quota))
@@ -148,3 +160,12 @@ class Compromise(Optimising):
         if end.status is not Status.OPTIMAL:
             end.message += bound_remark(self._bound, maximise=False)
         return found | {"duals": self._listed}
+
+
+def _account(
+    x: Floats, terms: Terms, A: Matrix, duals: Floats, *sides: Floats
+) -> tuple[Account, Floats]:
+    """What these rows' whole weights add to their slopes, in all and for each."""
+    upper, lower, above, below = sides
+    chunk, duals = Chunk(Rows(A, upper, lower, None, above, below), 0, 0), duals.copy()
+    return Account.of(chunk, x, terms, np.arange(len(duals)), duals, True), duals

@@ -9,8 +9,9 @@ from grabp_dist._blocks.candidates import Candidates
 from grabp_dist._blocks.scaling import row_norms
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import Rows, take_rows
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.types import Floats, Indices, Matrix
 from grabp_dist._methods.exact.program import Cost
+from grabp_dist._methods.exact.spread.matrix import Spread
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.held_rows import HeldRows
@@ -53,7 +54,8 @@ class LeastLargest(Compromise):
 
     def column_scale(self, subsystem: Subsystem) -> Floats:
         """Extreme weights make t's column uneven, and must not bend the others."""
-        plain, level = self._plain, subsystem.rows.A[:, [-1]]
+        plain, A = self._plain, subsystem.rows.A
+        level = A.last if isinstance(A, Spread) else A[:, [-1]]
         columns, entries = (
             plain.column_scale(),
             np.abs(level.data if sparse.issparse(level) else level),
@@ -92,7 +94,11 @@ def _lifted(subsystem: Subsystem) -> tuple[Rows, Indices]:
     firm = np.flatnonzero(np.isfinite(hard.upper) | np.isfinite(hard.lower_or_infinite))
     origins, numbers = np.concatenate([above, below, firm]), rows.known_numbers
     column = np.r_[-1 / weights[0][above], 1 / weights[1][below], np.zeros(len(firm)), 1][:, None]
-    if isinstance(rows.A, np.ndarray):
+    A: Matrix
+    if isinstance(rows.A, Spread):
+        is_own = np.arange(len(column)) < len(origins)
+        A = rows.A[np.append(origins, 0)].scaled(is_own.astype(float)).widened(column[:, 0])
+    elif isinstance(rows.A, np.ndarray):
         A = np.zeros((len(column), n + 1))
         for start in range(0, len(origins), 1024):  # and not all at once, by way of a copy
             part = origins[start : start + 1024]

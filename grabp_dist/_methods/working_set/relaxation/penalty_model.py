@@ -13,8 +13,9 @@ import numpy as np
 
 from grabp_dist._blocks.pricing import Prices
 from grabp_dist._blocks.scaling import column_squares, reciprocal
-from grabp_dist._core.rows import Rows, gather, take_rows
+from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats
+from grabp_dist._methods.working_set.whereabouts import Whereabouts
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,12 @@ class PenaltyModel:
         return cls(sample, multiples, np.zeros(len(soft)), sums, squares)
 
     @classmethod
-    def of_scan(cls, prices: Prices, columns: int, squares: bool) -> "PenaltyModel":
-        sample = prices.sample
-        rows = gather(sample.parts) if sample.parts else Rows(np.zeros((0, columns)), np.zeros(0))
+    def of_scan(cls, prices: Prices, whereabouts: Whereabouts, squares: bool) -> "PenaltyModel":
+        sample, nothing = (
+            prices.sample,
+            Rows(np.zeros((0, prices.tally.sums.shape[1])), np.zeros(0)),
+        )
+        rows = whereabouts.joined(sample.parts) if sample.parts else nothing
         return cls(rows, sample.multiples, sample.slopes, prices.tally.sums, squares)
 
     @property
@@ -67,7 +71,7 @@ class PenaltyModel:
     @cached_property
     def linear(self) -> Floats:
         """The term that goes with `rows`."""
-        gradient = self.sums[0] - self.sample.A.T @ (self.multiples * self.slopes)
+        gradient = self.sums[0] - (self.multiples * self.slopes) @ self.sample.A
         # What is left of a column that the sample holds whole is rounding error.
         return np.where(np.abs(gradient) < 1e-13 * self.sums[1], 0, gradient)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates
 from grabp_dist._core.problem import Objective
-from grabp_dist._core.rows import Picked, Rows, gather
+from grabp_dist._core.rows import Picked, Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.program import Cost, thinned
@@ -63,6 +63,10 @@ class LeastTotal(Compromise):
     def is_moving(self) -> bool:
         return self.is_modelled
 
+    @property
+    def rows_in_use(self) -> list[Rows]:
+        return [self.model.sample] if self.model and self.ray is not None else super().rows_in_use
+
     def solve(self, rows: Rows, x: Floats) -> Floats:
         held, squares, self.duals = self.as_subsystem(rows), self.penalty == "squares", ()
         if not self.held.rounds:
@@ -113,7 +117,7 @@ class LeastTotal(Compromise):
 
     def rebuild_model(self, x: Floats) -> Candidates:
         prices = self.price(x, self.held.size)
-        self.model = PenaltyModel.of_scan(prices, len(x), self.penalty == "squares")
+        self.model = PenaltyModel.of_scan(prices, self.held.whereabouts, self.penalty == "squares")
         return prices.candidates
 
     def review(self, before: Point | None, now: Point) -> None:
@@ -170,8 +174,9 @@ class LeastTotal(Compromise):
         hard, rows = self.subsystem.hard(), model.rows
         if hard.size:
             # A row may be among both, so the soft copy takes a number of its own.
+            rows = replace(rows, positions=rows.known_positions)
             soft = Picked(rows, np.arange(model.size), ~rows.known_numbers, True)
-            rows = gather(
+            rows = self.held.whereabouts.joined(
                 [soft, Picked(hard.rows, np.arange(hard.size), hard.rows.known_numbers, True)]
             )
         size = self.size_of(self.last) if self.last and self.held.rounds else None

@@ -1,0 +1,144 @@
+"""The exact finish on workers: python -m benchmarks.finish [scaling] [large] [dispatch] [steps].
+
+The scheduler and each worker have a process of their own, and each worker one thread.
+"""
+
+import argparse
+import os
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import psutil
+
+import grabp_dist as gd
+from benchmarks.grid import Grid
+from benchmarks.other_kinds import correlated
+from benchmarks.timing import heading, peak_memory, row
+from tests.engines.cluster.sites import Site, bytes_received
+
+Call = Callable[..., Any]
+
+
+class Usage(NamedTuple):
+    result: Any
+    seconds: float
+    scheduler_seconds: float
+    workers_share: float  # of the CPU time
+    scheduler_mb: int
+    worker_mb: int
+
+
+def regression(m: int = 120_000, n: int = 1500, chunks: int = 24) -> Call:
+    """A median regression on lazy float32 rows, with t(3) noise."""
+    X = da.random.default_rng(0).standard_normal((m, n), dtype="f4", chunks=(m // chunks, -1))
+    rng = np.random.default_rng(1)
+    y = (X @ rng.standard_normal(n)).compute(scheduler="sync") + rng.standard_t(3, m)
+    return lambda **options: gd.relax(X, y, lower=y, seed=0, **options)
+
+
+def walks(tight: bool) -> Call:
+    problem = correlated(tight)
+    return lambda **options: gd.solve(problem, seed=0, **options)
+
+
+def on_site(site: Site, call: Call) -> Usage:
+    pids = [site.client.run_on_scheduler(os.getpid), *site.client.run(os.getpid).values()]
+
+    def cpu_seconds() -> np.ndarray:
+        return np.array([sum(psutil.Process(pid).cpu_times()[:2]) for pid in pids])
+
+    with ExitStack() as stack:
+        peaks = [stack.enter_context(peak_memory(pid, 0.05)) for pid in pids]
+        before, started = cpu_seconds(), time.perf_counter()
+        result = call(client=site.client)
+        seconds, used = time.perf_counter() - started, cpu_seconds() - before
+    assert pids[1:] == list(site.client.run(os.getpid).values())
+    scheduler, *workers = (round(peak.bytes / 1e6) for peak in peaks)
+    return Usage(result, seconds, used[0], used[1:].sum() / used.sum(), scheduler, max(workers))
+
+
+def on_workers(count: int, call: Call, memory: Any = 0) -> Usage:
+    with Site(workers=0) as site:
+        site.add(count, memory_limit=memory)
+        return on_site(site, call)
+
+
+def scaling() -> None:
+    heading("system", "1 worker, s", "2 workers, s", "2 threads, s", "1 over 2 workers",
+            "workers over threads", "workers' share", "scheduler's MB")  # fmt: skip
+    systems = {
+        "median regression, 120,000 x 1,500": regression,
+        "correlated, 40,000 x 2,000": lambda: walks(False),
+        "correlated, tight": lambda: walks(True),
+    }
+    for name, build in systems.items():
+        call = build()
+        call(threads=2, time_limit=3)  # which compiles the kernels
+        local, one, two = call(threads=2), on_workers(1, call), on_workers(2, call)
+        assert local.status in ("optimal", "feasible", "infeasible")
+        assert local.x.tobytes() == one.result.x.tobytes() == two.result.x.tobytes()
+        ratios = one.seconds / two.seconds, two.seconds / local.seconds, two.workers_share
+        row(name, one.seconds, two.seconds, local.seconds, *ratios, two.scheduler_mb)
+
+
+def large() -> None:
+    """Most rows are tied at the optimum, so the working set has to be all of them."""
+    heading("rows", "GB", "workers", "status", "seconds", "scheduler's MB", "a worker's MB")
+    m, n = 400_000, 600
+    X = da.random.default_rng(0).standard_normal((m, n), chunks=(4000, -1))
+    y = np.where(np.arange(m) % 10, 0.0, 1.0)
+    used = on_workers(5, lambda client: gd.relax(X, y, lower=y, seed=0, client=client), "1.4GB")
+    row(f"{m:,} x {n}", X.nbytes / 1e9, "5 of 1.4 GB", used.result.status, used.seconds, *used[-2:])
+
+
+def dispatch(cases: tuple[str, ...] = ("case1354_pegase", "case2869_pegase")) -> None:
+    heading("grid", "size", "GB", "objective", "seconds", "passes", "scheduler's MB",
+            "a worker's MB", "check, s")  # fmt: skip
+    for case in cases:
+        grid = Grid.read(case)
+        model = grid.dispatch(outages_a_chunk=8)
+        with Site(workers=0) as site:
+            site.add(2, memory_limit="3GB")
+            used = on_site(
+                site, lambda client, model=model: gd.relax(**model, seed=0, client=client)
+            )
+            found, started = used.result, time.perf_counter()
+            assert found.status == "optimal"
+            assert gd.check(**model, x=found.x, duals=found.duals, client=site.client).ok
+        size, cells = (
+            "{:,} x {}".format(*model["A"].shape),
+            (used.seconds, found.passes, *used[-2:]),
+        )
+        checking = time.perf_counter() - started
+        row(case, size, model["A"].nbytes / 1e9, f"{found.objective:.8g}", *cells, checking)
+
+
+def steps() -> None:
+    """What the scheduler does for a step, on all rows of a regression, in 32 chunks."""
+    heading("rows", "n", "workers", "steps", "MB received a step", "scheduler's CPU ms a step")
+    for m, n in (40_000, 500), (160_000, 500), (40_000, 1500):
+        call = regression(m, n, chunks=32)
+        for count in 1, 2, 4, 8, 16:
+            with Site(workers=count) as site:
+                call(client=site.client, time_limit=4)
+                before = site.client.run_on_scheduler(bytes_received)
+                used = on_site(site, call)
+                received = site.client.run_on_scheduler(bytes_received) - before
+            taken = len(used.result.history)
+            row(m, n, count, taken, received / taken / 1e6, 1e3 * used.scheduler_seconds / taken)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (scaling, large, dispatch, steps)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", choices=[[], *parts])
+    for name in parser.parse_args().parts or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""A working set whose rows stay with those who hold their chunks."""

@@ -1,0 +1,136 @@
+"""Where the working set's rows are: gathered on the driver, or left with their chunks' holders."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from grabp_dist._blocks.candidates import Sample
+from grabp_dist._blocks.left_rows import Leaving, Room, parcels_of
+from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
+from grabp_dist._core.rows import Picked, Rows, gather
+from grabp_dist._core.types import Matrix
+from grabp_dist._engines.protocol import Engine
+from grabp_dist._methods import settings
+from grabp_dist._methods.run import Run
+
+if TYPE_CHECKING:
+    from grabp_dist._methods.exact.spread.matrix import Holders
+
+CHEAP_BYTES = 2**26
+_COPIES = 3  # on the driver: the rows, their equilibrated form, and the next round's
+_HELD_COPIES = 4  # on a holder: the rows, and its offers for the next round
+_VECTOR_BYTES = 200  # that the driver needs for a row, beside its coefficients
+_LEAST_SPARE_BYTES = 2**22
+_SPECIMEN_ROWS = 64
+
+
+class Whereabouts:
+    """The choice rests on the size of the set, and on memory only where that is short.
+
+    It does not rest on who the holders are, so that threads and workers take the same steps.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, layout = run, run.layout
+        # The driver's copy is in float64, which may double it.
+        self.row_bytes = min(8.0 * layout.columns, 2 * layout.row_bytes) + 64
+        self.capacity = 2**62  # in rows, while they are drawn anew in each round
+        if run.memory_limit is not None or layout.all_rows * self.row_bytes > CHEAP_BYTES:
+            self.capacity = max(16, int(self._budget / _COPIES / self.row_bytes))
+        self.is_spread = self._will_spread = False
+
+    def allow(self, rows: int) -> int:
+        """How many of so many rows may be held. Plans for that, from the next question on."""
+        if not self._will_spread and self._should_spread(rows):
+            self._will_spread, self.capacity = True, self._capacities[0]
+        is_whole = self._will_spread and self._run.layout.rows == rows <= self._capacities[1]
+        return rows if is_whole else min(rows, self.capacity)
+
+    def spare_bytes(self, rows: int) -> float:
+        """For the exact finish. It always has the room in which the next rows will be gathered."""
+        spare = self._budget - 2 * rows * (_VECTOR_BYTES if self._will_spread else self.row_bytes)
+        return max(spare, self._budget / _COPIES, _LEAST_SPARE_BYTES)
+
+    def all_rows_at_hand(self) -> Rows | None:
+        return None if self._will_spread else self._run.engine.held_rows()
+
+    def ask(
+        self,
+        question: Question[Answer],
+        chunks: Sequence[int] | None,
+        incoming: int,
+        in_use: Iterable[Rows],
+    ) -> Answer:
+        """A question that brings about so many rows. Those in use stay where they are."""
+        run, self.is_spread = self._run, self._will_spread
+        if not self.is_spread:
+            return run.ask(question, chunks)
+        positions = [np.zeros(0, np.int64), *(rows.known_positions for rows in in_use)]
+        places = parcels_of(np.unique(np.concatenate(positions)), run.layout.edges)
+        parcels = {chunk: (picks,) for chunk, (_, picks) in places.items()}
+        share = min(1, (_HELD_COPIES - 1) * incoming / run.layout.all_rows)
+        return run.ask(Leaving(parcels, question, share), chunks)
+
+    def joined(self, parts: Sequence[Picked]) -> Rows:
+        if not self.is_spread:
+            return gather(parts)
+        from grabp_dist._methods.exact.spread.matrix import Spread
+
+        rows = gather([replace(part, parent=part.parent.without_columns()) for part in parts])
+        positions = rows.known_positions
+        return replace(rows, A=Spread.of(self._holders, positions), positions=positions)
+
+    def engine_for(self, rows: Rows) -> AbstractContextManager[Engine]:
+        if not hasattr(rows.A, "holders"):
+            return self._run.engine.local(rows)
+        from grabp_dist._methods.exact.spread.engine import SpreadEngine
+
+        engine: Any = SpreadEngine(rows, self._run.engine)
+        return nullcontext(engine)
+
+    def _should_spread(self, rows: int) -> bool:
+        layout, n = self._run.layout, self._run.layout.columns
+        if rows * self.row_bytes <= settings.MOST_GATHERED_BYTES and rows <= self.capacity:
+            return False
+        if min(n, layout.row_bytes) < settings.LEAST_SPREAD_ENTRIES or not layout.rows:
+            return False
+        entries = (self._specimen != 0).sum() / self._specimen.shape[0]
+        # Short rows are no larger than their vectors, and may have a factor far from full.
+        row_work = min(n * n, 20 * entries**2)
+        if entries < settings.LEAST_SPREAD_ENTRIES or rows * row_work < settings.FACTORS * n**3:
+            return False
+        return self._capacities[rows == layout.rows] >= min(rows, self.capacity)
+
+    @cached_property
+    def _capacities(self) -> tuple[int, int]:
+        """Of the holders: for rows that are drawn in each round, and for all rows once."""
+        from grabp_dist._methods.exact.linear.shares import scratch_bytes
+
+        layout = self._run.layout
+        room = self._run.ask(Room(scratch_bytes(layout.columns)), range(layout.chunks_of_a))
+        rows, most = room / (layout.row_bytes + 32), self._budget / _COPIES / _VECTOR_BYTES
+        return int(min(rows / _HELD_COPIES, most)), int(min(rows, most))
+
+    @cached_property
+    def _specimen(self) -> Matrix:
+        layout = self._run.layout
+        chunk = layout.chunks_of_a // 2
+        fraction = _SPECIMEN_ROWS / (layout.edges[chunk + 1] - layout.edges[chunk])
+        return gather(self._run.ask(Sample(fraction, (0,), layout.rows), [chunk])).A
+
+    @cached_property
+    def _holders(self) -> "Holders":
+        from grabp_dist._methods.exact.spread.matrix import Holders
+
+        return Holders(self._run.engine, self._specimen)
+
+    @cached_property
+    def _budget(self) -> int:
+        """The rest is for chunks, unless those are the user's own arrays."""
+        share = 1 if self._run.layout.in_memory else DRIVER_SHARE
+        return int(share * memory_budget(self._run.memory_limit))
