@@ -112,6 +112,10 @@ class Scan(Question[tuple[Residual, Candidates]]):
     def x(self) -> Floats:
         return self.measure.x
 
+    @property
+    def share(self) -> float:
+        return 2 * self.shortlist.quota / self.shortlist.total_rows
+
     def answer(self, chunk: Chunk, position: Position) -> tuple[Residual, Candidates]:
         residual, distances = self.shortlist.measured(self.measure, chunk, position)
         return residual, self.shortlist.of(chunk, distances, residual.largest > 0)

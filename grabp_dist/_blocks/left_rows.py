@@ -18,6 +18,10 @@ from grabp_dist._core.types import Indices, Matrix
 Poll = Callable[[], None]
 
 
+# Of the rows that it offers, a holder has so many at once. Those that travel are copied on the way.
+OFFERS_LEFT, OFFERS_SENT = 3, 8
+
+
 @dataclass
 class Addressed(Question[Answer]):
     """Some rows of each chunk, in rising order, and then arrays with a value for each of those."""
@@ -51,7 +55,10 @@ class Leaving(Addressed[Answer]):
     """
 
     question: Question[Answer]
-    share: float  # of a holder's rows that its answers may hold at once
+
+    @property
+    def share(self) -> float:
+        return self.question.share
 
     @property
     def x(self) -> Any:

@@ -15,6 +15,7 @@ from grabp_dist._core.rows import Picked, subsets
 from grabp_dist._core.types import Floats, Indices
 
 _WORST = 15
+_FAVOUR = 1e9
 
 
 class SoftSample(NamedTuple):
@@ -84,10 +85,16 @@ class Price(Question[Prices]):
     shortlist: Shortlist | None = None  # without which no rows come back
     sample_size: int = 0
     listing: bool = False
+    favourites: Indices | None = None  # rising. If given, they and broken rows are drawn first.
 
     @property
     def x(self) -> Floats:
         return self.measure.x
+
+    @property
+    def share(self) -> float:
+        offer = self.shortlist
+        return (self.sample_size or 2 * offer.quota) / offer.total_rows if offer else 0.0
 
     def answer(self, chunk: Chunk, position: Position) -> Prices:
         keys, marks = np.empty(chunk.size), np.empty((2, chunk.size))
@@ -141,6 +148,11 @@ class Price(Question[Prices]):
         )
         uniforms = np.random.default_rng([*self.shortlist.seed, chunk.index, 1]).random(chunk.size)
         with np.errstate(all="ignore"):
+            if self.favourites is not None:
+                numbers = chunk.numbers(np.arange(chunk.size))
+                first, last = self.favourites.searchsorted([numbers.min(), numbers.max() + 1])
+                is_favoured = np.isin(numbers, self.favourites[first:last]) | (marks[BROKEN] != 0)
+                importances[is_favoured] *= _FAVOUR
             priorities = importances / uniforms
         keep, threshold = _highest(priorities, size)
         picks = np.flatnonzero(keep)

@@ -26,6 +26,11 @@ class Question(Generic[Answer]):
 
     is_halved = False  # whether its answers are so large that the tree should follow the holders
 
+    @property
+    def share(self) -> float:
+        """Of a holder's rows, about how many it will offer."""
+        return 0.0
+
     def answer(self, chunk: Chunk, position: Position) -> Answer:
         raise NotImplementedError
 

@@ -13,7 +13,7 @@ import numpy as np
 import xxhash
 
 from grabp_dist._blocks.chunk import Chunk
-from grabp_dist._blocks.left_rows import AboutRows, Leaving, Room
+from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, AboutRows, Leaving, Room
 from grabp_dist._blocks.questions import Answer, Listing, Question
 from grabp_dist._blocks.trail import Position, Trail
 from grabp_dist._core.errors import InputError
@@ -104,8 +104,9 @@ class Shard:
         x, kept = getattr(question, "x", None), self.stock.chunks
         position = _NOWHERE if x is None else self._trail.visit(x)
         leaving = question if isinstance(question, Leaving) else None
-        if leaving:
-            self.stock.reserve(leaving.share * self._chunk_bytes * len(leaves))
+        if share := question.share:
+            share = min(1, OFFERS_LEFT * share) if leaving else OFFERS_SENT * share
+            self.stock.reserve(share * self._chunk_bytes * len(leaves))
         streaming = len(kept) < len(self.supplies) and any(
             index not in kept and not self.supplies[index].resident for _, index in leaves
         )

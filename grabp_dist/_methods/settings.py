@@ -12,6 +12,7 @@ SOFT_ROWS_PER_COLUMN = 30  # a sampled penalty's curvature is then right to abou
 AMPLE_ROWS_PER_COLUMN = 120  # so many that the first scan often finds nothing
 USUAL_ROUNDS = 6  # all rows are taken at once if that costs less than so many rounds on a sample
 GROWTH = 4  # after a setback. The rounds before the last then cost a third of it in all.
+LOADING = 200  # a round on one row in so many costs about what loading all of them does
 ROUGHNESS = 1e-3  # of an optimum, while the next scan is bound to move it by more
 MOST_SETBACKS = 40  # once the set cannot grow. Each draws a new sample, which may be luckier.
 

@@ -4,6 +4,7 @@ import asyncio
 import pickle
 import threading
 import time
+from collections import Counter
 from contextlib import closing, suppress
 from functools import partial
 from queue import SimpleQueue
@@ -86,6 +87,8 @@ class _WorkerSolve:
             setup.columns, threads, readers, stock, setup.chunk_bytes, self._poll, self._record
         )
         self.abandoned = False
+        self._users: Counter[Key] = Counter()
+        self._common: dict[Key, Any] = {}  # results that most chunks here need, fetched once
         self._holders: dict[Key, list[str]] = {}
         self._leaves: list[tuple[int, int]] = []
         self._total = 0
@@ -115,6 +118,7 @@ class _WorkerSolve:
         for index in ask.dropped:
             self.shard.drop(index)
         for index, (spec, start) in ask.specs.items():
+            self._users.update(() if index in self.shard.supplies else spec.needs)
             self.shard.supplies[index] = Supply(
                 partial(self._load, spec), start, False, spec.may_change
             )
@@ -128,10 +132,15 @@ class _WorkerSolve:
         return rows
 
     def _fetch(self, key: Key) -> Any:
+        if key in self._common:
+            return self._common[key]
         try:
-            return self._worker.result(key, self._holders.get(key, []), self._deadline)
+            value = self._worker.result(key, self._holders.get(key, []), self._deadline)
         except KeyError:
             raise _Unavailable(key) from None
+        if self._users[key] > max(1, len(self.shard.supplies) / 2):
+            self._common[key] = value
+        return value
 
     def _record(self, span: tuple[int, int], fingerprint: int) -> None:
         self._fingerprints.append((span, fingerprint))

@@ -2,14 +2,20 @@
 
 import operator
 import uuid
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+
+import cloudpickle
 
 from grabp_dist._core.rows import Rows
 from grabp_dist._inputs.dask.assemble import vector_part
 from grabp_dist._inputs.dask.graphs import Graph, Key, cull, holds_array
 from grabp_dist._inputs.dask.internals import GETTERS, DataNode, List, Task, TaskRef, execute_graph
+
+_FEW_COPIES, _BULKY_BYTES = 4, 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +48,37 @@ def _with_slices_taken(graph: Graph) -> Graph:
     """Replace each slice of an array in memory by its value, so that the whole is not pickled."""
     graph = dict(graph)
     for key, node in graph.items():
-        slices = isinstance(node, Task) and node.func in (*GETTERS, operator.getitem, vector_part)
-        if slices and node.dependencies:
-            inputs = {name: graph.get(name) for name in node.dependencies}
-            if all(map(holds_array, inputs.values())):
-                graph[key] = DataNode(key, node({k: held() for k, held in inputs.items()}))  # type: ignore[misc]
+        if _is_slice(node, graph):
+            graph[key] = DataNode(key, node({name: graph[name]() for name in node.dependencies}))
     return graph
+
+
+def _is_slice(node: Any, graph: Graph) -> bool:
+    slices = isinstance(node, Task) and node.func in (*GETTERS, operator.getitem, vector_part)
+    inputs = [graph.get(name) for name in node.dependencies]
+    return bool(slices and inputs and all(map(holds_array, inputs)))
+
+
+def bulky_inputs(graph: Graph, most_bytes: float) -> list[Key]:
+    """Large values that several tasks take whole, and that each chunk's loader would carry."""
+    users = Counter(
+        key
+        for node in graph.values()
+        if not _is_slice(node, graph)
+        for key in node.dependencies
+        if isinstance(graph.get(key), DataNode)
+    )
+    many = (key for key, count in users.items() if count > _FEW_COPIES)
+    return [key for key in many if _BULKY_BYTES < _pickled_size(graph[key]) <= most_bytes]
+
+
+def _pickled_size(value: Any) -> int:
+    buffers: list[Any] = []
+    with suppress(Exception):  # whatever cannot be pickled is reported when it is sent
+        return len(cloudpickle.dumps(value, 5, buffers.append)) + sum(
+            b.raw().nbytes for b in buffers
+        )
+    return 0
 
 
 def _fetch(key: Key, future: Any) -> Any:

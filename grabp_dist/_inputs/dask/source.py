@@ -15,7 +15,7 @@ from grabp_dist._core.problem import Problem
 from grabp_dist._core.types import Indices
 from grabp_dist._inputs.arrays import kernel_dtype
 from grabp_dist._inputs.dask.assemble import BlockRow, measure, vector_part
-from grabp_dist._inputs.dask.chunk_graph import ChunkGraph
+from grabp_dist._inputs.dask.chunk_graph import ChunkGraph, bulky_inputs
 from grabp_dist._inputs.dask.compute import client_for, compute, submit
 from grabp_dist._inputs.dask.graphs import (
     Graph,
@@ -161,17 +161,20 @@ class DaskSource:
         """The graph, once whatever its chunks should not each recompute has been computed."""
         with self._lock:
             if not self._is_prepared:
-                self._persist_p2p_outputs()
+                self._persist(p2p_outputs(self._graph))
                 sizes = self._array_bytes, self.shape[0], self._height, self._dense_row_bytes
                 shared = Sharing(self._graph, self._keys, *sizes).shared_keys()
                 values = self._compute(self._graph, shared)
                 known = {key: DataNode(key, v) for key, v in zip(shared, values, strict=True)}
                 self._graph = cull(self._graph | known, self._keys)
+                if self._client:  # what makes up much of A itself must not pass the scheduler
+                    most = math.prod(self.shape) if self.is_held_here else math.inf
+                    self._persist(bulky_inputs(self._graph, most))
                 self._is_prepared = True
             return self._graph
 
-    def _persist_p2p_outputs(self) -> None:
-        if keys := p2p_outputs(self._graph):
+    def _persist(self, keys: list[Key]) -> None:
+        if keys:
             from distributed import get_client
 
             client = self._client or get_client()

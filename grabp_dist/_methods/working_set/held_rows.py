@@ -125,8 +125,7 @@ class HeldRows:
         least = layout.chunks if layout.in_memory else _STREAMED_SAMPLE_CHUNKS
         chunks, rows = _spread_chunks(layout, 2 * self.size, least)
         question = Sample(self.size / max(1, rows), (run.state.seed, _SAMPLE_STREAM), layout.rows)
-        incoming = 0 if self.whole else self.size // 2
-        parts = (self.ask(question, incoming, chunks=chunks) if chunks else []) + self.bound_rows
+        parts = (self.ask(question, chunks=chunks) if chunks else []) + self.bound_rows
         run.count(sum(len(part.picks) for part in parts))
         self._parts = _merged(parts, offered.parts)
 
@@ -140,18 +139,17 @@ class HeldRows:
     def ask(
         self,
         question: Question[Answer],
-        incoming: int,
         in_use: Sequence[Rows] = (),
         chunks: Sequence[int] | None = None,
     ) -> Answer:
-        """A question that brings about so many rows, while those held and others are in use."""
+        """A question that brings rows, while those held and others are in use."""
         if self._rows is not None:
             in_use = [*in_use, self._rows]
             if self.keeps_all and not self.whole:
                 self.whereabouts.allow(
                     min(len(self._rows.upper) + self.quota, self._run.layout.rows - 1)
                 )
-        return self.whereabouts.ask(question, chunks, incoming, in_use)
+        return self.whereabouts.ask(question, chunks, in_use)
 
     def look_from(self, held: Subsystem, x: Floats) -> None:
         """The nearest rows of all lie no deeper than the nearest that are held, so that the next
@@ -172,7 +170,7 @@ class HeldRows:
         if self.whole and quota is None:
             residual, candidates = run.ask(self.measure(x)), NO_CANDIDATES
         else:
-            residual, candidates = self.ask(Scan(self.measure(x), shortlist), shortlist.quota)
+            residual, candidates = self.ask(Scan(self.measure(x), shortlist))
             candidates = candidates.best(shortlist.quota)
         run.count(residual.read)
         self.stands_for = 0
@@ -187,9 +185,7 @@ class HeldRows:
         if 4 * rows > run.layout.rows:
             return None
         shortlist = self.shortlist(2 * self.quota, len(chunks))
-        residual, candidates = self.ask(
-            Scan(Measure(x, 0.0), shortlist), shortlist.quota, chunks=chunks
-        )
+        residual, candidates = self.ask(Scan(Measure(x, 0.0), shortlist), chunks=chunks)
         run.count(residual.read)
         self.stands_for = rows
         return candidates.best(shortlist.quota)

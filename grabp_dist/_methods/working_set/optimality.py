@@ -76,6 +76,13 @@ class Optimising(Goal):
         return self._was_unfinished
 
     @property
+    def wanted_rows(self) -> int:
+        layout, wanted = self.run.layout, super().wanted_rows
+        if layout.in_memory:
+            return wanted
+        return max(wanted, min(layout.rows // settings.LOADING, settings.GROWTH * self.held.size))
+
+    @property
     def rows_in_use(self) -> list[Rows]:
         """Those beside the held ones that will still be read after the next scan."""
         return []
@@ -149,7 +156,7 @@ class Optimising(Goal):
         ray = self.ray[: run.layout.columns]
         ray = ray / np.abs(ray).max()
         question = RayScan(ray, RAY_TOL, penalty, self.held.shortlist())
-        slope, offered = self.held.ask(question, self.held.quota, self.rows_in_use)
+        slope, offered = self.held.ask(question, self.rows_in_use)
         run.count(run.layout.all_rows)
         run.poll()
         if ray_flaw(objective.to_minimise, ray, slope, tol, run.layout.rows) is None:

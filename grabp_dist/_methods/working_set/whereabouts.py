@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
-from grabp_dist._blocks.left_rows import Leaving, Room, parcels_of
+from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, Leaving, Room, parcels_of
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.rows import Picked, Rows, gather
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 CHEAP_BYTES = 2**26
 _COPIES = 3  # on the driver: the rows, their equilibrated form, and the next round's
-_HELD_COPIES = 4  # on a holder: the rows, and its offers for the next round
 _VECTOR_BYTES = 200  # that the driver needs for a row, beside its coefficients
 _LEAST_SPARE_BYTES = 2**22
 _SPECIMEN_ROWS = 64
@@ -46,9 +45,13 @@ class Whereabouts:
 
     def allow(self, rows: int) -> int:
         """How many of so many rows may be held. Plans for that, from the next question on."""
+        layout = self._run.layout
         if not self._will_spread and self._should_spread(rows):
             self._will_spread, self.capacity = True, self._capacities[0]
-        is_whole = self._will_spread and self._run.layout.rows == rows <= self._capacities[1]
+        elif not (self._will_spread or layout.in_memory) and rows * self.row_bytes > CHEAP_BYTES:
+            offered = max(CHEAP_BYTES / self.row_bytes, self._room(0) / OFFERS_SENT)
+            self.capacity = int(min(self.capacity, offered))
+        is_whole = self._will_spread and layout.rows == rows <= self._capacities[1]
         return rows if is_whole else min(rows, self.capacity)
 
     def spare_bytes(self, rows: int) -> float:
@@ -63,18 +66,16 @@ class Whereabouts:
         self,
         question: Question[Answer],
         chunks: Sequence[int] | None,
-        incoming: int,
         in_use: Iterable[Rows],
     ) -> Answer:
-        """A question that brings about so many rows. Those in use stay where they are."""
+        """A question that brings rows. Those in use stay where they are."""
         run, self.is_spread = self._run, self._will_spread
         if not self.is_spread:
             return run.ask(question, chunks)
         positions = [np.zeros(0, np.int64), *(rows.known_positions for rows in in_use)]
         places = parcels_of(np.unique(np.concatenate(positions)), run.layout.edges)
         parcels = {chunk: (picks,) for chunk, (_, picks) in places.items()}
-        share = min(1, (_HELD_COPIES - 1) * incoming / run.layout.all_rows)
-        return run.ask(Leaving(parcels, question, share), chunks)
+        return run.ask(Leaving(parcels, question), chunks)
 
     def joined(self, parts: Sequence[Picked]) -> Rows:
         if not self.is_spread:
@@ -104,17 +105,24 @@ class Whereabouts:
         row_work = min(n * n, 20 * entries**2)
         if entries < settings.LEAST_SPREAD_ENTRIES or rows * row_work < settings.FACTORS * n**3:
             return False
-        return self._capacities[rows == layout.rows] >= min(rows, self.capacity)
+        room = self._capacities[rows == layout.rows]
+        is_roomier = not layout.in_memory and room * self.row_bytes > CHEAP_BYTES
+        return is_roomier or room >= min(rows, self.capacity)
 
     @cached_property
     def _capacities(self) -> tuple[int, int]:
         """Of the holders: for rows that are drawn in each round, and for all rows once."""
         from grabp_dist._methods.exact.linear.shares import scratch_bytes
 
+        room = self._room(scratch_bytes(self._run.layout.columns))
+        most = self._budget / _COPIES / _VECTOR_BYTES
+        return int(min(room / (1 + OFFERS_LEFT), most)), int(min(room, most))
+
+    def _room(self, scratch: float) -> float:
+        """The rows that the holders have room for, if each needs so many bytes for its work."""
         layout = self._run.layout
-        room = self._run.ask(Room(scratch_bytes(layout.columns)), range(layout.chunks_of_a))
-        rows, most = room / (layout.row_bytes + 32), self._budget / _COPIES / _VECTOR_BYTES
-        return int(min(rows / _HELD_COPIES, most)), int(min(rows, most))
+        room = self._run.ask(Room(scratch), range(layout.chunks_of_a))
+        return room / (layout.row_bytes + 32)
 
     @cached_property
     def _specimen(self) -> Matrix:

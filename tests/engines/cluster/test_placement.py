@@ -1,5 +1,6 @@
 """Where the rows go, and where they never go."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -127,3 +128,14 @@ def test_a_store_that_was_rewritten_is_read_afresh(client, tmp_path):
         gd.save(tmp_path / "a.zarr", sign * A, B, chunk_rows=HEIGHT, overwrite=True)
         x = gd.solve(gd.load(tmp_path / "a.zarr"), client=client, seed=0).x
         assert (sign * A @ x - B).max() < 1e-7
+
+
+def test_a_large_value_that_all_chunks_share_travels_once(client):
+    table = np.random.default_rng(0).standard_normal((100_000, 10))
+    shared = dask.delayed({"table": table})
+    pick = dask.delayed(lambda data, i: data["table"][50 * i : 50 * (i + 1)].copy())
+    matrix = da.concatenate([da.from_delayed(pick(shared, i), (50, 10), float) for i in range(40)])
+    matrix = da.concatenate([matrix, da.zeros((10**6, 10), chunks=(250_000, -1))])
+    before = sum(client.run(bytes_received).values())
+    assert gd.solve(matrix, 1, x0=np.ones(10), client=client).success
+    assert sum(client.run(bytes_received).values()) - before < 8 * table.nbytes

@@ -16,7 +16,7 @@ from grabp_dist._core.certificate import Certificate, added_up, certificate_of
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
 from grabp_dist._core.rows import Rows
-from grabp_dist._core.types import Floats, Matrix
+from grabp_dist._core.types import Floats, Indices, Matrix
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods.exact.program import thinned
 from grabp_dist._methods.exact.spread.matrix import by_blocks
@@ -49,6 +49,7 @@ class Compromise(Optimising):
         self.is_near = False  # whether the next x may well be the last, even without those
         self.unit = 0.0  # of the objective: what a typical row costs a unit of x, or 1
         self.terms = Terms(CODES[penalty], run.state.rule.tol, np.zeros(0))
+        self.favourites: Indices | None = None  # see `Price`
         self.last: Point | None = None
         self._best: Point | None = None
         self._bound, self._listed = -math.inf, Certificate(np.zeros(0, np.int64), np.zeros(0))
@@ -129,11 +130,9 @@ class Compromise(Optimising):
         run, held = self.run, self.held
         shortlist = None if sample_size is None else held.shortlist()
         terms = self.terms if sample_size else self.terms._replace(column_weights=np.zeros(0))
-        question = Price(held.measure(x), terms, shortlist, sample_size or 0, listing)
-        if shortlist:
-            prices = held.ask(question, sample_size or held.quota, self.rows_in_use)
-        else:
-            prices = run.ask(question)
+        sample = shortlist, sample_size or 0
+        question = Price(held.measure(x), terms, *sample, listing, self.favourites)
+        prices = held.ask(question, self.rows_in_use) if shortlist else run.ask(question)
         run.count(prices.residual.read)
         if prices.candidates.parts:
             prices = prices._replace(candidates=prices.candidates.best(held.quota))

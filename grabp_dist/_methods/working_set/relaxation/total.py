@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates
+from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, largest_keys
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import Picked, Rows
 from grabp_dist._core.types import Floats
@@ -18,7 +18,7 @@ from grabp_dist._methods.working_set.held_rows import HeldRows
 from grabp_dist._methods.working_set.relaxation.compromise import Compromise, Point
 from grabp_dist._methods.working_set.relaxation.penalty_model import PenaltyModel
 
-_MOST_BYTES = 2**25
+_TIGHT = 1e-4  # of a usual slack
 _CONTRACTION = 0.03  # of one step to the next
 
 
@@ -31,8 +31,6 @@ class LeastTotal(Compromise):
         m, n = run.layout.rows, run.layout.columns
         # Portnoy and Koenker's (m n)^(2/3). A smooth penalty needs only its curvature sampled.
         wanted = min(150 * n, m // 40) if penalty == "squares" else int((m * n) ** (2 / 3) / 10)
-        if not run.layout.in_memory:  # a worker may have to copy and send it all
-            wanted = min(wanted, int(_MOST_BYTES / run.layout.row_bytes))
         wanted = max(settings.SOFT_ROWS_PER_COLUMN * n, wanted)
         held = HeldRows(run, wanted)
         super().__init__(run, held, objective, penalty)
@@ -87,6 +85,7 @@ class LeastTotal(Compromise):
         start, x = x, self._minimise(self.model, x)
         if self.optimum and self.held.rounds:
             self._review_model(self.model, start, x)
+        self._choose_favourites(self.model, x)
         change = self.model.sample.A @ (x - start)
         if change.any():
             self._step = float(np.sqrt(np.mean(change**2)))
@@ -161,6 +160,22 @@ class LeastTotal(Compromise):
             is_slow |= not self.duals
         if is_slow:
             self._suffer_setback()
+
+    def _choose_favourites(self, model: PenaltyModel, x: Floats) -> None:
+        """Where few rows are broken, the others are as good as hard, and x may jump far to where
+        some were forgotten. So a row that has once held x back stays, as a hard one would.
+        """
+        excess, numbers = model.excess(x).max(axis=0), model.sample.known_numbers
+        holds = excess > -_TIGHT * self._usual_slack(model, x)
+        broken = self.last.tally.kept_broken if self.last else model.multiples @ (excess > 0)
+        room = self.held.size // settings.GROWTH
+        if self.penalty == "count" or broken > room:
+            self.favourites = None
+            return
+        holds |= model.slopes != 0
+        if self.favourites is not None:
+            holds |= np.isin(numbers, self.favourites)
+        self.favourites = np.sort(numbers[largest_keys(np.where(holds, excess, -np.inf), room)])
 
     def _level(self, model: PenaltyModel, x: Floats) -> float:
         """Squares get their curvature from broken rows, which must stand out where they are few."""
