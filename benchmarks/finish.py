@@ -32,9 +32,9 @@ class Usage(NamedTuple):
     worker_mb: int
 
 
-def regression(m: int = 120_000, n: int = 1500, chunks: int = 24) -> Call:
-    """A median regression on lazy float32 rows, with t(3) noise."""
-    X = da.random.default_rng(0).standard_normal((m, n), dtype="f4", chunks=(m // chunks, -1))
+def regression(m: int = 120_000, n: int = 1500, chunks: int = 24, dtype: str = "f4") -> Call:
+    """A median regression on lazy Gaussian rows, with t(3) noise."""
+    X = da.random.default_rng(0).standard_normal((m, n), dtype=dtype, chunks=(m // chunks, -1))
     rng = np.random.default_rng(1)
     y = (X @ rng.standard_normal(n)).compute(scheduler="sync") + rng.standard_t(3, m)
     return lambda **options: gd.relax(X, y, lower=y, seed=0, **options)
@@ -86,13 +86,11 @@ def scaling() -> None:
 
 
 def large() -> None:
-    """Most rows are tied at the optimum, so the working set has to be all of them."""
-    heading("rows", "GB", "workers", "status", "seconds", "scheduler's MB", "a worker's MB")
-    m, n = 400_000, 600
-    X = da.random.default_rng(0).standard_normal((m, n), chunks=(4000, -1))
-    y = np.where(np.arange(m) % 10, 0.0, 1.0)
-    used = on_workers(5, lambda client: gd.relax(X, y, lower=y, seed=0, client=client), "1.4GB")
-    row(f"{m:,} x {n}", X.nbytes / 1e9, "5 of 1.4 GB", used.result.status, used.seconds, *used[-2:])
+    """In float64 the regression is 1.44 GB, and its working set is all of it."""
+    heading("workers", "seconds", "scheduler's MB", "a worker's MB")
+    used = on_workers(5, regression(chunks=60, dtype="f8"), "1.2GB")
+    assert (used.result.status, used.result.iterations) == ("optimal", 1)
+    row("5 of 1.2 GB", used.seconds, used.scheduler_mb, used.worker_mb)
 
 
 def dispatch(cases: tuple[str, ...] = ("case1354_pegase", "case2869_pegase")) -> None:
@@ -120,11 +118,11 @@ def dispatch(cases: tuple[str, ...] = ("case1354_pegase", "case2869_pegase")) ->
 def steps() -> None:
     """What the scheduler does for a step, on all rows of a regression, in 32 chunks."""
     heading("rows", "n", "workers", "steps", "MB received a step", "scheduler's CPU ms a step")
-    for m, n in (40_000, 500), (160_000, 500), (40_000, 1500):
+    for m, n in (40_000, 500), (40_000, 1500):
         call = regression(m, n, chunks=32)
         for count in 1, 2, 4, 8, 16:
             with Site(workers=count) as site:
-                call(client=site.client, time_limit=4)
+                regression(4000, 50, chunks=32)(client=site.client)  # which loads the kernels
                 before = site.client.run_on_scheduler(bytes_received)
                 used = on_site(site, call)
                 received = site.client.run_on_scheduler(bytes_received) - before

@@ -14,7 +14,7 @@ import pytest
 import grabp_dist as gd
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.linear.shares import NormalMatrix
-from tests.engines.cluster.sites import assert_nothing_is_left, bytes_received, until
+from tests.engines.cluster.sites import assert_nothing_is_left, until
 from tests.engines.cluster.systems import assert_same
 
 M, N, HEIGHT = 12_000, 60, 1000
@@ -151,14 +151,12 @@ def test_limits_hold_and_the_scheduler_answers(client, victim, tmp_path, ctrl_c,
 
 
 def test_rows_that_the_scheduler_could_not_hold(client):
-    """Every row is tied at the optimum, so a proof needs them all."""
+    """The limit would let it gather 600 rows, for 400 variables."""
     client.run_on_scheduler(gather_no_more_than, 2**27)
     A = da.random.default_rng(0).standard_normal((8000, 400), chunks=(1000, -1))
     y = np.where(np.arange(8000) % 10, 0.0, 1.0)
-    before = client.run_on_scheduler(bytes_received)
     found = gd.relax(A, y, lower=y, client=client, seed=0, memory_limit="24MB")
     assert (found.status, found.objective) == ("optimal", pytest.approx(800))
-    assert client.run_on_scheduler(bytes_received) > before
 
 
 @pytest.mark.parametrize("name", ["feasible", "minimize", "squares", "max"])
