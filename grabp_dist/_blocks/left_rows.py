@@ -72,6 +72,14 @@ class Leaving(Addressed[Answer]):
 
 
 @dataclass
+class Trim(Addressed[None]):
+    """Only the rows in the parcels are wanted. Others were offered, and outbid elsewhere."""
+
+    def combine(self, left: None, right: None) -> None:
+        return None
+
+
+@dataclass
 class Room(Question[float]):
     """The bytes that the holders have for rows, if each also needs so many for its work."""
 

@@ -1,6 +1,8 @@
 """Memory budgets."""
 
+import ctypes
 import math
+from contextlib import suppress
 
 from grabp_dist._core.cgroups import cgroup_limits
 from grabp_dist._core.errors import InputError
@@ -22,6 +24,12 @@ def memory_budget(limit: int | float | str | None) -> int:
     except (TypeError, ValueError):
         pass
     raise InputError("memory_limit must be a positive size, such as 2_000_000_000 or '2GB'")
+
+
+def return_freed_memory() -> None:
+    """glibc keeps the pages of small arrays, and they would be taken for memory in use."""
+    with suppress(OSError, AttributeError, TypeError):  # other systems have no such call
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _free_memory() -> int:

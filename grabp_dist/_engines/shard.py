@@ -13,7 +13,7 @@ import numpy as np
 import xxhash
 
 from grabp_dist._blocks.chunk import Chunk
-from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, AboutRows, Leaving, Room
+from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, AboutRows, Leaving, Room, Trim
 from grabp_dist._blocks.questions import Answer, Listing, Question
 from grabp_dist._blocks.trail import Position, Trail
 from grabp_dist._core.errors import InputError
@@ -85,6 +85,10 @@ class Shard:
         if isinstance(question, Room):
             for k, (leaf, _) in enumerate(leaves):
                 tree.add_leaf(leaf, 0.0 if k else self._room(question))
+        elif isinstance(question, Trim):
+            for leaf, index in leaves:
+                self.stock.trim(index, *question.parcels.get(index, [NO_ROWS]))
+                tree.add_leaf(leaf, None)
         elif isinstance(question, AboutRows):
             self._ask_rows(question, leaves, tree)
         else:

@@ -102,6 +102,14 @@ class Stock:
         excerpt, earlier = Excerpt.of(A, places, picks), self._excerpts.get(index)
         self._put(index, excerpt if earlier is None else earlier.merged(excerpt))
 
+    def trim(self, index: int, picks: Indices) -> None:
+        if (excerpt := self._excerpts.get(index)) is not None:
+            places = np.flatnonzero(np.isin(excerpt.picks, picks, assume_unique=True))
+            if len(places) < len(excerpt.picks):
+                self._set(index, Excerpt.of(excerpt.A, places, excerpt.picks[places]))
+        elif index in self._wanted:
+            self._wanted[index] = picks
+
     def shed(self, excess: float) -> None:
         """Let go of chunks worth this many bytes, those of which least is wanted first."""
         if excess <= 0:

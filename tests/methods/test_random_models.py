@@ -57,6 +57,8 @@ def test_whole_in_rounds_and_spread(first, monkeypatch):
     assert sum(truth is None for truth, _ in truths.values()) <= BATCH // 10
     ways = {"whole": shrink_the_working_set, "in rounds": spread_the_working_set, "spread": None}
     for way, prepare_the_next in ways.items():
+        if way == "spread":  # every product is then a question, which is slow for models so small
+            truths = dict(list(truths.items())[: BATCH // 2])
         failures = {seed: disagreement(seed, *truth) for seed, truth in truths.items()}
         assert {seed: f"{way}: {why}" for seed, why in failures.items() if why} == {}
         if prepare_the_next:

@@ -12,7 +12,7 @@ from typing import Any
 
 import psutil
 
-from grabp_dist._core.memory import memory_budget
+from grabp_dist._core.memory import memory_budget, return_freed_memory
 from grabp_dist._core.rows import Rows
 from grabp_dist._engines.cluster import dask_internals, messages
 from grabp_dist._engines.cluster.messages import Ask, ChunkSpec, Key, Setup, dumps
@@ -22,8 +22,8 @@ from grabp_dist._engines.threads import plan_streaming
 
 # Shares of the worker's memory limit. Dask spills at 0.7 and pauses at 0.8, and it cannot free a
 # chunk that is held here; so chunks are kept only below the first, and let go above the second.
-# The working set's rows go only just before the pause.
-_KEEP_BELOW, _SHED_ABOVE, _SHED_ANYTHING_ABOVE = 0.6, 0.68, 0.78
+# The working set's rows go only just before the nanny would restart the worker.
+_KEEP_BELOW, _SHED_ABOVE, _SHED_ANYTHING_ABOVE = 0.6, 0.68, 0.88
 _LEAST_ROOM = 0.1  # memory that looks taken may only not have been given back yet
 _SECONDS_BETWEEN_MEMORY_CHECKS = 0.5
 _HEARTBEATS_PER_DEADLINE = 30
@@ -101,9 +101,7 @@ class _WorkerSolve:
                 question = self._take_specs(pickle.loads(question))
             if time.monotonic() > self._next_memory_check:
                 self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
-                self.shard.stock.shed(self._memory() - _SHED_ABOVE * self._limit)
-                if (excess := self._memory() - _SHED_ANYTHING_ABOVE * self._limit) > 0:
-                    self.shard.stock.shed_anything(excess)
+                self._relieve_memory()
             tree = self.shard.answer(pickle.loads(question), self._leaves, self._total)
             fingerprints, self._fingerprints = self._fingerprints, []
             return messages.ANSWER + dumps((tree.nodes, fingerprints))
@@ -111,6 +109,14 @@ class _WorkerSolve:
             return messages.MISSING + dumps(missing.args[0])
         except BaseException as error:  # a user's chunk function may raise anything
             return messages.FAILED + dumps(messages.picklable_error(error, self._worker.address))
+
+    def _relieve_memory(self) -> None:
+        stock = self.shard.stock
+        for share, shed in (_SHED_ABOVE, stock.shed), (_SHED_ANYTHING_ABOVE, stock.shed_anything):
+            if self._memory() > share * self._limit:
+                return_freed_memory()
+                if (excess := self._memory() - share * self._limit) > 0:
+                    shed(excess)
 
     def _take_specs(self, ask: Ask) -> bytes:
         self._leaves, self._total = ask.leaves, ask.total

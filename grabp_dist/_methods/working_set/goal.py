@@ -48,6 +48,7 @@ class Goal:
             least, idle = math.inf, 0
             while True:
                 self.effort.memory = held.spare_bytes
+                held.whereabouts.trim([held.rows, *self.rows_in_use(before_scan=False)])
                 x = self.solve(held.rows, x)
                 held.enlarge(self.wanted_rows)
                 held.look_from(self.subsystem, x)
@@ -75,6 +76,10 @@ class Goal:
     def scan(self, x: Floats) -> Candidates:
         """Judge x on all rows."""
         raise NotImplementedError
+
+    def rows_in_use(self, before_scan: bool) -> list[Rows]:
+        """Those beside the held ones that will be read in this round, or after its scan."""
+        return []
 
     def vantage(self, x: Floats) -> Floats:
         """The point whose nearest rows are to stay."""

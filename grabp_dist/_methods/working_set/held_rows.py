@@ -15,7 +15,7 @@ from grabp_dist._blocks.candidates import (
     largest_keys,
 )
 from grabp_dist._blocks.questions import Answer, Measure, Question, Residual
-from grabp_dist._core.rows import Picked, Rows, subsets
+from grabp_dist._core.rows import Picked, Rows, subsets, take_rows
 from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._engines.protocol import Layout
 from grabp_dist._methods import settings
@@ -44,6 +44,7 @@ class HeldRows:
         self.keeps_all = False  # the old rows, as long as they fit
         self.stands_for = self.size  # the size of the random sample whose nearest rows these are
         self._depth = math.inf
+        self._lasting: Rows | None = None  # those of the held rows that may stay for the next round
         self._parts: list[Picked] = []
         self._rows: Rows | None = None
 
@@ -123,7 +124,7 @@ class HeldRows:
             return
         # To give one row, a chunk that is not in memory must be loaded whole; so only a few do.
         least = layout.chunks if layout.in_memory else _STREAMED_SAMPLE_CHUNKS
-        chunks, rows = _spread_chunks(layout, 2 * self.size, least)
+        chunks, rows = _chunks_all_over(layout, 2 * self.size, least)
         question = Sample(self.size / max(1, rows), (run.state.seed, _SAMPLE_STREAM), layout.rows)
         parts = (self.ask(question, chunks=chunks) if chunks else []) + self.bound_rows
         run.count(sum(len(part.picks) for part in parts))
@@ -144,7 +145,7 @@ class HeldRows:
     ) -> Answer:
         """A question that brings rows, while those held and others are in use."""
         if self._rows is not None:
-            in_use = [*in_use, self._rows]
+            in_use = [*in_use, self._lasting or self._rows]
             if self.keeps_all and not self.whole:
                 self.whereabouts.allow(
                     min(len(self._rows.upper) + self.quota, self._run.layout.rows - 1)
@@ -156,6 +157,8 @@ class HeldRows:
         scan may skip those that it knows to.
         """
         self._depth = math.inf
+        if self.whereabouts.is_spread and not self.whole:
+            self._lasting = take_rows(held.rows, np.flatnonzero(_may_matter(held)))
         if self.rounds and not self.whole and held.size:
             distances = held.distances(x)
             if len(nearest := largest_keys(distances, self.quota)) == self.quota:
@@ -181,7 +184,7 @@ class HeldRows:
         run = self._run
         if self.rounds or self.whole or self.size >= self._ample:
             return None
-        chunks, rows = _spread_chunks(run.layout, self._ample, 2)
+        chunks, rows = _chunks_all_over(run.layout, self._ample, 2)
         if 4 * rows > run.layout.rows:
             return None
         shortlist = self.shortlist(2 * self.quota, len(chunks))
@@ -195,7 +198,7 @@ class HeldRows:
 
         Of the old rows, those that are needed or nearest stay: more of them with every round.
         """
-        self.rounds += 1
+        self.rounds, self._lasting = self.rounds + 1, None
         if self.whole:
             news, self._outgrown = self._outgrown, False
             if news:
@@ -204,8 +207,7 @@ class HeldRows:
         numbers = old.rows.known_numbers
         room = self.capacity if self.keeps_all else self.size * 2 ** min(self.rounds, 40) // 8
         room = min(room, self.capacity - len(offered.distances))
-        has_side = np.isfinite(old.sides.upper) | np.isfinite(old.sides.lower)
-        keep = np.flatnonzero((old.norms > 0) & has_side)
+        keep = np.flatnonzero(_may_matter(old))
         if len(keep) > room:
             essential = old.is_bound | _is_among(numbers, needed)
             nearness = np.where(essential, np.inf, old.distances(x))
@@ -215,7 +217,11 @@ class HeldRows:
         return not _is_among(offered.violated(), numbers).all()
 
 
-def _spread_chunks(layout: Layout, rows: int, least: int) -> tuple[list[int], int]:
+def _may_matter(held: Subsystem) -> Mask:
+    return (held.norms > 0) & (np.isfinite(held.sides.upper) | np.isfinite(held.sides.lower))
+
+
+def _chunks_all_over(layout: Layout, rows: int, least: int) -> tuple[list[int], int]:
     """Chunks from all over A that hold about `rows` rows, and how many they do hold."""
     total = layout.chunks_of_a
     wanted = min(total, max(least, math.ceil(total * rows / max(1, layout.rows))))

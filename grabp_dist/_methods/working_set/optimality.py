@@ -13,7 +13,6 @@ from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.duality import RAY_TOL, ray_flaw
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
-from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods import settings
@@ -81,11 +80,6 @@ class Optimising(Goal):
         if layout.in_memory:
             return wanted
         return max(wanted, min(layout.rows // settings.LOADING, settings.GROWTH * self.held.size))
-
-    @property
-    def rows_in_use(self) -> list[Rows]:
-        """Those beside the held ones that will still be read after the next scan."""
-        return []
 
     @property
     def roughness(self) -> float:
@@ -156,7 +150,7 @@ class Optimising(Goal):
         ray = self.ray[: run.layout.columns]
         ray = ray / np.abs(ray).max()
         question = RayScan(ray, RAY_TOL, penalty, self.held.shortlist())
-        slope, offered = self.held.ask(question, self.rows_in_use)
+        slope, offered = self.held.ask(question, self.rows_in_use(before_scan=True))
         run.count(run.layout.all_rows)
         run.poll()
         if ray_flaw(objective.to_minimise, ray, slope, tol, run.layout.rows) is None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
-from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, Leaving, Room, parcels_of
+from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, Leaving, Room, Trim, parcels_of
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.rows import Picked, Rows, gather
@@ -72,10 +72,12 @@ class Whereabouts:
         run, self.is_spread = self._run, self._will_spread
         if not self.is_spread:
             return run.ask(question, chunks)
-        positions = [np.zeros(0, np.int64), *(rows.known_positions for rows in in_use)]
-        places = parcels_of(np.unique(np.concatenate(positions)), run.layout.edges)
-        parcels = {chunk: (picks,) for chunk, (_, picks) in places.items()}
-        return run.ask(Leaving(parcels, question), chunks)
+        return run.ask(Leaving(self._parcels(in_use), question), chunks)
+
+    def trim(self, in_use: Iterable[Rows]) -> None:
+        """Let the holders drop the rows that were offered and not taken."""
+        if self.is_spread:
+            self._run.ask(Trim(self._parcels(in_use)))
 
     def joined(self, parts: Sequence[Picked]) -> Rows:
         if not self.is_spread:
@@ -93,6 +95,11 @@ class Whereabouts:
 
         engine: Any = SpreadEngine(rows, self._run.engine)
         return nullcontext(engine)
+
+    def _parcels(self, in_use: Iterable[Rows]) -> dict[int, tuple[Any, ...]]:
+        positions = [np.zeros(0, np.int64), *(rows.known_positions for rows in in_use)]
+        places = parcels_of(np.unique(np.concatenate(positions)), self._run.layout.edges)
+        return {chunk: (picks,) for chunk, (_, picks) in places.items()}
 
     def _should_spread(self, rows: int) -> bool:
         layout, n = self._run.layout, self._run.layout.columns

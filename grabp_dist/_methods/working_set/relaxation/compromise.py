@@ -55,9 +55,8 @@ class Compromise(Optimising):
         self._bound, self._listed = -math.inf, Certificate(np.zeros(0, np.int64), np.zeros(0))
         run.findings = self._findings
 
-    @property
-    def rows_in_use(self) -> list[Rows]:
-        return [rows for rows, _ in self.duals]
+    def rows_in_use(self, before_scan: bool) -> list[Rows]:
+        return [rows for rows, _ in self.duals if before_scan]
 
     def value_of(self, x: Floats, tally: Tally) -> float:
         return self.objective.at(x) + tally.penalty
@@ -132,7 +131,8 @@ class Compromise(Optimising):
         terms = self.terms if sample_size else self.terms._replace(column_weights=np.zeros(0))
         sample = shortlist, sample_size or 0
         question = Price(held.measure(x), terms, *sample, listing, self.favourites)
-        prices = held.ask(question, self.rows_in_use) if shortlist else run.ask(question)
+        in_use = self.rows_in_use(before_scan=True)
+        prices = held.ask(question, in_use) if shortlist else run.ask(question)
         run.count(prices.residual.read)
         if prices.candidates.parts:
             prices = prices._replace(candidates=prices.candidates.best(held.quota))

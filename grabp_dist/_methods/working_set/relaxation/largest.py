@@ -43,9 +43,9 @@ class LeastLargest(Compromise):
         self.terms = self.terms._replace(level=level)
         # Nearness to the level decides which rows stay.
         above, below = (np.where(side > 0, level / side, np.inf) for side in rows.side_weights)
+        upper, lower = rows.upper + above, rows.lower_or_infinite - below
         self.subsystem = replace(
-            held,
-            rows=Rows(rows.A, rows.upper + above, rows.lower_or_infinite - below, rows.numbers),
+            held, rows=Rows(rows.A, upper, lower, rows.numbers, positions=rows.positions)
         )
         if self.optimum and self.optimum.duals is not None:
             used = np.flatnonzero(self.optimum.duals[:-1])

@@ -61,9 +61,10 @@ class LeastTotal(Compromise):
     def is_moving(self) -> bool:
         return self.is_modelled
 
-    @property
-    def rows_in_use(self) -> list[Rows]:
-        return [self.model.sample] if self.model and self.ray is not None else super().rows_in_use
+    def rows_in_use(self, before_scan: bool) -> list[Rows]:
+        if self.model and (self.ray is not None or not before_scan):
+            return [self.model.sample]
+        return super().rows_in_use(before_scan)
 
     def solve(self, rows: Rows, x: Floats) -> Floats:
         held, squares, self.duals = self.as_subsystem(rows), self.penalty == "squares", ()
