@@ -64,6 +64,7 @@ def on_site(site: Site, call: Call) -> Usage:
 def on_workers(count: int, call: Call, memory: Any = 0) -> Usage:
     with Site(workers=0) as site:
         site.add(count, memory_limit=memory)
+        call(client=site.client, time_limit=6)  # which loads the kernels, as the threads have
         return on_site(site, call)
 
 

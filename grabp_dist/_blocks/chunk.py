@@ -11,6 +11,7 @@ from grabp_dist._blocks.partition import WHOLE, Labels, Partition
 from grabp_dist._blocks.scaling import frozen, frozen_operand
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.rows import Picked, Rows
 from grabp_dist._core.types import Floats, Indices
 
@@ -40,8 +41,7 @@ class Chunk:
             self._keep_to_hard_sides()
         A = rows.A
         self._dense = isinstance(A, np.ndarray)
-        parts = (A,) if self._dense else (A.data, A.indices, A.indptr)
-        self.nbytes = sum(part.nbytes for part in (*parts, *rows.vectors().values()))
+        self.nbytes = matrix_bytes(A) + sum(part.nbytes for part in rows.vectors().values())
         self._A = frozen_operand(A)
         self._ahead = 1 + _PREFETCH_BYTES * self.size // max(1, self.nbytes)
         self._scratch = np.zeros(self.columns, self._A.dtype if self._dense else np.float64)

@@ -1,11 +1,15 @@
-"""Memory budgets."""
+"""Memory budgets, and what things take of them."""
 
 import ctypes
 import math
+import pickle
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 from grabp_dist._core.cgroups import cgroup_limits
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.types import Matrix
 
 DRIVER_SHARE = 0.25  # of a solve's budget, for the working set; the rest is for chunks
 
@@ -24,6 +28,17 @@ def memory_budget(limit: int | float | str | None) -> int:
     except (TypeError, ValueError):
         pass
     raise InputError("memory_limit must be a positive size, such as 2_000_000_000 or '2GB'")
+
+
+def matrix_bytes(A: Matrix) -> int:
+    parts = (A.data, A.indices, A.indptr) if hasattr(A, "indptr") else (A,)
+    return sum(int(part.nbytes) for part in parts)
+
+
+def pickled_size(value: Any, dumps: Callable[..., bytes]) -> int:
+    """Found without copying the value's arrays."""
+    buffers: list[pickle.PickleBuffer] = []
+    return len(dumps(value, buffer_callback=buffers.append)) + sum(b.raw().nbytes for b in buffers)
 
 
 def return_freed_memory() -> None:

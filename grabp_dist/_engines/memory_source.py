@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.rows import Rows, RowSource
 from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._engines.protocol import Layout
@@ -27,8 +28,8 @@ class MemorySource:
         # Both the number of chunks and their size grow as the root of the work.
         count = 2 ** math.ceil(math.log2(max(1, work / _ENTRIES_IN_ONE_CHUNK)) / 2)
         self.edges = np.unique(np.arange(count + 1) * m // count)
-        nbytes = A.nbytes if dense else A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
-        self.chunk_bytes = (nbytes + 16 * m) * int(np.diff(self.edges).max(initial=0)) // max(1, m)
+        nbytes = matrix_bytes(A) + 16 * m
+        self.chunk_bytes = nbytes * int(np.diff(self.edges).max(initial=0)) // max(1, m)
 
     def loader(self, chunk: int) -> Callable[[], Rows]:
         return partial(self._view, int(self.edges[chunk]), int(self.edges[chunk + 1]))

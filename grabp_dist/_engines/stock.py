@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._blocks.chunk import STATE_BYTES_PER_ROW, Chunk
+from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.types import Indices, Matrix
 
 NO_ROWS = np.zeros(0, np.int64)
@@ -27,9 +28,7 @@ class Excerpt(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        A = self.A
-        parts = (A,) if isinstance(A, np.ndarray) else (A.data, A.indices, A.indptr)
-        return sum(part.nbytes for part in (self.picks, *parts))
+        return self.picks.nbytes + matrix_bytes(self.A)
 
     def merged(self, other: "Excerpt") -> "Excerpt":
         from scipy import sparse

@@ -84,12 +84,6 @@ def row_of_entry(matrix: Matrix, entry: int) -> int:
     return int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
 
 
-def matrix_bytes(matrix: Matrix) -> int:
-    if is_sparse(matrix):
-        return int(matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
-    return int(matrix.nbytes)
-
-
 def _imaginary(name: str, row: int) -> InputError:
     return InputError(f"{name} has a complex entry in row {row}; inequalities need real numbers")
 

@@ -18,9 +18,7 @@ MOST_SETBACKS = 40  # once the set cannot grow. Each draws a new sample, which m
 
 # Leaving its rows with those who hold their chunks.
 
-MOST_GATHERED_BYTES = (
-    2**27
-)  # a product with more takes some 10 ms, beside which an exchange is short
+MOST_GATHERED_BYTES = 2**27  # a product with more takes 10 ms, beside which an exchange is short
 LEAST_SPREAD_ENTRIES = 48  # in a row. A step sends about as many numbers for each.
 FACTORS = 2  # times n^3, the work of the normal matrix from which the rows' share is most of a step
 ROWS_PER_TRIANGLE = 512  # with fewer, clearing and adding it would cost over a tenth more

@@ -11,9 +11,10 @@ import numpy as np
 from grabp_dist._core.arguments import whole_number
 from grabp_dist._core.cgroups import usable_cpus
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Matrix
-from grabp_dist._inputs.arrays import is_sparse, matrix_bytes
+from grabp_dist._inputs.arrays import is_sparse
 
 T = TypeVar("T")
 

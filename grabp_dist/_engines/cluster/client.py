@@ -16,6 +16,7 @@ import distributed
 from dask.utils import parse_timedelta
 
 from grabp_dist._core.errors import ClusterError, InputError
+from grabp_dist._core.memory import pickled_size
 from grabp_dist._core.rows import Rows, RowSource
 from grabp_dist._engines.cluster.dask_internals import (
     Channel,
@@ -32,6 +33,7 @@ from grabp_dist._engines.cluster.messages import (
     ChunkSpec,
     Done,
     Key,
+    Packet,
     Payload,
     PayloadRequest,
     Poll,
@@ -125,7 +127,7 @@ class Connection:
 
         def payload(chunk: int) -> Payload:
             load = partial(_given, loaders[chunk]()) if held else loaders[chunk]
-            return Payload(load, layout.chunk_bytes if held else _pickled_size(load))
+            return Payload(load, layout.chunk_bytes if held else pickled_size(load, pickled))
 
         def is_over() -> bool:
             return listener.interrupted() or time.perf_counter() - started > job.seconds
@@ -166,7 +168,7 @@ class Connection:
                 self._client.loop.add_callback(self._channel.close)
         self._channel = None
 
-    async def _exchange(self, message: bytes) -> bytes:
+    async def _exchange(self, message: bytes) -> Packet:
         channel = await self._connect()
         await channel.send(message)
         return await channel.receive()
@@ -268,16 +270,10 @@ def _given(rows: Rows) -> Rows:
     return rows
 
 
-def _pickled_size(loader: Callable[[], Rows]) -> int:
-    """Found without copying the loader's arrays."""
-    buffers: list[pickle.PickleBuffer] = []
-    return len(pickled(loader, buffers.append)) + sum(buffer.raw().nbytes for buffer in buffers)
-
-
 def _needs(loader: Callable[[], Rows]) -> tuple[Key, ...]:
     return tuple(getattr(loader, "needs", ()))
 
 
 def _spec(loader: Callable[[], Rows]) -> ChunkSpec:
-    is_small = _pickled_size(loader) <= _LARGEST_SPEC
+    is_small = pickled_size(loader, pickled) <= _LARGEST_SPEC
     return ChunkSpec(pickled(loader) if is_small else None, _needs(loader))

@@ -16,8 +16,9 @@ import cloudpickle
 import distributed.worker
 from distributed import SchedulerPlugin
 
+from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.errors import ClusterError, unsupported_dask
-from grabp_dist._engines.cluster.messages import Key
+from grabp_dist._engines.cluster.messages import LONG_BYTES, Key, Packet
 from grabp_dist._version import __version__
 
 try:
@@ -45,7 +46,7 @@ _ATTRIBUTES = {
     "state.nthreads",
 }
 _HANDLER = "grabp"
-_SHORT_BYTES = 2**20
+_MOST_BYTES_AT_ONCE = 2**30  # OpenSSL counts in 32 bits
 
 
 def check_attributes(kind: str, instance: Any) -> None:
@@ -64,31 +65,41 @@ def check_attributes(kind: str, instance: Any) -> None:
 class Channel:
     """A connection that carries bytes. When it is broken, its methods raise OSError.
 
-    Dask's framing costs more than a short message does, so over TCP and TLS those are written
-    straight to the stream, after their length. A length of 0 announces one of Dask's messages.
+    Dask's framing costs more than a short message does, and copies a long one. So over TCP and TLS
+    messages are written straight to the stream, after their length.
     """
 
     def __init__(self, comm: Any) -> None:
         self._comm = comm
         self._stream: Any = comm.stream if isinstance(comm, TCP) else None
 
-    async def send(self, payload: bytes) -> None:
-        if self._stream and len(payload) < _SHORT_BYTES:
-            self._stream.write(len(payload).to_bytes(4) + payload)
-            return
-        if self._stream:
-            self._stream.write(bytes(4))
-        await self._comm.write({"payload": to_serialize(payload)})
-
-    async def receive(self) -> bytes:
-        if self._stream and (length := int.from_bytes(await self._stream.read_bytes(4))):
-            payload = await self._stream.read_bytes(length)
+    async def send(self, packet: Packet) -> None:
+        if not self._stream:
+            await self._comm.write({"payload": to_serialize(bytes(packet))})
+        elif len(packet) < LONG_BYTES:
+            self._stream.write(len(packet).to_bytes(8) + packet)
         else:
-            payload = (await self._comm.read())["payload"]
-        return cast(bytes, payload)
+            self._stream.write(len(packet).to_bytes(8))
+            for piece in _pieces(memoryview(packet)):
+                self._stream.write(piece)
+
+    async def receive(self) -> Packet:
+        if not self._stream:
+            return cast(bytes, (await self._comm.read())["payload"])
+        if (length := int.from_bytes(await self._stream.read_bytes(8))) < LONG_BYTES:
+            return cast(bytes, await self._stream.read_bytes(length))
+        packet = byte_buffer(length).data
+        for piece in _pieces(packet):
+            await self._stream.read_into(piece)
+        return packet
 
     def close(self) -> None:
         self._comm.abort()
+
+
+def _pieces(packet: memoryview) -> Iterator[memoryview]:
+    for start in range(0, len(packet), _MOST_BYTES_AT_ONCE):
+        yield packet[start : start + _MOST_BYTES_AT_ONCE]
 
 
 async def open_channel(caller: Any, address: str, role: str) -> Channel:

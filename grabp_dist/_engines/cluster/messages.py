@@ -2,16 +2,21 @@
 
 import pickle
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, cast
 
+from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.errors import ClusterError, InputError
 from grabp_dist._core.rows import Rows
 from grabp_dist._engines.protocol import Layout
 
 Key: TypeAlias = Any  # of a result that Dask holds
+Packet: TypeAlias = bytes | memoryview
+
+LONG_BYTES = 2**20  # from which copies of a message cost more than handling it does
+_ALIGNMENT = 64
 
 
 class ChunkSpec(NamedTuple):
@@ -118,6 +123,44 @@ NO_WORKERS = "the cluster has no workers"
 
 def dumps(message: Any) -> bytes:
     return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+
+
+def packed_answer(answer: Any) -> Packet:
+    """Its large arrays follow the pickle, so that the driver can use them where they arrive."""
+    arrays: list[memoryview] = []
+
+    def is_inline(buffer: pickle.PickleBuffer) -> bool:
+        if is_large := buffer.raw().nbytes >= LONG_BYTES:
+            arrays.append(buffer.raw())
+        return not is_large
+
+    body = pickle.dumps(answer, pickle.HIGHEST_PROTOCOL, buffer_callback=is_inline)
+    sizes = [len(body), *map(len, arrays)]
+    head = ANSWER + dumps(sizes)
+    packet = byte_buffer(_padded(len(head)) + sum(map(_padded, sizes))).data
+    start = 0
+    for part in memoryview(head), memoryview(body), *arrays:
+        stop, end = start + len(part), start + _padded(len(part))
+        packet[start:stop], packet[stop:end] = part, bytes(end - stop)
+        start = end
+    return packet
+
+
+def unpacked_answer(packet: Packet) -> Any:
+    view = memoryview(bytearray(packet)) if isinstance(packet, bytes) else packet
+    body, *arrays = _places(view, pickle.loads(view[1:]))
+    return pickle.loads(body, buffers=arrays)
+
+
+def _places(packet: memoryview, sizes: list[int]) -> Iterator[memoryview]:
+    start = len(packet) - sum(map(_padded, sizes))
+    for size in sizes:
+        yield packet[start : start + size]
+        start += _padded(size)
+
+
+def _padded(size: int) -> int:
+    return -(-size // _ALIGNMENT) * _ALIGNMENT
 
 
 def no_progress(deadline: float, cause: str) -> ClusterError:

@@ -26,6 +26,7 @@ from grabp_dist._engines.cluster.messages import (
     WorkerReport,
     dumps,
     picklable_error,
+    unpacked_answer,
 )
 from grabp_dist._engines.cluster.worker_pool import Leaves, WorkerPool
 from grabp_dist._engines.job import Finished, Watch
@@ -189,7 +190,7 @@ class ClusterEngine:
         poll = self._poll_patiently if is_patient else self._watch.poll
         replies = self._link.wait_for(self._pool.exchange(wording, leaves), poll)
         while replies:
-            nodes, fingerprints = pickle.loads(memoryview(replies.pop())[1:])
+            nodes, fingerprints = unpacked_answer(replies.pop())
             for span, fingerprint in fingerprints:
                 self._fingerprints.check(span, fingerprint)
             for node, answer in nodes.items():

@@ -15,7 +15,7 @@ import psutil
 from grabp_dist._core.memory import memory_budget, return_freed_memory
 from grabp_dist._core.rows import Rows
 from grabp_dist._engines.cluster import dask_internals, messages
-from grabp_dist._engines.cluster.messages import Ask, ChunkSpec, Key, Setup, dumps
+from grabp_dist._engines.cluster.messages import Ask, ChunkSpec, Key, Packet, Setup, dumps
 from grabp_dist._engines.shard import Shard, Supply
 from grabp_dist._engines.stock import Stock
 from grabp_dist._engines.threads import plan_streaming
@@ -37,8 +37,8 @@ async def serve(worker: Any, channel: dask_internals.Channel) -> None:
     setup: Setup = pickle.loads(await channel.receive())
     solve = _WorkerSolve(dask_internals.WorkerView(worker), setup)
     loop, pause = asyncio.get_running_loop(), setup.deadline / _HEARTBEATS_PER_DEADLINE
-    requests: SimpleQueue[bytes] = SimpleQueue()
-    replies: asyncio.Queue[bytes] = asyncio.Queue()
+    requests: SimpleQueue[Packet] = SimpleQueue()
+    replies: asyncio.Queue[Packet] = asyncio.Queue()
 
     def work() -> None:
         with closing(solve.shard), suppress(RuntimeError):  # the loop may have closed
@@ -49,7 +49,7 @@ async def serve(worker: Any, channel: dask_internals.Channel) -> None:
         with suppress(OSError):
             while True:
                 await asked.acquire()
-                reply = messages.BUSY
+                reply: Packet = messages.BUSY
                 while reply == messages.BUSY:
                     timer = loop.call_later(pause, replies.put_nowait, messages.BUSY)
                     reply = await replies.get()
@@ -94,7 +94,7 @@ class _WorkerSolve:
         self._total = 0
         self._next_memory_check = 0.0
 
-    def reply(self, request: bytes) -> bytes:
+    def reply(self, request: Packet) -> Packet:
         try:
             question = request[1:]
             if request[:1] == messages.ASK:
@@ -104,7 +104,7 @@ class _WorkerSolve:
                 self._relieve_memory()
             tree = self.shard.answer(pickle.loads(question), self._leaves, self._total)
             fingerprints, self._fingerprints = self._fingerprints, []
-            return messages.ANSWER + dumps((tree.nodes, fingerprints))
+            return messages.packed_answer((tree.nodes, fingerprints))
         except _Unavailable as missing:
             return messages.MISSING + dumps(missing.args[0])
         except BaseException as error:  # a user's chunk function may raise anything

@@ -12,7 +12,7 @@ import numpy as np
 from grabp_dist._core.errors import ClusterError
 from grabp_dist._engines.cluster import messages
 from grabp_dist._engines.cluster.dask_internals import Channel, SchedulerView, open_channel
-from grabp_dist._engines.cluster.messages import Ask, Key, Setup, Start, dumps
+from grabp_dist._engines.cluster.messages import Ask, Key, Packet, Setup, Start, dumps
 from grabp_dist._engines.cluster.placement import place
 
 Leaves = list[tuple[int, int]]
@@ -29,9 +29,7 @@ class _WorkerState:
     dropped: list[int] = field(default_factory=list)
     leaves: Leaves | None = None  # of the last question
     is_sending: bool = False
-    unwanted: asyncio.Task[bytes] | None = (
-        None  # the wait for a reply to a question that was given up
-    )
+    unwanted: asyncio.Task[Packet] | None = None  # the reply to a question that was given up
     last_seen: float = 0.0
     failures: int = 0
     retry_at: float = 0.0
@@ -68,7 +66,7 @@ class WorkerPool:
         self._blocked_since: float | None = None
         self._is_closed = False
 
-    async def exchange(self, question: Wording, leaves: Leaves) -> list[bytes]:
+    async def exchange(self, question: Wording, leaves: Leaves) -> list[Packet]:
         """Pickled answers that cover all the leaves, whatever happens to workers on the way."""
         total, answers = len(leaves), []
         self._blocked_since = None
@@ -159,7 +157,7 @@ class WorkerPool:
 
     async def _ask_all(
         self, question: Wording, shares: dict[str, Leaves], total: int
-    ) -> dict[str, bytes]:
+    ) -> dict[str, Packet]:
         """Each worker's reply; an empty one if it has died, left or been silent too long."""
         calls = {
             asyncio.create_task(self._ask(address, question(leaves), leaves, total)): address
@@ -193,7 +191,7 @@ class WorkerPool:
                     state.disconnect()
         return replies
 
-    async def _ask(self, address: str, question: bytes, leaves: Leaves, total: int) -> bytes:
+    async def _ask(self, address: str, question: bytes, leaves: Leaves, total: int) -> Packet:
         state = self._states[address]
         state.last_seen = time.monotonic()
         try:

@@ -86,7 +86,7 @@ class Notation:
 
     @cached_property
     def _mark_in_file(self) -> str:
-        cells = filter(_GROUPED.search, self._cells()) if self._is_workbook else self._cells()
+        cells = self._cells()
         if self._is_workbook:
             cells = (cell for cell in cells if _GROUPED.fullmatch(in_parentheses(cell) or cell))
         return next(filter(None, map(_mark_shown, cells)), "")

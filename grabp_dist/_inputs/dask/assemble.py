@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Matrix
-from grabp_dist._inputs.arrays import as_dense, as_matrix, is_sparse, kernel_dtype, matrix_bytes
+from grabp_dist._inputs.arrays import as_dense, as_matrix, is_sparse, kernel_dtype
 
 _FIELDS = {"b": "upper", "row_numbers": "numbers"}  # of Rows, where the names differ
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import cloudpickle
 
+from grabp_dist._core.memory import pickled_size
 from grabp_dist._core.rows import Rows
 from grabp_dist._inputs.dask.assemble import vector_part
 from grabp_dist._inputs.dask.graphs import Graph, Key, cull, holds_array
@@ -69,15 +70,12 @@ def bulky_inputs(graph: Graph, most_bytes: float) -> list[Key]:
         if isinstance(graph.get(key), DataNode)
     )
     many = (key for key, count in users.items() if count > _FEW_COPIES)
-    return [key for key in many if _BULKY_BYTES < _pickled_size(graph[key]) <= most_bytes]
+    return [key for key in many if _BULKY_BYTES < _size(graph[key]) <= most_bytes]
 
 
-def _pickled_size(value: Any) -> int:
-    buffers: list[Any] = []
+def _size(value: Any) -> int:
     with suppress(Exception):  # whatever cannot be pickled is reported when it is sent
-        return len(cloudpickle.dumps(value, 5, buffers.append)) + sum(
-            b.raw().nbytes for b in buffers
-        )
+        return pickled_size(value, cloudpickle.dumps)
     return 0
 
 

@@ -63,6 +63,10 @@ class Subsystem:
     def sides(self) -> Sides:
         return Sides(self.rows.upper, self.rows.lower_or_infinite)
 
+    @property
+    def has_side(self) -> Mask:
+        return np.isfinite(self.sides.upper) | np.isfinite(self.sides.lower)
+
     @cached_property
     def allowance(self) -> Sides:
         return Sides(*(self.rule.allowance(self.norms, side) for side in self.sides))
@@ -83,7 +87,7 @@ class Subsystem:
     def hard(self) -> "Subsystem":
         """Only the sides that may not be broken, and only the rows that have one."""
         hard = replace(self, rows=self.rows.hard())
-        picks = np.flatnonzero(np.isfinite(hard.sides.upper) | np.isfinite(hard.sides.lower))
+        picks = np.flatnonzero(hard.has_side)
         return hard if len(picks) == self.size else hard.part(picks)
 
     def excess(self, x: Floats) -> Sides:

@@ -218,7 +218,7 @@ class HeldRows:
 
 
 def _may_matter(held: Subsystem) -> Mask:
-    return (held.norms > 0) & (np.isfinite(held.sides.upper) | np.isfinite(held.sides.lower))
+    return (held.norms > 0) & held.has_side
 
 
 def _chunks_all_over(layout: Layout, rows: int, least: int) -> tuple[list[int], int]:

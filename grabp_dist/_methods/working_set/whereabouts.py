@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +16,8 @@ from grabp_dist._core.rows import Picked, Rows, gather
 from grabp_dist._core.types import Matrix
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods import settings
+from grabp_dist._methods.exact.spread.matrix import Holders, Spread
 from grabp_dist._methods.run import Run
-
-if TYPE_CHECKING:
-    from grabp_dist._methods.exact.spread.matrix import Holders
 
 CHEAP_BYTES = 2**26
 _COPIES = 3  # on the driver: the rows, their equilibrated form, and the next round's
@@ -82,14 +80,12 @@ class Whereabouts:
     def joined(self, parts: Sequence[Picked]) -> Rows:
         if not self.is_spread:
             return gather(parts)
-        from grabp_dist._methods.exact.spread.matrix import Spread
-
         rows = gather([replace(part, parent=part.parent.without_columns()) for part in parts])
         positions = rows.known_positions
         return replace(rows, A=Spread.of(self._holders, positions), positions=positions)
 
     def engine_for(self, rows: Rows) -> AbstractContextManager[Engine]:
-        if not hasattr(rows.A, "holders"):
+        if not isinstance(rows.A, Spread):
             return self._run.engine.local(rows)
         from grabp_dist._methods.exact.spread.engine import SpreadEngine
 
@@ -139,9 +135,7 @@ class Whereabouts:
         return gather(self._run.ask(Sample(fraction, (0,), layout.rows), [chunk])).A
 
     @cached_property
-    def _holders(self) -> "Holders":
-        from grabp_dist._methods.exact.spread.matrix import Holders
-
+    def _holders(self) -> Holders:
         return Holders(self._run.engine, self._specimen)
 
     @cached_property

@@ -39,12 +39,13 @@ class SpreadRows(PickedRows):
         self, weights: Floats, scale: Floats, out: Triangle, work: float, densely: bool
     ) -> None:
         G, options = self._read(), (scale * self._matrix.columns, out.entries.dtype.str, densely)
-        out.clear()
         if len(used := np.flatnonzero(weights * G.factors * ~self.is_single)):
             share = G[used].ask(
                 lambda parcels: NormalMatrix(parcels, *options), (weights * G.factors**2)[used]
             )
             out.entries[:] = NormalMatrix({}, *options).triangle(*share, self._effort.poll).entries
+        else:
+            out.clear()
         if G.is_widened:
             row = (weights * G.last * G.columns[-1] * scale[-1]) @ G * scale
             out.entries[out.offsets[-1] : out.offsets[-1] + len(row)] = row

@@ -6,7 +6,7 @@ near their boundary stand only for themselves. So the model is exact as long as 
 crossed, as in Portnoy and Koenker's method, and an unbiased estimate beyond that.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,8 @@ class PenaltyModel:
     slopes: Floats  # of each row's penalty, in the tangent
     sums: Floats  # the tangent's gradient, and the size of its terms
     squares: bool
+    # The last two points, with their `excess`. Where rows are spread, each costs an exchange.
+    _recent: list[tuple[Floats, Floats]] = field(default_factory=list)
 
     @classmethod
     def of_sample(cls, rows: Rows, all_rows: int, squares: bool) -> "PenaltyModel":
@@ -77,8 +79,13 @@ class PenaltyModel:
 
     def excess(self, x: Floats) -> Floats:
         """(2, k); -inf where there is no soft side."""
+        for point, excess in self._recent:
+            if np.array_equal(point, x):
+                return excess
         values = self.sample.A @ x
-        return np.where(self.weights > 0, [values, -values] - self.sides, -np.inf)
+        excess = np.where(self.weights > 0, [values, -values] - self.sides, -np.inf)
+        self._recent[:] = *self._recent[-1:], (x.copy(), excess)
+        return excess
 
     def fall(self, start: Floats, x: Floats) -> float:
         """How much less the model is at x."""

@@ -167,13 +167,12 @@ class LeastTotal(Compromise):
         some were forgotten. So a row that has once held x back stays, as a hard one would.
         """
         excess, numbers = model.excess(x).max(axis=0), model.sample.known_numbers
-        holds = excess > -_TIGHT * self._usual_slack(model, x)
         broken = self.last.tally.kept_broken if self.last else model.multiples @ (excess > 0)
         room = self.held.size // settings.GROWTH
         if self.penalty == "count" or broken > room:
             self.favourites = None
             return
-        holds |= model.slopes != 0
+        holds = (excess > -_TIGHT * self._usual_slack(model, x)) | (model.slopes != 0)
         if self.favourites is not None:
             holds |= np.isin(numbers, self.favourites)
         self.favourites = np.sort(numbers[largest_keys(np.where(holds, excess, -np.inf), room)])
