@@ -117,18 +117,26 @@ def dispatch(cases: tuple[str, ...] = ("case1354_pegase", "case2869_pegase")) ->
 
 
 def steps() -> None:
-    """What the scheduler does for a step, on all rows of a regression, in 32 chunks."""
-    heading("rows", "n", "workers", "steps", "MB received a step", "scheduler's CPU ms a step")
-    for m, n in (40_000, 500), (40_000, 1500):
-        call = regression(m, n, chunks=32)
-        for count in 1, 2, 4, 8, 16:
-            with Site(workers=count) as site:
-                regression(4000, 50, chunks=32)(client=site.client)  # which loads the kernels
-                before = site.client.run_on_scheduler(bytes_received)
-                used = on_site(site, call)
-                received = site.client.run_on_scheduler(bytes_received) - before
-            taken = len(used.result.history)
-            row(m, n, count, taken, received / taken / 1e6, 1e3 * used.scheduler_seconds / taken)
+    """What a step costs, on all rows of a regression in 32 chunks."""
+    heading("rows", "n", "workers", "steps", "MB sent a step", "MB received a step",
+            "scheduler's CPU ms a step", "workers' CPU ms a step")  # fmt: skip
+    shapes = (40_000, 500), (80_000, 500), (40_000, 1500)
+    calls = [regression(m, n, chunks=32) for m, n in shapes]
+    for count in 1, 2, 4, 8, 16:
+        with Site(workers=count) as site:
+            calls[0](client=site.client)  # which loads the kernels
+            for (m, n), call in zip(shapes, calls, strict=True):
+                before, used = _megabytes(site), on_site(site, call)
+                assert used.result.iterations == 1
+                times = np.array([1, used.workers_share / (1 - used.workers_share)])
+                costs = np.append(_megabytes(site) - before, 1e3 * used.scheduler_seconds * times)
+                row(m, n, count, taken := len(used.result.history), *costs / taken)
+
+
+def _megabytes(site: Site) -> np.ndarray:
+    """That the workers have received, and the scheduler."""
+    sent = sum(site.client.run(bytes_received).values())
+    return np.array([sent, site.client.run_on_scheduler(bytes_received)]) / 1e6
 
 
 def main() -> None:

@@ -25,7 +25,7 @@ from grabp_dist._engines.threads import plan_streaming
 # The working set's rows go only just before the nanny would restart the worker.
 _KEEP_BELOW, _SHED_ABOVE, _SHED_ANYTHING_ABOVE = 0.6, 0.68, 0.88
 _LEAST_ROOM = 0.1  # memory that looks taken may only not have been given back yet
-_SECONDS_BETWEEN_MEMORY_CHECKS = 0.5
+_SECONDS_BETWEEN_MEMORY_CHECKS = 0.2
 _HEARTBEATS_PER_DEADLINE = 30
 
 
@@ -99,9 +99,7 @@ class _WorkerSolve:
             question = request[1:]
             if request[:1] == messages.ASK:
                 question = self._take_specs(pickle.loads(question))
-            if time.monotonic() > self._next_memory_check:
-                self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
-                self._relieve_memory()
+            self._relieve_memory()
             tree = self.shard.answer(pickle.loads(question), self._leaves, self._total)
             fingerprints, self._fingerprints = self._fingerprints, []
             return messages.packed_answer((tree.nodes, fingerprints))
@@ -111,6 +109,9 @@ class _WorkerSolve:
             return messages.FAILED + dumps(messages.picklable_error(error, self._worker.address))
 
     def _relieve_memory(self) -> None:
+        if time.monotonic() < self._next_memory_check:
+            return
+        self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
         stock = self.shard.stock
         for share, shed in (_SHED_ABOVE, stock.shed), (_SHED_ANYTHING_ABOVE, stock.shed_anything):
             if self._memory() > share * self._limit:
@@ -160,3 +161,4 @@ class _WorkerSolve:
     def _poll(self) -> None:
         if self.abandoned:
             raise ConnectionAbortedError("the driver no longer wants the answer")
+        self._relieve_memory()  # the rows that a long pass offers may outgrow what was reserved
