@@ -139,6 +139,7 @@ def minimize(
     b: Any = None,
     *,
     cost: Any = None,
+    quadratic: Any = None,
     lower: Any = None,
     bounds: Any = None,
     tol: float = 1e-8,
@@ -152,9 +153,10 @@ def minimize(
     threads: int | None = None,
     memory_limit: int | str | None = None,
 ) -> Result:
-    """Find the feasible x of least `cost` . x, or prove that there is no such x.
+    """Find the feasible x of least `cost` . x + x'Qx / 2, or prove that there is no such x.
 
-    Without `cost`, A must be a `Problem` with an objective, whose sense and constant are kept.
+    Q is `quadratic`: symmetric and positive semidefinite, (n, n) or (n,) for a diagonal.
+    Without `cost`, a `Problem`'s own objective is taken, whose sense and constant are kept.
     The status `optimal` comes with `duals`, and `unbounded` with a `ray`; `check` tests either
     again. The other arguments are those of `solve`.
     """
@@ -170,7 +172,8 @@ def minimize(
         threads,
         memory_limit,
     )
-    return run((A, b, lower, bounds), lambda executor: Minimize(executor.objective(cost)), options)
+    system = A, b, lower, bounds
+    return run(system, lambda executor: Minimize(executor.objective(cost, quadratic)), options)
 
 
 def relax(
@@ -183,6 +186,7 @@ def relax(
     weights: Any = 1.0,
     lower_weights: Any = None,
     cost: Any = None,
+    quadratic: Any = None,
     tol: float = 1e-8,
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -203,6 +207,7 @@ def relax(
         weights: a number or (m,). inf makes a row hard, and 0 drops it.
         lower_weights: the same for the lower sides; by default `weights`.
         cost: (n,) adds cost . x to the penalty. It does not go with "count".
+        quadratic: Q adds x'Qx / 2 likewise. It is as for `minimize`.
 
     The other arguments are those of `solve`.
     """
@@ -218,12 +223,13 @@ def relax(
         threads,
         memory_limit,
     )
-    if one_of("penalty", penalty, PENALTIES) == "count" and cost is not None:
-        raise InputError("cost does not go with penalty='count'; choose sum, squares or max")
+    costs = _given(cost=cost, quadratic=quadratic)
+    if one_of("penalty", penalty, PENALTIES) == "count" and costs:
+        raise InputError(f"{costs[0]} does not go with penalty='count'; choose sum, squares or max")
     extra = _weights(weights, lower_weights)
 
     def method(executor: Executor) -> Relax:
-        return Relax(Objective(executor.per_column("cost", cost)), penalty)
+        return Relax(executor.added_cost(cost, quadratic), penalty)
 
     return run((A, b, lower, bounds), method, options, extra=extra)
 
@@ -235,6 +241,7 @@ def check(
     x: Any = None,
     certificate: Certificate | None = None,
     cost: Any = None,
+    quadratic: Any = None,
     duals: Certificate | None = None,
     ray: Any = None,
     penalty: str | None = None,
@@ -252,7 +259,7 @@ def check(
     """Check a point `x`, or a `certificate` of infeasibility, on the problem's own rows.
 
     Beside `x`, `duals` must also prove it optimal, or a `ray` must prove the problem unbounded, for
-    `cost` or the problem's own objective.
+    `cost` or the problem's own objective, and any `quadratic`.
 
     With a `penalty` ("sum", "squares" or "max") or weights, the problem is the one that `relax`
     solves, with the same defaults. Only its hard rows must then be met.
@@ -266,8 +273,8 @@ def check(
         raise InputError("give either duals or ray to check, and not both")
     if (duals is not None or ray is not None) and x is None:
         raise InputError("duals and ray are checked together with x, and not with a certificate")
-    if cost is not None and duals is None and ray is None:
-        raise InputError("cost is checked only together with duals or ray")
+    if (costs := _given(cost=cost, quadratic=quadratic)) and duals is None and ray is None:
+        raise InputError(f"{costs[0]} is checked only together with duals or ray")
     extra = None
     if not (penalty is None and weights is None and lower_weights is None):
         if penalty == "count":
@@ -282,9 +289,7 @@ def check(
         shape, shuffled = executor.shape, executor.problem.row_numbers is not None
 
         def objective() -> Objective:
-            return (
-                Objective(executor.per_column("cost", cost)) if extra else executor.objective(cost)
-            )
+            return (executor.added_cost if extra else executor.objective)(cost, quadratic)
 
         job: Job[Report]
         if certificate is not None:
@@ -303,6 +308,10 @@ def check(
                     point, objective(), executor.per_column("ray", ray), penalty or "sum"
                 )
         return report_with_names(executor.run(job, UserListener()), executor.problem)
+
+
+def _given(**arguments: Any) -> list[str]:
+    return [name for name, value in arguments.items() if value is not None]
 
 
 def _weights(weights: Any, lower_weights: Any) -> dict[str, Any]:

@@ -99,5 +99,10 @@ def _settings(method: Method) -> dict[str, Any]:
     settings = dict(vars(method))
     if isinstance(objective := settings.get("objective"), Objective):
         numbers = np.append(objective.costs, [objective.offset, objective.maximise])
-        settings["objective"] = hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
+        digest = hashlib.sha256(numbers.tobytes())
+        if objective.hessian:
+            Q = objective.hessian.matrix()
+            for part in (Q,) if isinstance(Q, np.ndarray) else (Q.data, Q.indices, Q.indptr):
+                digest.update(part.astype(np.float64).tobytes())
+        settings["objective"] = digest.hexdigest()[:16]
     return settings

@@ -79,17 +79,35 @@ class Executor:
         warn_if_reordered(name, vector_labels(value), self._columns, "A's columns")
         return vector(name, frame_values(value, name), self.shape[1])
 
-    def objective(self, cost: Any) -> Objective:
-        """`cost`, or without it the problem's own objective."""
+    def added_cost(self, cost: Any, quadratic: Any) -> Objective:
+        """Either may be None."""
+        objective = Objective(self.per_column("cost", cost))
+        if quadratic is None:
+            return objective
+        from grabp_dist._inputs.quadratic import as_hessian
+
+        return replace(objective, hessian=as_hessian(quadratic, self.shape[1], self._columns))
+
+    def objective(self, cost: Any, quadratic: Any) -> Objective:
+        """Without `cost`, the linear part is the problem's own."""
         own = self.problem.objective
-        if cost is not None:
-            return Objective(self.per_column("cost", cost))
+        if cost is not None or (own is None and quadratic is not None):
+            return self.added_cost(cost, quadratic)
         if own is None:
             raise InputError("cost is missing, and the problem has no objective of its own")
-        if own.quadratic:
-            raise InputError("the problem's objective is quadratic; give a linear one as cost")
-        offset = number("the objective's constant", own.offset, -np.inf)
-        return replace(own, costs=self.per_column("the objective", own.costs), offset=offset)
+        if own.quadratic and quadratic is None:
+            raise InputError(
+                "the problem's objective is quadratic, and those terms are not read from files; "
+                "give a linear one as cost, or in Python give the terms as quadratic"
+            )
+        if own.maximise and quadratic is not None:
+            raise InputError("the problem's objective is maximised, so quadratic needs a cost too")
+        return replace(
+            own,
+            costs=self.per_column("the objective", own.costs),
+            offset=number("the objective's constant", own.offset, -np.inf),
+            hessian=self.added_cost(None, quadratic).hessian,
+        )
 
     def run(self, job: Job[Outcome], listener: Listener) -> Outcome:
         source, bounds = self._source, bounds_as_rows(self.problem.bounds, self.shape[0])

@@ -23,16 +23,16 @@ from grabp_dist._methods.stopping import RULES, Rule
 class Options(NamedTuple):
     """As the user gave them."""
 
-    tol: float
-    max_iter: int | None
-    time_limit: float | None
-    seed: int | None
-    callback: Callable[[Progress], object] | None
-    progress: bool
-    checkpoint: str | os.PathLike[str] | None
-    client: Any
-    threads: int | None
-    memory_limit: int | str | None
+    tol: float = 1e-8
+    max_iter: int | None = None
+    time_limit: float | None = None
+    seed: int | None = None
+    callback: Callable[[Progress], object] | None = None
+    progress: bool = False
+    checkpoint: str | os.PathLike[str] | None = None
+    client: Any = None
+    threads: int | None = None
+    memory_limit: int | str | None = None
 
     def limits(self) -> Limits:
         max_iter, seconds, callback = self.max_iter, self.time_limit, self.callback

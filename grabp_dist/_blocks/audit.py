@@ -16,6 +16,7 @@ from grabp_dist._blocks.questions import Question
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.duality import balance_flaw
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats, Indices
 
 
@@ -39,27 +40,37 @@ class Account(NamedTuple):
     def whole_gap(self, tally: Tally) -> float:
         return tally.gap * max(1, self.shares) + self.gap
 
-    def cancels(self, tally: Tally, cost: Floats, tol: float) -> bool:
-        gradient, sizes = tally.sums + self.sums + [cost, np.abs(cost)]
+    def cancels(self, tally: Tally, objective: Objective, x: Floats, tol: float) -> bool:
+        gradient, sizes, _ = self._balance(tally, objective, x)
         return bool((np.abs(gradient) <= max(tol, CANCELLED) * sizes).all())
 
-    def flaw(self, tally: Tally, penalty: int, cost: Floats, x: Floats, tol: float) -> str | None:
+    def flaw(
+        self, tally: Tally, penalty: int, objective: Objective, x: Floats, tol: float
+    ) -> str | None:
         """Why the weights do not show that x is the best compromise; None if they do."""
-        if not (tally.broken_weight or cost.any()):
+        if objective.is_constant and not tally.broken_weight:
             return None
         if not self.shares <= 1 + max(tol, CANCELLED):
             return (
                 f"as shares of their rows' weights they add up to {self.shares:.3g}, and not to 1"
             )
-        gradient, sizes = tally.sums + self.sums + [cost, np.abs(cost)]
-        size = min(1, float(np.linalg.norm(sizes))) + objective_size(tally, cost, x)
-        gap = self.whole_gap(tally) - CANCELLED * (penalty == MAX) * sizes @ np.abs(x)
+        gradient, sizes, size = self._balance(tally, objective, x)
+        gap = self.whole_gap(tally) - CANCELLED * (penalty == MAX) * float(sizes @ np.abs(x))
         return balance_flaw(gradient, sizes, gap, size, tol)
 
+    def _balance(
+        self, tally: Tally, objective: Objective, x: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """What is left of the gradient, the sizes of its terms, and the objective's size."""
+        gradient, sizes = tally.sums + self.sums
+        unit = max(objective.unit, min(1, float(np.linalg.norm(sizes + np.abs(objective.costs)))))
+        size = unit + objective_size(tally, objective, x)
+        return gradient + objective.gradient(x), sizes + objective.gradient_sizes(x, size), size
 
-def objective_size(tally: Tally, cost: Floats, x: Floats) -> float:
+
+def objective_size(tally: Tally, objective: Objective, x: Floats) -> float:
     """An outlier inflates the objective, and must not loosen what is asked of x."""
-    return min(abs(float(cost @ x) + penalty) for penalty in (tally.penalty, tally.winsorised))
+    return min(abs(objective.at(x) + penalty) for penalty in (tally.penalty, tally.winsorised))
 
 
 @dataclass

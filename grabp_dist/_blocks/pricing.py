@@ -140,12 +140,9 @@ class Price(Question[Prices]):
         if not (self.shortlist and self.sample_size):
             return SoftSample([], np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
-        share = self._share(chunk.size)
-        size = (
-            self.sample_size
-            if self.shortlist.is_lavish
-            else min(self.sample_size, max(share, chunk.size // 8, 64))
-        )
+        usual = max(chunk.size, self.shortlist.total_rows // self.shortlist.chunks)
+        size = min(self.sample_size, max(self._share(chunk.size), usual // 8, 64))
+        size = self.sample_size if self.shortlist.is_lavish else size
         uniforms = np.random.default_rng([*self.shortlist.seed, chunk.index, 1]).random(chunk.size)
         with np.errstate(all="ignore"):
             if self.favourites is not None:

@@ -23,16 +23,19 @@ class Slope(NamedTuple):
 def bound_flaw(
     rows: Rows, weights: Floats, objective: Objective, x: Floats, tol: float
 ) -> str | None:
-    """Why these weights do not show that no feasible point is better than x; None if they do."""
-    cost, sides = objective.to_minimise, used_sides(rows, weights)
+    """Why these weights do not show that no feasible point is better than x; None if they do.
+
+    A convex cost lies above its tangent at x, so that stands for it.
+    """
+    cost, sides = objective.gradient(x), used_sides(rows, weights)
     if not np.isfinite(sides).all():
         return "a weight falls on a side or a bound that is infinite"
     with np.errstate(all="ignore"):
         left, sizes = weighted_sums(rows.A, weights)
         gap = float(abs(cost @ x + sides @ weights) - CANCELLED * np.abs(sides) @ np.abs(weights))
         # The objective is held to the "rows" rule, as if it were a row with the bound as its side.
-        size = min(1, float(np.linalg.norm(cost))) + abs(objective.at(x))
-        left, sizes = left + cost, sizes + np.abs(cost)
+        size = objective.unit + abs(objective.at(x))
+        left, sizes = left + cost, sizes + objective.gradient_sizes(x, size)
         gap += float((np.abs(left) - CANCELLED * sizes) @ np.abs(x))
         return balance_flaw(left, sizes, gap, size, tol)
 
@@ -49,7 +52,13 @@ def balance_flaw(left: Floats, sizes: Floats, gap: float, size: float, tol: floa
     return None if is_closed else f"the objective is {gap:.3g} away from their bound"
 
 
-def ray_flaw(cost: Floats, ray: Floats, slope: Slope, tol: float, rows: int) -> str | None:
+def ray_flaw(
+    objective: Objective, ray: Floats, slope: Slope, tol: float, rows: int, ray_tol: float
+) -> str | None:
+    """`ray_tol` is that with which the slope was found."""
+    cost, hessian = objective.to_minimise, objective.hessian
+    if hessian and (column := hessian.bending_row(ray, ray_tol)) is not None:
+        return f"the quadratic cost of variable {column} rises along it"
     if (row := slope.stopping_row) is not None:
         return (
             f"it leaves row {row}" if row < rows else f"it leaves a bound on variable {row - rows}"

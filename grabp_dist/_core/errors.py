@@ -26,6 +26,10 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, level)
 
 
+def missing_extra(module: str, extra: str) -> ImportError:
+    return ImportError(f"{module} needs a recent {extra}: pip install 'grabp-dist[{extra}]'")
+
+
 def unsupported_dask(finding: object) -> ClusterError:
     """For a name that this package takes from inside Dask, and that this Dask lacks."""
     return ClusterError(

@@ -4,25 +4,49 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+import numpy as np
+
+from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.rows import RowSource
 from grabp_dist._core.types import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """costs . x + offset."""
+    """costs . x + offset, and x'Qx / 2 if it has a `hessian`."""
 
     costs: Floats
     offset: float = 0.0
     maximise: bool = False
-    quadratic: bool = False
+    quadratic: bool = False  # whether a file had such terms, which were not read
+    hessian: Hessian | None = field(default=None, repr=False)
 
     @property
     def to_minimise(self) -> Floats:
         return -self.costs if self.maximise else self.costs
 
+    @property
+    def is_constant(self) -> bool:
+        return self.hessian is None and not self.costs.any()
+
+    @property
+    def unit(self) -> float:
+        """What a unit of x costs, or 1 if that is less."""
+        curvature = self.hessian.diagonal.max() if self.hessian else 0
+        return min(1.0, float(np.linalg.norm(self.costs) or curvature))
+
     def at(self, x: Floats) -> float:
-        return float(self.costs @ x + self.offset)
+        return float(
+            self.costs @ x + self.offset + (self.hessian @ x @ x / 2 if self.hessian else 0)
+        )
+
+    def gradient(self, x: Floats) -> Floats:
+        """Of what is minimised."""
+        return self.to_minimise + self.hessian @ x if self.hessian else self.to_minimise
+
+    def gradient_sizes(self, x: Floats, size: float) -> Floats:
+        """Those of its terms, given the objective's own."""
+        return np.abs(self.costs) + (self.hessian.gradient_sizes(x, size) if self.hessian else 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -151,7 +151,7 @@ class CheckCompromise:
         )
         if not report:
             return report
-        reason = account.flaw(prices.tally, terms.penalty, self.objective.costs, x, tol)
+        reason = account.flaw(prices.tally, terms.penalty, self.objective, x, tol)
         return _extended(report, "The dual weights", "prove it the best compromise", reason)
 
 
@@ -167,10 +167,10 @@ class CheckRay:
         if not (report := self.point(engine, watch)):
             return report
         tol, ray = self.point.rule.tol, self.ray / (np.abs(self.ray).max(initial=0) or 1)
-        slope = Slope(None, 0.0)
+        slope, ray_tol = Slope(None, 0.0), max(tol, RAY_TOL)
         if engine.layout.chunks:
-            slope = engine.ask(RayScan(ray, max(tol, RAY_TOL), self.penalty))[0]
-        reason = ray_flaw(self.objective.to_minimise, ray, slope, tol, engine.layout.rows)
+            slope = engine.ask(RayScan(ray, ray_tol, self.penalty))[0]
+        reason = ray_flaw(self.objective, ray, slope, tol, engine.layout.rows, ray_tol)
         return _extended(report, "Steps along the ray", "improve it without end", reason)
 
 

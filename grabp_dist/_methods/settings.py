@@ -37,6 +37,7 @@ TO_THE_BOUNDARY = 0.99
 OVERSHOOT = 2  # among a million pairs one always blocks early. It is held back, and the rest go on.
 MOST_CORRECTIONS = 3  # Gondzio's; more seldom lengthen a step
 MOST_ITERATIONS, MOST_IDLE_ITERATIONS = 400, 12
+GAIN = 0.8  # of the gap or the residuals. Even a path so slow is quicker than starting anew.
 RADIUS = 10  # in usual slacks: how far z strays where the objective does not care. Likewise y.
 DEPTH = 10  # the same, for how far inside a point is sought
 FAR = 100  # the same, for a step so long that it may be a ray
@@ -46,6 +47,7 @@ FAR = 100  # the same, for a step so long that it may be a ray
 NEWTON_ACCURACY = (1e-3, 3e-2)  # the next step mends what is left
 SHORT_STEP, MOST_CARE = 0.3, 30  # shorter steps show that it does not, and cut the error so much
 DUAL_REGULARISATION = (1e-11, 1e-3)  # for a nearest point; it bounds the condition number
+EQUATION_REGULARISATION = 1e-9  # likewise, for equations beside a quadratic cost or squares
 GRADIENT_NOISE = 2e-12  # of |y|: the rounding errors of many tied rows add up, and do not cancel
 SINGLE_PRECISION = 1e-4  # below this relative gap, a float32 factor hides the dual residual
 

@@ -84,7 +84,7 @@ def _objective(source: StoreSource) -> Objective | None:
     if (flags := source.manifest.objective) is None:
         return None
     values = source.reader("objective", 0)()
-    return Objective(values[:-1].copy(), float(values[-1]), **flags)
+    return Objective(values[:-1].copy(), float(values[-1]), flags["maximise"], flags["quadratic"])
 
 
 def _lazy(source: StoreSource, name: str) -> Any:

@@ -5,6 +5,7 @@ from functools import partial
 import clarabel
 import numpy as np
 from scipy import sparse
+from scipy.linalg import orth
 from scipy.optimize import linprog
 
 from tests.methods.reference import dense
@@ -20,7 +21,7 @@ def penalty_at(x, penalty, A, b, lower, weights, lower_weights):
 def optimum(
     A, b, lower=-np.inf, bounds=None, cost=0, point=None, penalty=None, weights=np.inf, **rest
 ):
-    """The verdict and the least value, by HiGHS, or by Clarabel where there are squares.
+    """The verdict and the least value, by HiGHS, or by Clarabel where it is quadratic.
 
     Each soft side has a variable for its violation, or for "max" one for them all.
     """
@@ -42,18 +43,26 @@ def optimum(
     h, squares = np.append(sides, 0 * prices), penalty == "squares"
     linear = np.append(np.zeros(n) + (cost if point is None else -point), prices * (not squares))
     lp = partial(linprog, bounds=(None, None), options={"presolve": False})
-    if point is None and not squares:
+    Q = rest.get("quadratic", np.full(n, float(point is not None)))
+    Q = np.diag(Q) if Q.ndim == 1 else dense(Q)
+    if not (Q.any() or squares):
         found = lp(linear, G, h)
         return {0: "optimal", 2: "infeasible", 3: "unbounded"}.get(found.status), found.fun
     # Clarabel tells these less surely. No square may grow along a ray.
     if lp(0 * linear, G, h).status == 2:
         return "infeasible", None
-    if np.any(cost) and lp(cost, rows, 0 * sides, bounds=(-1, 1)).fun < -1e-6:
+    curved = np.vstack([orth(Q, 1e-13).T, np.zeros(n)])
+    curved = sparse.block_diag([curved, sparse.eye_array(len(prices)) * squares])
+    flat = {"A_eq": curved, "b_eq": np.zeros(curved.shape[0]), "bounds": (-1, 1)}
+    if np.any(cost) and lp(linear, G, 0 * h, **flat).fun < -1e-6:
         return "unbounded", None
-    P = sparse.diags_array(np.append(np.full(n, point is not None), 2.0 * prices), format="csc")
+    P = sparse.block_diag([np.triu(Q), sparse.diags_array(2.0 * prices * squares)], "csc")
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.tol_feas, settings.tol_gap_rel = False, 1e-10, 1e-10
     cones = [clarabel.NonnegativeConeT(len(h))]
     found = clarabel.DefaultSolver(P, linear, G, h, cones, settings).solve()
     value = found.obj_val if point is None else np.linalg.norm(found.x[:n] - point)
-    return "optimal" if str(found.status) == "Solved" else None, value
+    is_met = (
+        G @ found.x - h <= 1e-6 * (1 + np.abs(h))
+    ).all()  # its own test is by the largest side
+    return "optimal" if str(found.status) == "Solved" and is_met else None, value

@@ -94,3 +94,22 @@ def random_model(seed, sizes=(12, 150, 600, 1500)):
     if rng.random() < 0.4:
         model["A"] = sparse.csr_array(model["A"])
     return kind if kind in ("minimize", "project") else "relax", model
+
+
+def random_quadratic(rng, n):
+    """A diagonal with or without zeros, a product of full or low rank, or second differences."""
+    kind, size = rng.integers(5), 10 ** rng.uniform(-3, 3)
+    if kind < 2:
+        return size * rng.lognormal(0, 1, n) * (rng.random(n) < (1, 0.5)[kind])
+    if kind == 4 and n > 2:
+        differences = np.diff(np.eye(n), 2, axis=0)
+        return sparse.csr_array(size * differences.T @ differences)
+    factor = rng.standard_normal((n + 2 if kind == 2 else rng.integers(1, n + 1), n))
+    return size * factor.T @ factor
+
+
+def random_quadratic_model(seed):
+    rng, (call, model) = np.random.default_rng([seed, 1]), random_model(seed)
+    if call == "project":  # with weights
+        call, model["cost"] = "minimize", model.pop("point") * (rng.random() < 0.8)
+    return call, model | {"quadratic": random_quadratic(rng, model["A"].shape[1])}

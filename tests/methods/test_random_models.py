@@ -12,7 +12,7 @@ import grabp_dist as gd
 from grabp_dist._engines import memory_source
 from grabp_dist._methods import settings
 from tests.methods.peers import optimum
-from tests.methods.random_models import KINDS, random_model
+from tests.methods.random_models import KINDS, random_model, random_quadratic_model
 
 MODELS = int(os.environ.get("RANDOM_MODELS", 300))
 BATCH = 10 * len(KINDS)
@@ -31,8 +31,8 @@ def spread_the_working_set(monkeypatch):
     monkeypatch.setattr(memory_source, "_ENTRIES_IN_ONE_CHUNK", 500)
 
 
-def disagreement(seed, truth, least):
-    call, model = random_model(seed)
+def disagreement(draw, seed, truth, least):
+    call, model = draw(seed)
     result = getattr(gd, call)(**model, seed=seed)
     status = "optimal" if result.success else result.status
     if status not in ("optimal", "infeasible", "unbounded") or truth not in (status, None):
@@ -46,20 +46,21 @@ def disagreement(seed, truth, least):
             return f"{value}, and not {least}"
     evidence = {"x": result.x, "duals": result.duals, "ray": result.ray}
     if status == "infeasible":
-        evidence = {"certificate": result.certificate, "cost": None}
+        evidence = {"certificate": result.certificate, "cost": None, "quadratic": None}
     report = gd.check(**model | evidence)
     return None if report.ok else report.message
 
 
 @pytest.mark.parametrize("first", range(0, MODELS, BATCH))
 def test_whole_in_rounds_and_spread(first, monkeypatch):
-    truths = {seed: optimum(**random_model(seed)[1]) for seed in range(first, first + BATCH)}
+    draw = random_quadratic_model if first // BATCH % 3 == 2 else random_model
+    truths = {seed: optimum(**draw(seed)[1]) for seed in range(first, first + BATCH)}
     assert sum(truth is None for truth, _ in truths.values()) <= BATCH // 10
     ways = {"whole": shrink_the_working_set, "in rounds": spread_the_working_set, "spread": None}
     for way, prepare_the_next in ways.items():
         if way == "spread":  # every product is then a question, which is slow for models so small
             truths = dict(list(truths.items())[: BATCH // 2])
-        failures = {seed: disagreement(seed, *truth) for seed, truth in truths.items()}
+        failures = {seed: disagreement(draw, seed, *truth) for seed, truth in truths.items()}
         assert {seed: f"{way}: {why}" for seed, why in failures.items() if why} == {}
         if prepare_the_next:
             prepare_the_next(monkeypatch)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.effort import Effort
@@ -15,6 +16,7 @@ from grabp_dist._methods.exact.proofs.optimum import Optimum
 from grabp_dist._methods.exact.proofs.ray import Ray
 from grabp_dist._methods.exact.simplex import Simplex, has_short_rows, is_lp_model, usual_work
 from grabp_dist._methods.exact.spread.matrix import specimen_of
+from grabp_dist._methods.exact.unconstrained import TOO_FLAT, unconstrained_optimum
 
 _FIRST_LOOK = 2500  # work for each entry of the working set
 _LAST_RESORT = 2e12  # where rounding decides whether there is a point, a vertex may still be one
@@ -73,8 +75,11 @@ class Finish:
         assert program.cost is not None
         found, z = None, x / program.columns
         if not len(program.constraints.row):
-            falls = program.linear.any()
-            return Ray(-program.cost.linear) if falls else Optimum(x, np.zeros(len(program.rows)))
+            objective = Objective(program.cost.linear, hessian=program.cost.hessian)
+            least = unconstrained_optimum(objective, x, program.subsystem.rule.tol)
+            if isinstance(least, np.ndarray):
+                return Optimum(least, np.zeros(len(program.rows)))
+            return least or TOO_FLAT
         may_pivot = self._present is not self._interior and not program.cost.is_quadratic
         if may_pivot and (work := self._simplex_work(program)):
             self._present = self._simplex

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from grabp_dist._blocks.scaling import reciprocal, row_norms, scaled
+from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.exact.spread.matrix import Spread, gathered, gathered_if_small
 from grabp_dist._methods.exact.subsystem import EPSILON, Subsystem
@@ -15,10 +16,13 @@ from grabp_dist._methods.exact.subsystem import EPSILON, Subsystem
 
 @dataclass(frozen=True)
 class Cost:
-    """linear.x + offset + |x - anchor|^2 / 2 + the price of broken sides, in the user's units."""
+    """In the user's units: linear.x + offset + x'Qx / 2 + the price of broken sides; or else
+    |x - anchor|^2 / 2.
+    """
 
     linear: Floats
     offset: float = 0.0
+    hessian: Hessian | None = None
     anchor: Floats | None = None
     squares: bool = False  # whether a side's weight multiplies its squared violation
     unit: float = 1.0  # the objective is wanted to within tol (unit + its size)
@@ -28,7 +32,7 @@ class Cost:
 
     @property
     def is_quadratic(self) -> bool:
-        return self.squares or self.anchor is not None
+        return self.squares or self.anchor is not None or self.hessian is not None
 
 
 class Constraints(NamedTuple):
@@ -92,7 +96,8 @@ class Program:
         self.is_soft = not self.constraints.hard.all()
         self.is_capped = self.is_soft and not (cost and cost.squares)
         self.linear = np.zeros(n) if cost is None else cost.linear * self.columns
-        self.curvature, self.centre = np.zeros(n), np.zeros(n)
+        self.hessian = cost.hessian.scaled(self.columns) if cost and cost.hessian else None
+        self.curvature, self.centre = np.zeros(n), np.zeros(n)  # of the distance from an anchor
         if cost is not None and cost.anchor is not None:
             self.curvature, self.centre = self.columns**2, cost.anchor / self.columns
 
@@ -102,6 +107,8 @@ class Program:
         return self.subsystem.rows.known_numbers[self.constraints.row] - self.subsystem.first_bound
 
     def gradient(self, z: Floats) -> Floats:
+        if self.hessian:
+            return self.linear + self.hessian @ z
         return self.linear + self.curvature * (z - self.centre)
 
     def slack(self, z: Floats) -> Floats:

@@ -81,16 +81,16 @@ class NearestPoint(BestPoint):
 class CheapestPoint(BestPoint):
     def __init__(self, run: Run, objective: Objective) -> None:
         offset = -objective.offset if objective.maximise else objective.offset
-        unit = min(1.0, float(np.linalg.norm(objective.costs))) or 1.0
+        cost = Cost(objective.to_minimise, offset, objective.hessian, unit=objective.unit or 1.0)
         # No sample spares an optimum its later rounds, so a large one would be wasted.
         held = HeldRows(run, ample_share=0.5 if run.layout.columns > 50 else 1)
-        super().__init__(run, held, Cost(objective.to_minimise, offset, unit=unit))
+        super().__init__(run, held, cost)
         self._objective = objective
         self._duals: tuple[Certificate, float] | None = None  # with the bound that they prove
         run.findings = self._findings
 
     def value_of(self, x: Floats) -> float:
-        return float(self.cost.linear @ x)
+        return self._objective.at(x) * (-1 if self._objective.maximise else 1)
 
     def verdict(self) -> Finished:
         tol = self.run.state.rule.tol
@@ -104,7 +104,11 @@ class CheapestPoint(BestPoint):
             picks = np.flatnonzero(self.optimum.duals)
             used, weights = gathered_rows(take_rows(rows, picks)), self.optimum.duals[picks]
             duals = certificate_of(used.known_numbers, weights, self.run.layout.rows)
-            self._duals = duals, self.cost.offset - float(used_sides(used, weights) @ weights)
+            bend = self.cost.hessian @ x @ x / 2 if self.cost.hessian else 0
+            self._duals = (
+                duals,
+                float(self.cost.offset - bend - used_sides(used, weights) @ weights),
+            )
             self.flaw = bound_flaw(used, weights, self._objective, x, self.run.state.rule.tol)
             self.proved = None if self.flaw else x
         return x

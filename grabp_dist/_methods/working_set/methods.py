@@ -1,6 +1,7 @@
 """The calls that run on a working set, as methods. Each loads only what its goal needs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from grabp_dist._core.certificate import Certificate
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
 from grabp_dist._engines.job import Finished
-from grabp_dist._methods.run import Method, Run
+from grabp_dist._methods.blas import single_threaded_blas
+from grabp_dist._methods.run import Method, Run, stalled
 from grabp_dist._methods.working_set.feasibility import Feasibility
 
 PENALTIES = ("sum", "squares", "max", "count")
@@ -44,13 +46,21 @@ class Minimize(Method):
         CheapestPoint(run, self.objective).pursue()
 
     def _unconstrained(self, run: Run) -> Finished:
-        cost, found = self.objective.to_minimise, {"objective": self.objective.at(run.state.x)}
-        if cost.any():
-            run.findings = lambda x, end: found | {"ray": -cost / np.abs(cost).max()}
+        from grabp_dist._methods.exact.proofs.ray import Ray
+        from grabp_dist._methods.exact.unconstrained import TOO_FLAT, unconstrained_optimum
+
+        state, evidence = run.state, dict[str, Any]()
+        run.findings = lambda x, end: {"objective": self.objective.at(x), **evidence}
+        with single_threaded_blas():
+            found = unconstrained_optimum(self.objective, state.x, state.rule.tol)
+        if found is None:
+            return stalled(TOO_FLAT)
+        if isinstance(found, Ray):
+            evidence["ray"] = found.direction / np.abs(found.direction).max()
             return Finished(Status.UNBOUNDED, "There are no constraints.")
-        duals = Certificate(np.zeros(0, np.int64), np.zeros(0))
-        run.findings = lambda x, end: found | {"duals": duals}
-        return Finished(Status.OPTIMAL, "There are no constraints, and there is no cost.")
+        state.x = state.best_x = found
+        evidence["duals"] = Certificate(np.zeros(0, np.int64), np.zeros(0))
+        return Finished(Status.OPTIMAL, "There are no constraints, and x is of least cost.")
 
 
 @dataclass(frozen=True)

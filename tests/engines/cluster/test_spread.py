@@ -27,6 +27,7 @@ CALLS = {
     "infeasible": ("solve", {"b": FIT + SLACK - 0.02}),
     "project": ("project", {"b": FIT + SLACK, "bounds": (-5, 5)}),
     "minimize": ("minimize", {"b": FIT + SLACK, "cost": np.ones(N)}),
+    "quadratic": ("minimize", {"b": FIT + SLACK, "quadratic": np.cov(WALKS[:40].T)}),
     **{p: ("relax", {"b": NOISY, "lower": NOISY, "penalty": p}) for p in ("sum", "squares", "max")},
 }
 

@@ -88,14 +88,18 @@ class NewtonSystem:
             )
         self.regularisation.review(step, self._at.gap, lag)
 
-    def rebalanced(self, y: Floats) -> Floats:
-        """Weights that cancel the cost better, by the factor at hand. None leaves its limit."""
-        at, linear = self._at, self._program.linear + self._at.pull
+    def rebalanced(self, z: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Weights that cancel the cost better, by the factor at hand. None leaves its limit.
+
+        Few rows may hold the optimum of a quadratic cost, so there z must move too.
+        """
+        at, program = self._at, self._program
         for _ in range(2):
             free = self._D * ((at.sides.floor < y) & (y < at.sides.cap))
-            dz = self._normal.rough_solve(-linear - at.rows.weighted_sum(y))
+            dz = self._normal.rough_solve(-program.gradient(z) - at.pull - at.rows.weighted_sum(y))
             y = np.clip(y + free * at.rows.times(dz), at.sides.floor, at.sides.cap)
-        return y
+            z = z + dz if program.hessian else z
+        return z, y
 
     def leverages(self, rng: np.random.Generator) -> Floats:
         """Roughly, each constraint's share in the normal matrix along its own direction."""

@@ -38,13 +38,16 @@ def optimum_on(path: PathFollowing, report: Callable[[], None]) -> Optimum | Ray
             return Optimum(program.clipped(at.z) * program.columns, _bounding_duals(path))
         if at.gap < settings.SINGLE_PRECISION * size:
             path.work.normal.leave_single_precision()
-        if at.gap < due and _is_near_optimum(path, allowed):
+        if at.gap <= due and _is_near_optimum(path, allowed):
             due, tries = at.gap / 4, tries + 1
             earlier, found = found, _proved(path, allowed, tries)
             # One more step takes a nearest point to rounding error, which is worth a little.
             goes_on = program.curvature.any() and path.work.iteration < 2 * LITTLE_WORK
             if earlier or (found and not goes_on) or tries > settings.MOST_IDLE_ITERATIONS:
                 return found or earlier
+            # Beside rows so tight, a Cholesky factor may have lost sight of Q.
+            if program.hessian and at.gap < 10 * allowed:
+                path.work.normal.sharpen_if_cheap()
     return found or ray_from(program, path.last_move, effort)
 
 
@@ -76,7 +79,7 @@ def _is_rough_optimum(path: PathFollowing, size: float, allowed: float) -> bool:
 def _bounding_duals(path: PathFollowing) -> Floats | None:
     """Weights that bound a linear cost, if they are to be had for little."""
     program, effort = path.program, path.effort
-    if program.is_soft or program.curvature.any():
+    if program.is_soft or program.hessian or program.curvature.any():
         return None
     weights, budget = path.next_point()[1], effort.spent + LITTLE_WORK
     versions = balanced_versions(program, weights, program.linear, effort, (0.0,), 1e-10, budget)

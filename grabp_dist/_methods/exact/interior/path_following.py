@@ -58,18 +58,18 @@ class PathFollowing:
     def limit(self) -> tuple[Floats, Floats]:
         """The z and the weights at which the path is aiming."""
         step = self.predictor
-        z, y = self.at.limit(step)
-        return z, self._balanced(y)
+        return self._balanced(*self.at.limit(step))
 
     def next_point(self) -> tuple[Floats, Floats]:
         """Those that the predictor can reach. Every constraint that takes part has a weight."""
         step, at = self.predictor, self.at
         primal, dual = step.lengths(settings.TO_THE_BOUNDARY)
-        return at.z + primal * step.z, self._balanced(at.y + dual * step.y)
+        return self._balanced(at.z + primal * step.z, at.y + dual * step.y)
 
-    def _balanced(self, y: Floats) -> Floats:
-        is_linear = self._normal.factored and not self.program.curvature.any()
-        return self._for_all(self._newton.rebalanced(y) if is_linear else y)
+    def _balanced(self, z: Floats, y: Floats) -> tuple[Floats, Floats]:
+        if self._normal.factored and not self.program.curvature.any():
+            z, y = self._newton.rebalanced(z, y)
+        return z, self._for_all(y)
 
     def has_settled(self) -> bool:
         """Whether the weights rule out every point that another step or two could reach."""
@@ -97,7 +97,7 @@ class PathFollowing:
             self._move(step)
             yield k
             admitted = self._reduction and len(self._reduction.joining)
-            if self.at.gap < gap / 2 or admitted or self.lag < 0.8 * lag:
+            if admitted or self.at.gap < settings.GAIN * gap or self.lag < settings.GAIN * lag:
                 gap, lag, reached = self.at.gap, self.lag, k
             if (
                 k - reached > settings.MOST_IDLE_ITERATIONS

@@ -18,21 +18,21 @@ class Regularisation:
     def __init__(self, program: Program, at: Variables, length: float, is_sample: bool) -> None:
         """A sample of the constraints may leave z free, so it is held by G'G's diagonal instead."""
         self._program, self._length, self._origin = program, length, at.z
-        self._is_linear = bool(program.cost and not program.curvature.any())
+        self._may_be_flat = bool(program.cost and not program.curvature.any())
         self._count, self._is_sample = len(at.y), is_sample
-        if self._is_linear and is_sample:
+        if self._may_be_flat and is_sample:
             self._diagonal = at.rows.normal_diagonal(np.ones(len(at.y))) + 0.01
         self.rho, self._held_in_z = 0.0, np.zeros(len(at.z))
         self.shift = program.curvature  # of the normal matrix's diagonal
         self.delta: Floats | float = 0.0
-        self.has_delta = False
+        self.has_delta, self._equations_delta = False, _equations_delta(program)
         self._delta_share, self._left_by_delta = 1.0, np.inf
         self._first_mu, self._dual_radius = at.first_mu, settings.RADIUS * at.first_mu / length
 
     def update(self, at: Variables, factored: bool) -> None:
         self.delta = self._delta_share * self._usual_delta(at, factored)
         self.has_delta = isinstance(self.delta, np.ndarray) or self.delta > 0
-        if not self._is_linear:
+        if not self._may_be_flat:
             return
         # The radius grows as z goes, so that a far optimum is reached and a ray is followed.
         away, squared = at.z - self._origin, (settings.RADIUS * self._length) ** 2
@@ -43,10 +43,12 @@ class Regularisation:
             travel = at.rows.times(away)
             self.rho = at.mu / (squared + float(travel @ travel) / len(travel))
         # Rounding errors in the gradient must not move z along dependent columns.
-        noise = settings.GRADIENT_NOISE * (
-            np.linalg.norm(at.y) + np.linalg.norm(self._program.linear)
-        )
+        linear, hessian = self._program.linear, self._program.hessian
+        terms = np.abs(linear) + hessian.sizes(at.z) if hessian else linear
+        noise = settings.GRADIENT_NOISE * (np.linalg.norm(at.y) + np.linalg.norm(terms))
         self.shift = self._held_in_z + noise / (self._length + np.abs(away).max())
+        if hessian:
+            self.shift += hessian.diagonal
 
     def held_back(self, step: Direction) -> float:
         """The part of the gap that these terms keep this step from closing."""
@@ -70,8 +72,20 @@ class Regularisation:
         if curvature.any():
             usual = curvature.max() if factored else np.median(curvature)
             return settings.DUAL_REGULARISATION[not factored] / float(usual)
-        if not self._is_linear or not hard.any():
+        if not self._may_be_flat or not hard.any():
             return 0.0
         y = at.y[hard] if self._program.is_soft else at.y
         delta = (at.mu or self._first_mu * EPSILON) / (self._dual_radius**2 + y @ y / len(y))
+        if self._equations_delta > delta:
+            return np.where(at.sides.equation, self._equations_delta, delta * hard)
         return np.where(hard, delta, 0.0) if self._program.is_soft else float(delta)
+
+
+def _equations_delta(program: Program) -> float:
+    """The least. Curvature does not grow as mu falls, and stiffer equations would drown it."""
+    sides, n = program.constraints, len(program.columns)
+    if not (program.cost and program.cost.is_quadratic and sides.equation.any()):
+        return 0.0
+    curvature = (1 / sides.compliance[sides.compliance > 0]).sum() / n
+    curvature += program.hessian.diagonal.mean() if program.hessian else 0
+    return float(settings.EQUATION_REGULARISATION / curvature) if curvature else 0.0

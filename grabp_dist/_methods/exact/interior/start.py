@@ -32,7 +32,11 @@ def start(program: Program, at: Variables, slack: Floats, factored: bool, boost:
         prices = np.minimum(sides.cap[soft] - sides.floor[soft], force)
         mu = settings.FIRST_PRODUCT["soft"] * float(np.mean(prices * move))
     else:
-        pull = np.linalg.norm(program.gradient(at.z)) + length * np.linalg.norm(program.curvature)
+        curvature = np.linalg.norm(program.curvature)
+        if program.hessian:  # weights that start too large stay so, where there is no interior
+            diagonal = program.hessian.diagonal
+            curvature = np.median(diagonal[diagonal > 0]) / settings.FIRST_PRODUCT["linear"]
+        pull = np.linalg.norm(program.gradient(at.z)) + length * curvature
         mu = float(pull / np.sqrt(len(slack)) / (1 / (np.maximum(slack, 0) + length)).mean())
         if factored:  # large duals would slow conjugate gradients
             mu *= settings.FIRST_PRODUCT["nearest" if program.curvature.any() else "linear"]

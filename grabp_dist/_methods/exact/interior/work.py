@@ -24,7 +24,8 @@ class Work:
         self.program, self.effort, n = program, effort, len(program.columns)
         rows, count = len(program.rows), len(program.constraints.row)
         self.is_mostly_soft = soft = bool(2 * np.count_nonzero(program.constraints.hard) < count)
-        self.normal = normal = NormalEquations(program.W, effort, rows if soft else None)
+        coupling = program.hessian.coupling if program.hessian else None
+        self.normal = normal = NormalEquations(program.W, effort, rows if soft else None, coupling)
         self._pricing = normal.product_work * rows + _WORK_PER_PRICE * count
         fixed, row = normal.work(0) + WORK_PER_ITERATION, normal.work(1) - normal.work(0)
         # Fewer than all take more iterations, so they may cost what the rest of one does.

@@ -66,8 +66,15 @@ class Envelope:
         return float(self.tile**3 * np.square(heights - 0.4).sum() + _WORK_PER_TILE * heights.sum())
 
 
-def envelope_of(W: Matrix) -> Envelope:
-    """The best of the given order, Cuthill and McKee's, and the rarest columns first."""
+def envelope_of(W: Matrix, coupling: Matrix | None = None) -> Envelope:
+    """The best of the given order, Cuthill and McKee's, and the rarest columns first.
+
+    It has room for the entries of `coupling` too.
+    """
+    if coupling is not None:
+        if not (sparse.issparse(W) and sparse.issparse(coupling)):
+            return Envelope.full(W.shape[1])
+        W = sparse.vstack([W, coupling + sparse.eye_array(W.shape[1])], "csr")
     if not sparse.issparse(W) or W.nnz > W.shape[0] * W.shape[1] / 5:
         return Envelope.full(W.shape[1])
     given = _in_order(W, None)

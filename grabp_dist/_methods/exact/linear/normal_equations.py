@@ -27,14 +27,25 @@ _ROWS_PER_COLUMN = 4
 
 
 class NormalEquations:
-    def __init__(self, W: Matrix, effort: Effort, rows: int | None = None) -> None:
-        """So many `rows` will take part; by default a few for each column."""
+    def __init__(
+        self, W: Matrix, effort: Effort, rows: int | None = None, coupling: Matrix | None = None
+    ) -> None:
+        """So many `rows` will take part; by default a few for each column.
+
+        `coupling` is added to the matrix, off its diagonal.
+        """
+        self._coupling = coupling
+        self._coupling_work = 0 if coupling is None else row_work(coupling) * W.shape[1]
         self._effort, self.product_work, n = effort, row_work(W), W.shape[1]
         rows = rows or min(W.shape[0], _ROWS_PER_COLUMN * n)
-        envelope = envelope_of(W)
-        double, qr = Cholesky(W, envelope, np.float64, effort), Orthogonal(n, effort)
+        envelope = envelope_of(W, coupling)
+        double, qr = (
+            Cholesky(W, envelope, np.float64, effort, coupling),
+            Orthogonal(n, effort, coupling),
+        )
         ladder: list[Preconditioner] = [double, qr] if qr.work(rows) < _MOST_QR_WORK else [double]
-        if (wide := Woodbury.if_wide(W, effort)) and wide.work(rows) < double.work(rows) / 4:
+        wide = Woodbury.if_wide(W, effort) if coupling is None else None
+        if wide and wide.work(rows) < double.work(rows) / 4:
             ladder.insert(0, wide)
         self._single: Cholesky | None = None
         self.has_failed = False  # whether some system was left unsolved
@@ -44,10 +55,12 @@ class NormalEquations:
             and double.work(rows) > 2 * _USUAL_STEPS[0] * steps
             and envelope.tile > 64
         ):
-            self._single = Cholesky(W, envelope, np.float32, effort)
+            self._single = Cholesky(W, envelope, np.float32, effort, coupling)
             ladder.insert(0, self._single)
         self._ladder = [rung for rung in ladder if rung.nbytes <= effort.memory]
-        unfactored = _USUAL_STEPS[1] * (rows * self.product_work + WORK_PER_CALL)
+        unfactored = _USUAL_STEPS[1] * (
+            rows * self.product_work + self._coupling_work + WORK_PER_CALL
+        )
         fills_in = envelope.work > unfactored and not wide
         if not self._ladder or fills_in or self._ladder[0].work(rows) > 3 * unfactored:
             self._ladder.insert(0, Jacobi())
@@ -95,7 +108,7 @@ class NormalEquations:
     ) -> Floats:
         """The error's energy is about `accuracy` squared times the solution's, or `floor`."""
         if self._is_exact:
-            return self._ladder[0].apply(target)
+            return self._updated.apply(target)
         while True:
             x, converged = self._conjugate_gradients(target, accuracy, floor, start)
             if converged or not self.sharpen_if_cheap():
@@ -107,12 +120,14 @@ class NormalEquations:
         return self._updated.apply(target)
 
     def _times(self, x: Floats) -> Floats:
-        return self._rows.normal_times(self._weights, x) + self._shift * x
+        image = self._rows.normal_times(self._weights, x) + self._shift * x
+        self._effort.spend(self._coupling_work)
+        return image if self._coupling is None else image + self._coupling @ x
 
     def _conjugate_gradients(
         self, target: Floats, accuracy: float, floor: float, start: Floats | None
     ) -> tuple[Floats, bool]:
-        precondition, factored = self._ladder[0].apply, self.factored
+        precondition, factored = self._updated.apply, self.factored
         x, residual = np.zeros(len(target)), target.copy()
         direction = precondition(residual)
         enough = max(floor, accuracy**2 * float(residual @ direction))

@@ -1,13 +1,16 @@
 """Approximate inverses of W' diag(weights) W + diag(shift), from the cheapest to the sharpest."""
 
 from functools import cached_property
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtpqrt
+from scipy.sparse import issparse
 
 from grabp_dist._blocks.scaling import reciprocal
+from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.types import Floats, Mask, Matrix
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear.envelope import Envelope, envelope_of
@@ -56,7 +59,15 @@ def outer_product_work(W: Matrix) -> float:
 
 
 class Cholesky:
-    def __init__(self, W: Matrix, envelope: Envelope, dtype: type, effort: Effort) -> None:
+    def __init__(
+        self,
+        W: Matrix,
+        envelope: Envelope,
+        dtype: type,
+        effort: Effort,
+        coupling: Matrix | None = None,
+    ) -> None:
+        self._coupling = coupling
         self._envelope, self._effort, self._dtype = envelope, effort, dtype
         n, size = envelope.columns, np.dtype(dtype).itemsize
         self._speed = 8 / size
@@ -74,6 +85,8 @@ class Cholesky:
         weights = np.where(rows.is_single, 0, weights) if self._densely else weights
         work = rows.count * self._row_work
         rows.normal_matrix(weights, self._scale, self._triangle, work, self._densely)
+        if self._coupling is not None:
+            self._triangle.add_matrix(self._coupling, self._scale)
         self._triangle.factorise(self._effort)
 
     def apply(self, residual: Floats) -> Floats:
@@ -127,19 +140,26 @@ class Woodbury:
 class Orthogonal:
     """R from a QR factorisation of the weighted rows, which does not square their condition."""
 
-    def __init__(self, columns: int, effort: Effort) -> None:
-        self._columns, self._effort = columns, effort
-        self.nbytes = 8 * (columns**2 + 2 * min(SLAB_ENTRIES, 1024 * columns))
+    def __init__(self, columns: int, effort: Effort, coupling: Matrix | None) -> None:
+        self._columns, self._effort, self._coupling = columns, effort, coupling
+        self.nbytes = 8 * (
+            columns**2 * (1 if coupling is None else 5) + 2 * min(SLAB_ENTRIES, 1024 * columns)
+        )
 
     def work(self, rows: int) -> float:
-        return 3.0 * rows * self._columns**2
+        return 3.0 * (rows + 10 * self._columns * (self._coupling is not None)) * self._columns**2
 
     def update(self, rows: PickedRows, weights: Floats, shift: Floats) -> None:
         n = self._columns
         self._effort.spend(self.work(rows.count))
         self._scale = scale = np.sqrt(reciprocal(rows.normal_diagonal(weights) + shift))
-        self._R = np.diag(np.sqrt(shift * scale * scale + 1e-24 + (scale == 0))).T
-        for slab in rows.slabs(weights, scale, float):
+        diagonal, slabs = shift * scale * scale, rows.slabs(weights, scale, float)
+        if self._coupling is not None:
+            matrix = Hessian(shift, self._coupling).scaled(scale).matrix()
+            values, vectors = np.linalg.eigh(matrix.toarray() if issparse(matrix) else matrix)
+            diagonal, slabs = 0 * shift, chain([(vectors * np.sqrt(np.abs(values))).T], slabs)
+        self._R = np.diag(np.sqrt(diagonal + 1e-24 + (scale == 0))).T
+        for slab in slabs:
             self._R = dtpqrt(0, min(n, 48), self._R, slab, overwrite_a=True)[0]
 
     def apply(self, residual: Floats) -> Floats:

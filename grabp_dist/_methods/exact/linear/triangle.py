@@ -11,7 +11,7 @@ import numpy as np
 
 from grabp_dist._blocks import side_kernels
 from grabp_dist._core.buffers import byte_buffer
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.types import Floats, Indices, Matrix
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear import blas, kernels
 from grabp_dist._methods.exact.linear.envelope import Envelope
@@ -92,6 +92,18 @@ class Triangle:
                 operand, sides[part], weights[part], scale, self.envelope.positions,
                 np.empty(n), np.empty(n, np.uint64), self.offsets, self.entries,
             )  # fmt: skip
+
+    def add_matrix(self, matrix: Matrix, scale: Floats) -> None:
+        """diag(scale) matrix diag(scale), which is symmetric. If dense, the envelope is full."""
+        if isinstance(matrix, np.ndarray):
+            for block in self.blocks:
+                rows = slice((width := block.shape[1]) - len(block), width)
+                block += matrix[rows, :width] * scale[rows, None] * scale[:width]
+            return
+        given = matrix.tocoo()
+        i, j = self.envelope.positions[given.row], self.envelope.positions[given.col]
+        values = given.data * scale[given.row] * scale[given.col]
+        self.entries[(self.offsets[i] + j)[i > j]] += values[i > j]
 
     def factorise(self, effort: Effort) -> None:
         """Of the matrix with a diagonal of just over 1. Each block follows the one above it."""

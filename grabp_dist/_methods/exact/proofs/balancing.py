@@ -29,20 +29,21 @@ def balanced_versions(
     shares: tuple[float, ...] = NEGLIGIBLE,
     cancelled: float = CANCELLED / 4,
     budget: float = np.inf,
+    leeway: Floats | None = None,
 ) -> Iterator[Floats]:
     """Weights y near those given, with gradient + G'y `cancelled` to a share of its size.
 
     Which weights are noise is not known, so several cut-offs are tried in turn, until the work
-    count reaches `budget`.
+    count reaches `budget`. A column is left alone while it is within its `leeway`.
     """
     weights, tried = netted(program, weights), set()
-    largest = np.abs(weights).max(initial=0)
+    largest, leeway = np.abs(weights).max(initial=0), 0 * gradient if leeway is None else leeway
     for share in shares:
         kept = (np.abs(weights) > share * largest) | _at_a_limit(program, weights)
         kept |= program.bound_column >= 0
         if (count := np.count_nonzero(weights * kept)) not in tried:
             tried.add(count)
-            y = _balanced(program, weights * kept, gradient, effort, cancelled, budget)
+            y = _balanced(program, weights * kept, gradient, effort, cancelled, budget, leeway)
             if y is not None:
                 yield y
 
@@ -83,7 +84,13 @@ def _at_a_limit(program: Program, weights: Floats) -> Mask:
 
 
 def _balanced(
-    program: Program, given: Floats, gradient: Floats, effort: Effort, share: float, budget: float
+    program: Program,
+    given: Floats,
+    gradient: Floats,
+    effort: Effort,
+    share: float,
+    budget: float,
+    leeway: Floats,
 ) -> Floats | None:
     """Change each weight by a small share of itself until the columns cancel.
 
@@ -101,7 +108,8 @@ def _balanced(
         effort.poll()
         left, size = remainders(program, weights, fixed, effort)
         size += fixed_size - np.abs(fixed)
-        cancelled = np.abs(left) <= share * size
+        is_near = np.abs(left) < leeway
+        cancelled = is_near | (np.abs(left) <= share * size)
         bounded = np.isfinite(np.where(left < 0, *program.subsystem.bounds))
         bounded &= named | (attempt >= _CORRECTIONS_WITHOUT_NEW_BOUNDS)
         if (cancelled | bounded).all():
@@ -115,7 +123,7 @@ def _balanced(
         if attempt == _CORRECTIONS or not len(support) or effort.spent > budget:
             break
         must_cancel &= attempt != _CORRECTIONS_WITHOUT_NEW_BOUNDS
-        must_cancel |= ~bounded | cancelled
+        must_cancel |= (~bounded | cancelled) & ~is_near
         columns, y = np.flatnonzero(must_cancel & (size > 0)), weights[support]
         floor, cap = sides.floor[support], sides.cap[support]
         # Weighting by y and not by its square keeps the system well conditioned.

@@ -11,7 +11,7 @@ from grabp_dist._core.types import Floats
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear.picking import pick_rows
 from grabp_dist._methods.exact.program import Constraints, Program
-from grabp_dist._methods.exact.proofs.balancing import balanced_versions
+from grabp_dist._methods.exact.proofs.balancing import NEGLIGIBLE, balanced_versions, remainders
 from grabp_dist._methods.exact.subsystem import EPSILON
 
 NEAREST = 1e-7  # the relative error that rounding leaves in a point, when it is known by its cost
@@ -30,6 +30,7 @@ def objective_size(program: Program, z: Floats, slack: Floats) -> float:
     if cost.size is not None:
         return cost.size
     value = program.linear @ z + program.curvature @ (z - program.centre) ** 2 / 2 + cost.offset
+    value += program.hessian @ z @ z / 2 if program.hessian else 0
     if not program.is_soft:
         return abs(float(value))
     prices = sides.floor, sides.compliance if cost.squares else sides.cap, cost.squares
@@ -68,7 +69,8 @@ def optimum_from(
         return None
     sides, slack = program.constraints, program.slack(z)
     noise = 4 * program.noise(z, (weights != 0) | ~sides.hard | (program.bound_column >= 0))
-    allowed = allowed_gap(program, z, objective_size(program, z, slack))
+    size = objective_size(program, z, slack)
+    allowed = allowed_gap(program, z, size)
     noise += 4 * EPSILON * np.abs(sides.level)
     if nearest:
         # No bound comes with a nearest point. It is exact for sides that are moved this far.
@@ -76,11 +78,28 @@ def optimum_from(
     if not _gap(sides, slack, noise, weights) <= 10 * allowed or program.missed(z).any():
         return None
     share = max(CANCELLED / 4, _CANCELLED_SHARE * min(tol, 1e-8) * program.is_soft)
-    versions = balanced_versions(program, weights, gradient, effort, cancelled=share, budget=budget)
+    leeway = _leeway(program, z, weights, effort, size)
+    versions = balanced_versions(
+        program, weights, gradient, effort, NEGLIGIBLE, share, budget, leeway
+    )
     for y in [weights] if nearest else versions:
         if _gap(sides, slack, noise, y) <= allowed:
             return Optimum(z * program.columns, program.by_row(y))
     return None
+
+
+def _leeway(
+    program: Program, z: Floats, weights: Floats, effort: Effort, size: float
+) -> Floats | None:
+    """What may be left of a curved column's gradient, which it would take a move of z to cancel."""
+    cost, hessian, tol = program.cost, program.hessian, program.subsystem.rule.tol
+    if not (cost and hessian):
+        return None
+    sizes = remainders(program, weights, program.linear, effort)[1]
+    sizes += hessian.gradient_sizes(z, cost.unit + size)
+    share = allowed_gap(program, z, size) / max(float(sizes @ np.abs(z)), 1e-300)
+    share = tol / 10 if program.is_soft else min(tol / 10, share)
+    return np.where(hessian.diagonal > 0, max(share, CANCELLED / 4) * sizes, 0)
 
 
 def _on_its_bounds(program: Program, z: Floats, weights: Floats) -> Floats:

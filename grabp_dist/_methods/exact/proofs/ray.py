@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from grabp_dist._blocks.scaling import row_norms
+from grabp_dist._blocks.scaling import reciprocal, row_norms, scaled
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.duality import RAY_TOL
-from grabp_dist._core.types import Floats
+from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear.least_squares import nearest_image, on_columns
 from grabp_dist._methods.exact.program import Program
+from grabp_dist._methods.exact.spread.matrix import gathered
 
 _ROUGH = 1e-4  # a direction that leaves a unit row faster is not yet worth correcting
 _CORRECTIONS = 6
@@ -28,11 +30,14 @@ def ray_from(program: Program, step: Floats, effort: Effort) -> Ray | None:
     # Far out, a square outweighs any cost.
     rigid, two_sided = sides.cap == np.inf, sides.floor == -np.inf
     step, parallel = step / np.abs(step).max(), two_sided.copy()
+    flat = _curved_rows(program)
     for _ in range(_CORRECTIONS):
         effort.poll()
         rates = sides.sign * (program.W @ step)[sides.row]
         rates[np.abs(rates) <= RAY_TOL / 4 * row_norms(program.W, step)[sides.row]] = 0
         leaving = float(np.where(two_sided, np.abs(rates), rates).max(initial=0, where=rigid))
+        if program.hessian and program.hessian.bending_row(step, RAY_TOL / 4) is not None:
+            leaving = max(leaving, float(np.abs(flat @ step).max()))
         if leaving > _ROUGH:
             return None
         price = np.maximum(sides.cap * rates, sides.floor * rates).sum(where=~rigid)
@@ -42,10 +47,21 @@ def ray_from(program: Program, step: Floats, effort: Effort) -> Ray | None:
             return Ray(step * program.columns) if falls else None
         parallel |= rigid & (rates > -10 * leaving)
         rows, columns = np.unique(sides.row[parallel]), np.flatnonzero(step)
-        part, shown = on_columns(program.W[rows], columns, None, np.ones(len(columns)))
+        matrix = program.W[rows]
+        if program.hessian:
+            matrix = sparse.vstack([sparse.csr_array(gathered(matrix)), flat], "csr")
+        part, shown = on_columns(matrix, columns, None, np.ones(len(columns)))
         change = nearest_image(part, -(part @ step[shown]), effort)
         step[shown] += change
         step[np.abs(step) <= _ROUGH * np.abs(change).max(initial=0)] = 0
         if np.abs(step).max() < 0.5:
             return None
     return None
+
+
+def _curved_rows(program: Program) -> Matrix:
+    """Those of Q, with unit length. A ray is parallel to them."""
+    if program.hessian is None:
+        return None
+    rows = sparse.csr_array(program.hessian.matrix())[np.flatnonzero(program.hessian.diagonal)]
+    return scaled(rows, reciprocal(row_norms(rows)))

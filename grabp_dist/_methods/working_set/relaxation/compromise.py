@@ -62,7 +62,7 @@ class Compromise(Optimising):
         return self.objective.at(x) + tally.penalty
 
     def size_of(self, point: Point) -> float:
-        return objective_size(point.tally, self.objective.costs, point.x)
+        return objective_size(point.tally, self.objective, point.x)
 
     def judge(self, x: Floats, sample_size: int | None = None) -> Prices:
         """Without a `sample_size` no rows are brought back."""
@@ -81,7 +81,7 @@ class Compromise(Optimising):
         """Scan all rows, and end the run if x is optimal."""
         prices = self.judge(x, sample_size)
         assert self.last
-        if self.last.is_feasible and not (prices.tally.broken_weight or self.objective.costs.any()):
+        if self.last.is_feasible and self.objective.is_constant and not prices.tally.broken_weight:
             self._listed = Certificate(np.zeros(0, np.int64), np.zeros(0))
             self._end("x meets every row.")
         self.end_if_optimal()
@@ -92,8 +92,8 @@ class Compromise(Optimising):
         """If the duals prove it of the last point that was scanned."""
         if not (self.last and self.duals):
             return
-        point, tol, cost = self.last, self.run.state.rule.tol, self.objective.costs
-        account, numbers, weights = Account(np.zeros((2, len(cost)))), [], []
+        point, tol, objective = self.last, self.run.state.rule.tol, self.objective
+        account, numbers, weights = Account(np.zeros((2, len(point.x)))), [], []
         for rows, duals in self.duals:
             sides = rows.upper, rows.lower_or_infinite, *rows.side_weights
             function = partial(_account, point.x, self.terms)
@@ -101,9 +101,9 @@ class Compromise(Optimising):
                 account = account.merged(own)
                 numbers.append(rows.known_numbers[block][added != 0])
                 weights.append(added[added != 0])
-        self.flaw = account.flaw(point.tally, self.terms.penalty, cost, point.x, _MARGIN * tol)
+        self.flaw = account.flaw(point.tally, self.terms.penalty, objective, point.x, _MARGIN * tol)
         is_optimal = point.is_feasible and self.flaw is None
-        if is_optimal or account.cancels(point.tally, cost, tol):
+        if is_optimal or account.cancels(point.tally, objective, point.x, tol):
             bound = point.objective - account.whole_gap(point.tally)
             if is_optimal or bound > self._bound:
                 listed = np.concatenate(numbers), np.concatenate(weights)
@@ -117,7 +117,7 @@ class Compromise(Optimising):
         norms = thinned(subsystem.norms) ** (2 if self.penalty == "squares" else 1)
         prices = np.concatenate([thinned(side) * norms for side in subsystem.rows.side_weights])
         prices = prices[(prices > 0) & (prices < np.inf)]
-        typical = np.median(prices) if len(prices) else np.linalg.norm(self.objective.costs) or 1
+        typical = np.median(prices) if len(prices) else self.objective.unit or 1
         self.unit = min(1.0, float(typical)) * (self.terms.tol if self.penalty == "squares" else 1)
 
     def _end(self, message: str) -> NoReturn:

@@ -29,7 +29,8 @@ class LeastLargest(Compromise):
         held, self.duals = self.as_subsystem(rows), ()
         if self._cost is None:
             self.measure_unit(held)
-            self._cost = Cost(np.append(self.objective.costs, 1.0), unit=self.unit)
+            costs, hessian = np.append(self.objective.costs, 1.0), self.objective.hessian
+            self._cost = Cost(costs, hessian=hessian and hessian.widened(), unit=self.unit)
         self._plain, (lifted, origins) = held, _lifted(held)
         sides = zip(rows.side_weights, held.excess(x), strict=True)
         level = max((w * v).max(initial=0, where=(w > 0) & (w < np.inf)) for w, v in sides)

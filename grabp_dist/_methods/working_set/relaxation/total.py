@@ -20,6 +20,7 @@ from grabp_dist._methods.working_set.relaxation.penalty_model import PenaltyMode
 
 _TIGHT = 1e-4  # of a usual slack
 _CONTRACTION = 0.03  # of one step to the next
+_FLATTENING = 2**-10  # of each variable, in a quadratic cost
 
 
 class LeastTotal(Compromise):
@@ -72,7 +73,7 @@ class LeastTotal(Compromise):
             self.measure_unit(held)
         if not self.is_modelled:
             self.subsystem, self.model = held, None
-            x = self.optimise(held, Cost(self.objective.costs, squares=squares, unit=self.unit), x)
+            x = self.optimise(held, self._cost(self.objective), x)
             if self.optimum and self.optimum.duals is not None:
                 self.duals = [(rows, self.optimum.duals)]
             return x
@@ -83,7 +84,7 @@ class LeastTotal(Compromise):
         if self._retreat is not None:
             x, self._retreat, self._promised = self._retreat, None, math.inf
             return x
-        start, x = x, self._minimise(self.model, x)
+        start, x = x, self._minimise(self.model, x, self.objective)
         if self.optimum and self.held.rounds:
             self._review_model(self.model, start, x)
         self._choose_favourites(self.model, x)
@@ -128,7 +129,8 @@ class LeastTotal(Compromise):
         if now.objective > before.objective + self.terms.tol * abs(before.objective):
             self._suffer_setback()
             step = now.x - before.x
-            start, end = ((self.objective.costs + at.tally.sums[0]) @ step for at in (before, now))
+            gradients = (self.objective.gradient(at.x) + at.tally.sums[0] for at in (before, now))
+            start, end = (gradient @ step for gradient in gradients)
             self._retreat = (
                 before.x + np.clip(np.nan_to_num(start / (start - end)), 0.02, 0.5) * step
             )
@@ -138,7 +140,9 @@ class LeastTotal(Compromise):
         earlier, self._promised = self._promised, math.inf
         if self.penalty == "count" or not (self.last and self.last.is_feasible):
             return
-        self._promised = model.fall(start, x) + float(self.objective.costs @ (start - x))
+        self._promised = model.fall(start, x) + float(
+            self.objective.gradient((start + x) / 2) @ (start - x)
+        )
         is_slow = not self._promised < earlier / settings.GROWTH
         enough = self.terms.tol * (self.unit + self.size_of(self.last))
         if model.squares and not self.is_near:
@@ -154,13 +158,23 @@ class LeastTotal(Compromise):
         if not self.roughness and self._promised <= enough and self.is_modelled:
             if not self.duals:
                 # Rows that stand for others have taken more than their own weight.
-                optimum = self.optimum
-                self._minimise(model.without_multiples(), x)
-                self.optimum, self.ray = optimum, None
+                self._seek_duals(model.without_multiples(), x, self.objective)
             self.end_if_optimal()
+            if self.objective.hessian and model.squares:
+                self._seek_duals(model, x, _flattened(self.objective, start))
+                self.end_if_optimal()
             is_slow |= not self.duals
         if is_slow:
             self._suffer_setback()
+
+    def _seek_duals(self, model: PenaltyModel, x: Floats, objective: Objective) -> None:
+        optimum = self.optimum
+        self._minimise(model, x, objective)
+        self.optimum, self.ray = optimum, None
+
+    def _cost(self, objective: Objective) -> Cost:
+        squares = self.penalty == "squares"
+        return Cost(objective.costs, hessian=objective.hessian, squares=squares, unit=self.unit)
 
     def _choose_favourites(self, model: PenaltyModel, x: Floats) -> None:
         """Where few rows are broken, the others are as good as hard, and x may jump far to where
@@ -185,7 +199,7 @@ class LeastTotal(Compromise):
         broken = excess[excess > 0]
         return min(self._step, float(np.sqrt(np.mean(broken**2))) if len(broken) else 0.0)
 
-    def _minimise(self, model: PenaltyModel, x: Floats) -> Floats:
+    def _minimise(self, model: PenaltyModel, x: Floats, objective: Objective) -> Floats:
         hard, rows = self.subsystem.hard(), model.rows
         if hard.size:
             # A row may be among both, so the soft copy takes a number of its own.
@@ -199,10 +213,9 @@ class LeastTotal(Compromise):
             # An error in a row's weight widens the gap of all rows by that row's multiple.
             exact = size / model.multiples.max(initial=1)
             size = min(size, self._promised) if self.roughness else exact
-        cost = Cost(
-            self.objective.costs + model.linear,
-            squares=model.squares,
-            unit=self.unit,
+        cost = replace(
+            self._cost(objective),
+            linear=objective.costs + model.linear,
             size=size,
             nearness=self._nearness(model, x),
         )
@@ -226,3 +239,10 @@ class LeastTotal(Compromise):
         if self._setbacks > settings.MOST_SETBACKS and self.is_modelled:
             raise stalled(NO_ROOM.format(self.held.capacity))
         self.held.enlarge(settings.GROWTH * self.held.size)
+
+
+def _flattened(objective: Objective, x: Floats) -> Objective:
+    """Nearly its tangent at x. Weights that cancel this prove x itself, and not a point near it."""
+    assert objective.hessian
+    hessian = objective.hessian.scaled(np.full(len(x), _FLATTENING))
+    return Objective(objective.gradient(x) - hessian @ x, hessian=hessian)

@@ -1,0 +1,64 @@
+"""The matrix Q of a convex cost x'Qx / 2."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from grabp_dist._core.types import Floats, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    diagonal: Floats
+    coupling: Matrix | None = None  # the other entries, dense or CSR; None if there are none
+
+    def __matmul__(self, x: Floats) -> Floats:
+        return self.diagonal * x + (0 if self.coupling is None else self.coupling @ x)
+
+    def sizes(self, x: Floats) -> Floats:
+        """|Q| |x|."""
+        return np.asarray(self._absolute @ np.abs(x))
+
+    def gradient_sizes(self, x: Floats, objective_size: float) -> Floats:
+        """Those against which Q x is measured.
+
+        A column's terms may all be rounding errors about 0. So the slope also counts that it would
+        have where that variable alone cost as much as the whole objective.
+        """
+        return self.sizes(x) + np.sqrt(self.diagonal) * np.sqrt(objective_size)
+
+    def bending_row(self, ray: Floats, tol: float) -> int | None:
+        """The first in which Q ray is not 0, if there is one."""
+        bends = ~(np.abs(self @ ray) <= tol * self.sizes(ray))
+        return int(bends.argmax()) if bends.any() else None
+
+    def scaled(self, columns: Floats) -> "Hessian":
+        """diag(columns) Q diag(columns)."""
+        coupling = self.coupling
+        if coupling is not None:
+            coupling = coupling * columns * columns[:, None]
+            coupling = coupling if isinstance(coupling, np.ndarray) else coupling.tocsr()
+        return Hessian(self.diagonal * columns**2, coupling)
+
+    def widened(self) -> "Hessian":
+        """With one more variable, which has no part in it."""
+        coupling, n = self.coupling, len(self.diagonal) + 1
+        if isinstance(coupling, np.ndarray):
+            coupling = np.pad(coupling, (0, 1))
+        elif coupling is not None:
+            coupling = coupling.copy()
+            coupling.resize(n, n)
+        return Hessian(np.append(self.diagonal, 0), coupling)
+
+    def matrix(self) -> Matrix:
+        from scipy import sparse
+
+        if isinstance(self.coupling, np.ndarray):
+            return self.coupling + np.diag(self.diagonal)
+        diagonal = sparse.diags_array(self.diagonal, format="csr")
+        return diagonal if self.coupling is None else diagonal + self.coupling
+
+    @cached_property
+    def _absolute(self) -> "Hessian":
+        return Hessian(self.diagonal, None if self.coupling is None else abs(self.coupling))
