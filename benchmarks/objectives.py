@@ -20,9 +20,10 @@ _FILES = systems.DATA / "applications"
 _QUANTREG = """
 suppressMessages(library(quantreg)); a <- commandArgs(TRUE); m <- as.integer(a[2]); set.seed(0)
 v <- readBin(a[1], "double", file.size(a[1]) / 8); y <- v[1:m]; X <- matrix(v[-(1:m)], m)
-for (k in 1:3) {
-  seconds <- system.time(fit <- rq.fit.pfnb(X, y, 0.5))[3]
-  cat(seconds, format(sum(abs(y - X %*% fit$coefficients)), digits = 15), "\n")
+rm(v)
+for (k in 1:as.integer(a[4])) {
+  seconds <- system.time(fit <- rq.fit.pfnb(X, y, as.double(a[3])))[3]
+  cat(seconds, format(fit$coefficients, digits = 15), "\n")
 }
 """
 
@@ -93,7 +94,8 @@ def median_regression() -> None:
     y = values + rng.standard_t(3, len(values))
     [(ours, result)] = race(partial(gd.relax, A, y, lower=y, seed=0))
     assert result.status == "optimal"
-    theirs = _quantreg(A, y, result.objective)
+    theirs, x = quantreg(A, y, 0.5, 3) or (np.nan, result.x)
+    assert np.isclose(np.abs(A @ x - y).sum(), result.objective, 1e-7)
     row("sum, 1,000,000 x 50", ours, result.passes, "quantreg", theirs, theirs / ours)
 
     b = values + rng.uniform(-1, 3, len(values))
@@ -111,21 +113,23 @@ def median_regression() -> None:
         row(label, ours, result.passes, "L-BFGS-B", theirs, theirs / ours)
 
 
-def _quantreg(A: np.ndarray, y: np.ndarray, optimum: float) -> float:
-    """The best time of `rq.fit.pfnb`; NaN without R."""
+def quantreg(
+    A: np.ndarray, y: np.ndarray, quantile: float, rounds: int
+) -> tuple[float, np.ndarray] | None:
+    """The best time of `rq.fit.pfnb`, and its coefficients; None without R."""
     if not shutil.which("Rscript"):
-        return np.nan
+        return None
     with tempfile.TemporaryDirectory() as folder:
-        np.append(y, A.T).tofile(data := Path(folder, "data"))
+        with (data := Path(folder, "data")).open("wb") as file:
+            for column in y, *A.T:
+                column.tofile(file)
         (script := Path(folder, "fit.R")).write_text(_QUANTREG)
-        done = subprocess.run(
-            ["Rscript", script, data, str(len(y))], capture_output=True, text=True
-        )
+        arguments = map(str, (script, data, len(y), quantile, rounds))
+        done = subprocess.run(["Rscript", *arguments], capture_output=True, text=True)
     if done.returncode:
-        return np.nan
-    seconds, objectives = np.loadtxt(done.stdout.splitlines()).T
-    assert np.allclose(objectives, optimum, 1e-7)
-    return float(seconds.min())
+        return None
+    runs = np.loadtxt(done.stdout.splitlines(), ndmin=2)
+    return float(runs[:, 0].min()), runs[0, 1:]
 
 
 def _lbfgsb(system: peer_solvers.System, enough: float) -> None:

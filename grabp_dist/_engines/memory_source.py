@@ -20,13 +20,14 @@ class MemorySource:
 
     digest = None
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, height: int | None = None) -> None:
         self._rows, A = rows, rows.A
         self.shape = m, _ = A.shape
         dense = isinstance(A, np.ndarray)
         work = A.size if dense else 2 * len(A.data) + 8 * m
         # Both the number of chunks and their size grow as the root of the work.
         count = 2 ** math.ceil(math.log2(max(1, work / _ENTRIES_IN_ONE_CHUNK)) / 2)
+        count = -(-m // height) if height else count
         self.edges = np.unique(np.arange(count + 1) * m // count)
         nbytes = matrix_bytes(A) + 16 * m
         self.chunk_bytes = nbytes * int(np.diff(self.edges).max(initial=0)) // max(1, m)

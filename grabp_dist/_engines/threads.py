@@ -39,7 +39,9 @@ class ThreadEngine:
         self._whole = source if isinstance(source, MemorySource) and bounds is None else None
         self._held: Rows | None = None
         readers, room = plan_streaming(threads, layout.chunk_bytes, memory)
-        self._shard = Shard(layout.columns, threads, readers, Stock(room), layout.chunk_bytes, poll)
+        # A transient source makes its chunks from the user's array, which is not to be copied.
+        stock = Stock(room, lambda: not getattr(source, "is_transient", False))
+        self._shard = Shard(layout.columns, threads, readers, stock, layout.chunk_bytes, poll)
         may_change = getattr(source, "may_change", False)
         for index, start in enumerate(layout.edges[:-1].tolist()):
             if bounds is not None and start == layout.rows:

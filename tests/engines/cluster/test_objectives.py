@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import grabp_dist as gd
-from tests.engines.cluster.sites import until
+from tests.engines.cluster.sites import bytes_received, until
 from tests.engines.cluster.systems import at, planted
 
 A, B = planted(30_000, 8)
@@ -46,3 +46,23 @@ def test_a_lost_worker_does_not_change_the_optimum(site, client, name):
     until(lambda: victim not in client.nthreads())
     assert found.iterations > 1
     assert (found.status, found.objective) == ("optimal", pytest.approx(expected.objective, 1e-7))
+
+
+def test_a_ridge_is_checked_by_the_workers(client):
+    ridge = {"quadratic": np.full(8, 500.0), "penalty": "sum", "client": client}
+    model = da.from_array(A, (5000, -1)), NOISY
+    found = gd.relax(*model, lower=NOISY, **ridge)
+    assert found.status == "optimal"
+    assert gd.check(*model, lower=NOISY, **ridge, x=found.x, duals=found.duals).ok
+
+
+def test_the_estimator_leaves_a_persisted_array_on_the_workers(client):
+    estimator = pytest.importorskip("grabp_dist.sklearn", exc_type=ImportError).QuantileRegressor
+    X = client.persist(da.random.default_rng(0).standard_normal((100_000, 20), chunks=(5000, -1)))
+    y = X[:, 0] + da.random.default_rng(1).standard_normal(len(X), chunks=5000)
+    before = bytes_received()
+    with client.as_current():
+        fitted = estimator(quantile=0.9, alpha=0.01).fit(X, y)
+    assert bytes_received() - before < X.nbytes / 10
+    assert np.flatnonzero(fitted.coef_).tolist() == [0]
+    assert fitted.intercept_ == pytest.approx(1.28, abs=0.03)

@@ -1,0 +1,128 @@
+"""A linear or quadratic programme in standard form: folded, solved, and unfolded again."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from grabp_dist._api.calls import minimize, relax
+from grabp_dist._blocks.scaling import scaled
+from grabp_dist._core.certificate import Certificate
+from grabp_dist._core.result import Result
+from grabp_dist._core.rows import Rows, take_rows
+from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._plugins.folding import Model, folds_of
+
+_DENSE_SHARE = 1 / 3
+_LEAST_EIGENVALUE = 1e-6  # of A'A with a unit diagonal
+
+
+class Answer(NamedTuple):
+    result: Result  # of the folded model
+    x: Floats
+    duals: Floats | None  # for each row: of the optimum, or of the proof that there is no x
+
+
+def solve_standard_form(model: Model, options: Mapping[str, Any]) -> Answer:
+    with np.errstate(all="ignore"):
+        folds = folds_of(model)
+    result, x, duals = _solve(folds[-1].after if folds else model, options)
+    with np.errstate(all="ignore"):
+        for fold in reversed(folds):
+            x = fold.primal(x)
+            duals = None if duals is None else fold.dual(duals, with_cost=result.success)
+    return Answer(result, x, duals)
+
+
+class _Bounds:
+    """Hard rows of one entry. The tightest for each side of a variable stands for them all."""
+
+    def __init__(self, rows: Rows) -> None:
+        A, (m, n) = rows.A, rows.A.shape
+        hard = np.flatnonzero(rows.side_weights[0] == np.inf)
+        part = A if len(hard) == m else A[hard]
+        self.rows = hard[np.asarray((part != 0).sum(axis=1)) == 1]
+        lone = sparse.coo_array(A[self.rows])
+        lone.eliminate_zeros()
+        own, columns = self.rows[lone.row], lone.col
+        ends = np.sort([rows.lower_or_infinite[own] / lone.data, rows.upper[own] / lone.data], 0)
+        self.ends = np.array([np.full(n, -np.inf), np.full(n, np.inf)])
+        self._owners, self._entries = np.zeros((2, n), np.int64), np.ones((2, n))
+        for side, tighten in enumerate((np.maximum, np.minimum)):
+            tighten.at(self.ends[side], columns, ends[side])
+            tightest = ends[side] == self.ends[side, columns]
+            self._owners[side, columns[tightest]] = own[tightest]
+            self._entries[side, columns[tightest]] = lone.data[tightest]
+
+    def on_rows(self, proof: Certificate) -> tuple[Indices, Floats]:
+        places = (proof.bound_weights > 0).astype(int), proof.bound_columns
+        return self._owners[places], proof.bound_weights / self._entries[places]
+
+
+def _solve(model: Model, options: Mapping[str, Any]) -> Answer:
+    A, (m, n) = model.rows.A, model.rows.A.shape
+    rows = replace(model.rows, A=A.toarray() if A.nnz > _DENSE_SHARE * m * n else A.tocsr())
+    is_squared = np.zeros(m, bool) if model.is_squared is None else model.is_squared
+    Q, cost, used, own = model.Q, model.cost, np.arange(m), rows
+    if written_out := _written_out(rows, is_squared):
+        Q, cost, used = Q + written_out[0], cost + written_out[1], used[~is_squared]
+        own = take_rows(rows, used)
+    bounds, upper, lower = _Bounds(own), own.upper.copy(), own.lower_or_infinite.copy()
+    upper[bounds.rows], lower[bounds.rows] = np.inf, -np.inf
+    system: dict[str, Any] = {
+        "A": np.ascontiguousarray(own.A) if isinstance(own.A, np.ndarray) else own.A,
+        "b": upper,
+        "lower": lower if np.isfinite(lower).any() else None,
+        "bounds": tuple(bounds.ends),
+        "cost": cost,
+        "quadratic": Q if Q.size else None,
+    }
+    above, below = own.side_weights
+    if (above < np.inf).any():
+        penalty = "squares" if is_squared[used].any() else "sum"
+        result = relax(**system, penalty=penalty, weights=above, lower_weights=below, **options)
+    else:
+        result = minimize(**system, **options)
+    if (proof := result.duals if result.success else result.certificate) is None:
+        return Answer(result, result.x, None)
+    duals = np.zeros(m)
+    if result.success and rows.weights is not None:
+        broken = used[:0] if result.violated is None else used[result.violated]
+        duals = _slopes(rows, is_squared, result.x, broken)
+    for places, weights in (proof.rows, proof.weights), bounds.on_rows(proof):
+        np.add.at(duals, used[places], weights)
+    return Answer(result, result.x, duals)
+
+
+def _written_out(rows: Rows, is_squared: Mask) -> tuple[Matrix, Floats] | None:
+    """The squared equations as Q and a cost: if they must be, beside kinks, or if that is better.
+
+    It gives x to more digits than a penalty does, unless it squares a large condition number.
+    """
+    weights, n = rows.side_weights[0], rows.A.shape[1]
+    is_needed = (weights[~is_squared] < np.inf).any()
+    are_many = np.count_nonzero(is_squared) > 2 * n and isinstance(rows.A, np.ndarray)
+    are_equations = np.array_equal(rows.upper[is_squared], rows.lower_or_infinite[is_squared])
+    if not (is_squared.any() and are_equations and (is_needed or are_many)):
+        return None
+    roots = np.sqrt(np.where(is_squared, 2 * weights, 0))
+    A = scaled(rows.A, roots)
+    Q = A.T @ A
+    if not is_needed:
+        seen = np.flatnonzero(Q.diagonal())
+        unit = Q[np.ix_(seen, seen)] / np.sqrt(np.outer(*[Q.diagonal()[seen]] * 2))
+        if not (np.isfinite(unit).all() and (np.linalg.eigvalsh(unit) > _LEAST_EIGENVALUE).all()):
+            return None
+    return Q, -(roots * np.where(is_squared, rows.upper, 0)) @ A
+
+
+def _slopes(rows: Rows, is_squared: Mask, x: Floats, broken: Indices) -> Floats:
+    """Of each row's penalty. The result lists only what its dual weights add to them."""
+    values, (above, below) = rows.A @ x, rows.side_weights
+    excess = values - values.clip(rows.lower_or_infinite, rows.upper)
+    is_broken = np.zeros(len(values), bool)
+    is_broken[broken] = True
+    pull = np.where(is_squared, 2 * excess, np.sign(excess) * is_broken)
+    return np.asarray(pull * np.where(above < np.inf, np.where(excess > 0, above, below), 0))

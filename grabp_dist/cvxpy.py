@@ -1,0 +1,106 @@
+"""A CVXPY solver for linear and quadratic programmes with many rows. It needs the extra `cvxpy`."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from grabp_dist._core.errors import InputError, missing_extra
+from grabp_dist._core.result import Status
+
+try:
+    from cvxpy import settings
+    from cvxpy.error import SolverError
+    from cvxpy.reductions.solution import Solution, failure_solution
+    from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
+    from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+except ImportError as error:
+    raise missing_extra(__name__, "cvxpy") from error
+
+__all__ = ["Solver"]
+
+_STATUSES = {
+    Status.OPTIMAL: settings.OPTIMAL,
+    Status.INFEASIBLE: settings.INFEASIBLE,
+    Status.UNBOUNDED: settings.UNBOUNDED,
+    Status.TIME_LIMIT: settings.USER_LIMIT,
+    Status.ITERATION_LIMIT: settings.USER_LIMIT,
+}
+_CVXPYS_OWN = ("use_quad_obj",)
+_CITATION = """@misc{grabp_dist,
+  title = {grabp-dist},
+  note = {Greedy randomized average block projection (Zhu, Lei and Xie), with an exact finish}
+}"""
+
+
+class Solver(QpSolver):  # type: ignore[misc]
+    """Pass an instance as `problem.solve(solver=Solver())`.
+
+    Further keywords of `solve` are those of `minimize`: tol, max_iter, time_limit, seed, progress,
+    checkpoint, client, threads and memory_limit.
+    """
+
+    def name(self) -> str:
+        return "GRABP"
+
+    def import_solver(self) -> None:
+        """It is this package."""
+
+    def cite(self, data: Any) -> str:
+        return _CITATION
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any],
+        solver_cache: Any = None,
+    ) -> dict[str, Any]:
+        from grabp_dist._api.running import Options
+        from grabp_dist._plugins.standard_form import solve_standard_form
+
+        started, known = time.perf_counter(), [n for n in Options._fields if n != "callback"]
+        options = {name: v for name, v in solver_opts.items() if name not in _CVXPYS_OWN}
+        for name in options.keys() - known:
+            raise InputError(f"there is no option {name!r}; there are {', '.join(known)}")
+        if (data[settings.G] == -np.inf).any() or np.isinf(data[settings.B]).any():
+            return {"status": settings.INFEASIBLE, "duals": None, "stats": {}}
+        model = _model(data)
+        result, x, duals = solve_standard_form(model, {"seed": 0, "progress": verbose} | options)
+        if result.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if result.status not in _STATUSES:
+            raise SolverError(f"Solver {self.name()!r} failed. {result.message}")
+        value = float((model.Q @ x / 2 + model.cost) @ x)
+        stats = {
+            settings.SOLVE_TIME: time.perf_counter() - started,
+            settings.NUM_ITERS: result.iterations,
+            settings.EXTRA_STATS: {"message": result.message},
+        }
+        status = _STATUSES[result.status]
+        return {"status": status, "x": x, "value": value, "duals": duals, "stats": stats}
+
+    def invert(self, solution: dict[str, Any], inverse_data: Any) -> Any:
+        status, duals, stats = solution["status"], {}, solution["stats"]
+        if solution["duals"] is not None:
+            constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+            duals = get_dual_values(solution["duals"], extract_dual_value, constraints)
+        if status not in settings.SOLUTION_PRESENT:
+            return failure_solution(status, stats, duals)
+        value = solution["value"] + inverse_data[settings.OFFSET]
+        return Solution(status, value, {inverse_data[self.VAR_ID]: solution["x"]}, duals, stats)
+
+
+def _model(data: dict[str, Any]) -> Any:
+    """A x = b and F x <= g, as one set of rows."""
+    from scipy import sparse
+
+    from grabp_dist._core.rows import Rows
+    from grabp_dist._plugins.folding import Model
+
+    A, b, F, g = (data[name] for name in (settings.A, settings.B, settings.F, settings.G))
+    matrix = sparse.vstack([A, F], "csc") if len(b) and len(g) else A if len(b) else F
+    rows = Rows(matrix, np.append(b, g), np.append(b, np.full(len(g), -np.inf)))
+    P = data[settings.P]
+    return Model(sparse.csc_array((P + P.T) / 2), np.asarray(data[settings.Q], np.float64), rows)
