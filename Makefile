@@ -14,11 +14,13 @@ demo: $(VENV)/.runtime
 	$(BIN)/grabp solve "$$folder/demo.zarr" --workers 2 -o "$$folder/x.npy"; \
 	$(BIN)/grabp check "$$folder/demo.zarr" --x "$$folder/x.npy"
 
+# The cluster tests mostly wait, so a third process keeps two cores busy.
 test: $(VENV)/.development
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest -q --numprocesses 3 --dist loadfile
 
 test-random: $(VENV)/.development
-	RANDOM_MODELS=5000 $(BIN)/python -m pytest -q --numprocesses 2 tests/methods/test_random_models.py
+	RANDOM_MODELS=5000 $(BIN)/python -m pytest -q --numprocesses 2 \
+		tests/methods/test_random_models.py tests/methods/test_reduce.py
 
 # The cluster tests, with each dependency at the lower bound that pyproject.toml gives it.
 test-oldest: $(OLDEST)/.installed

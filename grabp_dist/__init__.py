@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from grabp_dist._version import __version__
 
 if _TYPE_CHECKING:
-    from grabp_dist._api.calls import check, minimize, project, relax, solve
+    from grabp_dist._api.calls import check, minimize, project, reduce, relax, solve
     from grabp_dist._core.certificate import Certificate
     from grabp_dist._core.problem import Problem
     from grabp_dist._core.result import Result, Status
@@ -33,6 +33,7 @@ __all__ = [
     "minimize",
     "project",
     "read_matrix",
+    "reduce",
     "relax",
     "save",
     "solve",
@@ -40,7 +41,7 @@ __all__ = [
 
 # Names load on first use, so that the import and `grabp --help` pay for neither Numba nor Dask.
 _HOMES = {
-    "_api.calls": ("check", "minimize", "project", "relax", "solve"),
+    "_api.calls": ("check", "minimize", "project", "reduce", "relax", "solve"),
     "_core.certificate": ("Certificate",),
     "_io.load": ("load", "read_matrix"),
     "_store.save": ("save",),

@@ -234,6 +234,46 @@ def relax(
     return run((A, b, lower, bounds), method, options, extra=extra)
 
 
+def reduce(
+    A: Any,
+    b: Any = None,
+    *,
+    lower: Any = None,
+    bounds: Any = None,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    seed: int | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+) -> Result:
+    """Find the sides that matter: those that, with the bounds, imply all the others.
+
+    `kept` and `lower_kept` list the rows whose upper side, and whose lower side, stays. They always
+    describe the same region, and with the status `feasible` none of them can be left out. An empty
+    region is `infeasible`. The other arguments are those of `solve`.
+    """
+    from grabp_dist._methods.redundancy.goal import Reduce
+
+    options = Options(
+        tol,
+        max_iter,
+        time_limit,
+        seed,
+        callback,
+        progress,
+        checkpoint,
+        client,
+        threads,
+        memory_limit,
+    )
+    return run((A, b, lower, bounds), lambda executor: Reduce(), options, has_dear_rows=True)
+
+
 def check(
     A: Any,
     b: Any = None,
@@ -286,7 +326,8 @@ def check(
     rule = Rule(one_of("stop", stop, RULES), number("tol", tol, 0, 1, "[)"))
     system = A, b, lower, bounds
     with closing(Executor(system, client, threads, memory_limit, extra)) as executor:
-        shape, shuffled = executor.shape, executor.problem.row_numbers is not None
+        shape = executor.first_bound, executor.shape[1]
+        shuffled = executor.problem.row_numbers is not None
 
         def objective() -> Objective:
             return (executor.added_cost if extra else executor.objective)(cost, quadratic)

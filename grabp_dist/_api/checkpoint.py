@@ -18,7 +18,8 @@ from grabp_dist._methods.run import Method, State
 from grabp_dist._methods.stopping import Rule
 
 FORMAT = "grabp-checkpoint"
-VERSION = 1
+VERSION = 2
+_FURTHER = "further_"  # begins the names of a method's own arrays. Only those need version 2.
 _ARRAYS = ("x", "best_x", "momentum", "history")
 
 
@@ -41,8 +42,10 @@ class Checkpoint:
 
     def write(self, state: State) -> None:
         scalars = {name: value for name, value in vars(state).items() if name not in _ARRAYS}
+        further = {_FURTHER + name: array for name, array in scalars.pop("arrays").items()}
         scalars["rule"] = dataclasses.asdict(state.rule)
-        header = {"format": FORMAT, "version": VERSION, "call": self._call, "state": scalars}
+        version = VERSION if further else 1
+        header = {"format": FORMAT, "version": version, "call": self._call, "state": scalars}
         with atomic_write(self._path) as file:
             np.savez(
                 file,
@@ -51,6 +54,7 @@ class Checkpoint:
                 best_x=state.best_x,
                 momentum=state.momentum,
                 history=np.array(state.history, HISTORY_FIELDS),
+                **further,
             )
 
     def read(self, seed: int | None) -> State | None:
@@ -85,6 +89,8 @@ class Checkpoint:
                     f"release reads up to {VERSION}; upgrade grabp-dist"
                 )
             fields = header["state"] | {name: archive[name] for name in _ARRAYS}
+            further = [name for name in archive if name.startswith(_FURTHER)]
+            fields["arrays"] = {name.removeprefix(_FURTHER): archive[name] for name in further}
         fields["rule"] = Rule(**fields["rule"])
         fields["milestone"] = tuple(fields["milestone"])
         fields["history"] = fields["history"].tolist()

@@ -135,7 +135,5 @@ def _figures(news: "Progress | StageProgress") -> str:
             f"{news.stage}, step {news.steps:,}, "
             f"max violation {news.max_violation:.2e} in the working set"
         )
-    return (
-        f"iteration {news.iteration:,}, {news.passes:,.1f} passes, "
-        f"max violation {news.max_violation:.2e}"
-    )
+    remark = news._remark or f"max violation {news.max_violation:.2e}"
+    return f"iteration {news.iteration:,}, {news.passes:,.1f} passes, {remark}"

@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from contextlib import closing, nullcontext
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from grabp_dist._methods.blas import single_threaded_blas
 
 # Asking how much memory is free would add a tenth to a small solve.
 _SMALL_CHUNK_BYTES, _SMALL_BUDGET = 2**20, 2**28
+_DEAR_CHUNKS, _DEAR_ROWS = 8, 1000
 
 
 class Executor:
@@ -39,10 +41,12 @@ class Executor:
         threads: Any,
         memory: Any,
         extra: Mapping[str, Any] | None = None,
+        has_dear_rows: bool = False,
     ) -> None:
         """`system` is A, b, lower and bounds, as the user gave them.
 
         `extra` holds further per-row vectors, each under the name of its field in `Rows`.
+        If the job `has_dear_rows`, even a few thousand are cut into chunks for threads to share.
         """
         self._started = time.perf_counter()
         self._threads = None if threads is None else whole_number("threads", threads, 1)
@@ -66,10 +70,19 @@ class Executor:
             raise
         self.problem = problem
         self._source = chunked or MemorySource(
-            Rows(problem.A, problem.b, problem.lower, problem.row_numbers, **extra)
+            Rows(problem.A, problem.b, problem.lower, problem.row_numbers, **extra),
+            min(_DEAR_CHUNKS, problem.A.shape[0] // _DEAR_ROWS) * has_dear_rows,
         )
         self.shape = self._source.shape
         self.in_this_process = not chunked and not self._cluster
+
+    @cached_property
+    def first_bound(self) -> int:
+        """Bounds are numbered after the rows, which may have kept numbers from a larger problem."""
+        numbers, m = self.problem.row_numbers, self.shape[0]
+        if numbers is None or not m:
+            return m
+        return max(m, 1 + int(numbers.max()))
 
     def per_column(self, name: str, value: Any) -> Floats:
         """A finite number for each variable; zeros for None."""
@@ -110,9 +123,12 @@ class Executor:
         )
 
     def run(self, job: Job[Outcome], listener: Listener) -> Outcome:
-        source, bounds = self._source, bounds_as_rows(self.problem.bounds, self.shape[0])
+        source, first = self._source, self.first_bound
+        bounds = bounds_as_rows(self.problem.bounds, first)
         if self._cluster:
-            return self._cluster.run(job, source, bounds, self._threads, listener, self._started)
+            return self._cluster.run(
+                job, source, bounds, first, self._threads, listener, self._started
+            )
         watch = Watch(listener, job.seconds, time.perf_counter() - self._started)
         threads = self._threads or default_threads()
         is_small = self.in_this_process and source.chunk_bytes < _SMALL_CHUNK_BYTES
@@ -122,7 +138,8 @@ class Executor:
         memory = int((1 - DRIVER_SHARE) * budget)
         # A chunk such as `A @ x` must round alike each time, which depends on BLAS's threads.
         blas = single_threaded_blas() if getattr(source, "may_change", False) else nullcontext()
-        with blas, closing(ThreadEngine(source, bounds, threads, memory, watch.poll)) as engine:
+        engine = ThreadEngine(source, bounds, threads, memory, watch.poll, first)
+        with blas, closing(engine):
             return job(engine, watch)
 
     def close(self) -> None:

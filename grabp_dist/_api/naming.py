@@ -1,13 +1,17 @@
-"""Put the input's own names for rows and variables into messages, which drivers write without."""
+"""Put the input's own names and numbers into results, which drivers write without."""
 
 import re
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from grabp_dist._core.problem import Problem
-from grabp_dist._core.result import Report, Result
+from grabp_dist._core.result import Report, Result, counted
+from grabp_dist._core.types import Indices
 from grabp_dist._inputs.labels import Labels
 
 _MOST_NAMED = 5
@@ -26,6 +30,30 @@ def result_with_names(result: Result, problem: Problem) -> Result:
         if shown := _quoted(names, distinct[:_MOST_NAMED]):
             message += f" {heading}: {shown}{', ...' if len(distinct) > _MOST_NAMED else '.'}"
     return replace(result, message=message)
+
+
+def result_with_numbers(result: Result, problem: Problem) -> Result:
+    """For `reduce`, whose driver knows undecided rows only by their positions."""
+    if result.kept is None or result.lower_kept is None:
+        return result
+
+    def numbers(positions: Indices, sides: Any) -> Indices:
+        if sides is None:
+            return positions[:0]
+        if isinstance(sides, np.ndarray):
+            positions = positions[np.isfinite(sides[positions])]
+        if problem.row_numbers is None or not len(positions):
+            return positions
+        return np.sort(np.asarray(problem.row_numbers[positions], np.int64))
+
+    upper, lower = numbers(result.kept, problem.b), numbers(result.lower_kept, problem.lower)
+    message, total = result.message, len(upper) + len(lower)
+    if not result.success:
+        undecided = total - result._needed
+        message += (
+            f" The same region is described by {counted(total, 'side')}, {undecided:,} undecided."
+        )
+    return replace(result, kept=upper, lower_kept=lower, message=message)
 
 
 def report_with_names(report: Report, problem: Problem) -> Report:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from grabp_dist._api.checkpoint import Checkpoint
 from grabp_dist._api.executor import Executor
 from grabp_dist._api.listener import UserListener
-from grabp_dist._api.naming import result_with_names
+from grabp_dist._api.naming import result_with_names, result_with_numbers
 from grabp_dist._core.arguments import number, one_of, whole_number
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.result import Progress, Result
@@ -54,15 +54,17 @@ def run(
     stop: str = "rows",
     start: tuple[str, Any] = ("x0", None),
     extra: Mapping[str, Any] | None = None,
+    has_dear_rows: bool = False,
 ) -> Result:
-    """`system` and `extra` are as `Executor` takes them; `start` is a name and a value."""
+    """`start` is a name and a value. `system` and the last two are as `Executor` takes them."""
     started = time.perf_counter()
     rule = Rule(one_of("stop", stop, RULES), number("tol", options.tol, 0, 1, "[)"))
     limits = options.limits()
     seed = None if options.seed is None else whole_number("seed", options.seed, 0)
 
     with ExitStack() as stack:
-        executor = Executor(system, options.client, options.threads, options.memory_limit, extra)
+        place = options.client, options.threads, options.memory_limit
+        executor = Executor(system, *place, extra, has_dear_rows)
         stack.callback(executor.close)
         method = method_for(executor)
         if method._in_memory_only and not executor.in_this_process:
@@ -84,5 +86,5 @@ def run(
         listener = UserListener(options.callback, show, file.write if file else None)
         with listener.catching_signals():
             result = executor.run(Solve(method, x, state, limits, executor.memory_limit), listener)
-        result = result_with_names(result, executor.problem)
+        result = result_with_numbers(result_with_names(result, executor.problem), executor.problem)
     return replace(result, seconds=earlier + time.perf_counter() - started)

@@ -213,6 +213,19 @@ def build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]
         certificate={"help": "write the proof of the verdict as JSON"},
     )
     command(
+        "solving.reduce",
+        "FILE",
+        "find the rows that matter, which imply all the others",
+        {
+            "problem": _PROBLEM,
+            "method": "--tol --seed",
+            **_SOLVING,
+            "output": "--output --overwrite --certificate --json",
+        },
+        _EXITS,
+        output={"metavar": "STORE", "help": "write the smaller problem, such as to small.zarr"},
+    )
+    command(
         "solving.check",
         "FILE (--x FILE | --certificate FILE)",
         "check a point, or the proof of a verdict",

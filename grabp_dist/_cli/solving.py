@@ -1,9 +1,10 @@
-"""The commands solve, project, minimize, relax and check."""
+"""The commands solve, project, minimize, relax, reduce and check."""
 
 import dataclasses
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,19 @@ def relax(options: Namespace) -> Exit:
     return _search(options, calls.relax, "cost", *_PER_ROW, penalty=options.penalty)
 
 
+def reduce(options: Namespace) -> Exit:
+    from grabp_dist._io.subset import check_target, save_sides
+
+    def write(path: str, result: Result, problem: Problem) -> None:
+        with working(f"Writing {path}"):
+            save_sides(path, problem, result, options.overwrite, options.memory_limit)
+
+    _check_outputs(options, "checkpoint", "certificate")
+    if options.output is not None:
+        check_target(options.output, options.overwrite)
+    return _report(options, *_inputs(options), calls.reduce, write)
+
+
 def check(options: Namespace) -> Exit:
     evidence = {} if options.certificate is None else read_certificate(options.certificate)
     problem, vectors = _inputs(options, "x", "x0", "cost", *_PER_ROW)
@@ -76,22 +90,32 @@ def check(options: Namespace) -> Exit:
 
 
 def _search(options: Namespace, run: Callable[..., Result], *names: str, **own: Any) -> Exit:
-    _check_outputs(options)
-    problem, vectors = _inputs(options, *names)
+    _check_outputs(options, *_OUTPUTS)
+    if options.output is not None:
+        check_solution_path(options.output)
+    return _report(options, *_inputs(options, *names), partial(run, **own), _write_point)
+
+
+def _report(
+    options: Namespace,
+    problem: Problem,
+    vectors: dict[str, Any],
+    run: Callable[..., Result],
+    write: Callable[[str, Result, Problem], None],
+) -> Exit:
     with client_for(options) as client:
         with sigterm_interrupts(False):
             result = run(
                 problem,
                 client=client,
                 progress=on_terminal(),
-                **own,
                 **vectors,
                 **_picked(options, "tol", "max_iter", "time_limit", "seed", "checkpoint"),
                 **_picked(options, "threads", "memory_limit"),
             )
         # The files come before the slow closing of a cluster, and a full disk hides no verdict.
         try:
-            _write_outputs(options, result, problem)
+            _write_outputs(options, result, problem, write)
         finally:
             if options.json:
                 say_json(result_fields(result))
@@ -116,7 +140,7 @@ def _method(options: Namespace) -> Method:
 
 def _picked(options: Namespace, *names: str) -> dict[str, Any]:
     """Those of these flags that have a value, as keyword arguments."""
-    return {name: value for name in names if (value := getattr(options, name)) is not None}
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
 def _inputs(options: Namespace, *names: str) -> tuple[Problem, dict[str, Any]]:
@@ -134,19 +158,17 @@ def _inputs(options: Namespace, *names: str) -> tuple[Problem, dict[str, Any]]:
             else read_vector(path, n, names=problem.column_names)
             for name, path in paths.items()
         }
-    if options.run[1] in ("minimize", "check"):
+    if options.run[1] in ("minimize", "reduce", "check"):
         warned.append(UNUSED_OBJECTIVE)
     remark_notes(problem.notes, warned)
     return problem, vectors
 
 
-def _check_outputs(options: Namespace) -> None:
-    for path in _picked(options, *_OUTPUTS).values():
+def _check_outputs(options: Namespace, *files: str) -> None:
+    for path in _picked(options, *files).values():
         check_writable(path)
     check_apart(options, _OUTPUTS)
-    if options.output is not None:
-        check_solution_path(options.output)
-    if options.plot is not None:
+    if _picked(options, "plot"):
         if Path(options.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"{options.plot}: a plot's name must end in .png, .svg or .pdf")
         try:
@@ -155,14 +177,23 @@ def _check_outputs(options: Namespace) -> None:
             raise InputError(str(error)) from error
 
 
-def _write_outputs(options: Namespace, result: Result, problem: Problem) -> None:
+def _write_point(path: str, result: Result, problem: Problem) -> None:
+    write_solution(path, result.x, problem.column_names)
+    if result.status not in _EXITS:
+        remark(f"note: {path} holds the point reached, which is not a solution.")
+
+
+def _write_outputs(
+    options: Namespace,
+    result: Result,
+    problem: Problem,
+    write: Callable[[str, Result, Problem], None],
+) -> None:
     if options.output is not None:
         if result.status is Status.INFEASIBLE:
             _remark_unwritten(options.output, "there is no solution")
         else:
-            write_solution(options.output, result.x, problem.column_names)
-            if result.status not in _EXITS:
-                remark(f"note: {options.output} holds the point reached, which is not a solution.")
+            write(options.output, result, problem)
     if options.certificate is not None:
         penalty = getattr(options, "penalty", None)
         has_claims = options.run[1] in ("minimize", "relax") and penalty != "count"
@@ -171,7 +202,7 @@ def _write_outputs(options: Namespace, result: Result, problem: Problem) -> None
         else:
             reason = "there is no verdict" if has_claims else "there is no proof of infeasibility"
             _remark_unwritten(options.certificate, reason)
-    if options.plot is not None:
+    if _picked(options, "plot"):
         from grabp_dist._core.plot import write_plot
 
         write_plot(options.plot, result.history, result._title())

@@ -1,5 +1,6 @@
 """The matrix Q of a convex cost x'Qx / 2."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +19,7 @@ class Hessian:
 
     def sizes(self, x: Floats) -> Floats:
         """|Q| |x|."""
-        return np.asarray(self._absolute @ np.abs(x))
+        return self._absolute @ np.abs(x)
 
     def gradient_sizes(self, x: Floats, objective_size: float) -> Floats:
         """Those against which Q x is measured.
@@ -26,7 +27,7 @@ class Hessian:
         A column's terms may all be rounding errors about 0. So the slope also counts that it would
         have where that variable alone cost as much as the whole objective.
         """
-        return self.sizes(x) + np.sqrt(self.diagonal) * np.sqrt(objective_size)
+        return self.sizes(x) + np.sqrt(self.diagonal) * math.sqrt(objective_size)
 
     def bending_row(self, ray: Floats, tol: float) -> int | None:
         """The first in which Q ray is not 0, if there is one."""

@@ -60,7 +60,8 @@ class Problem:
         bounds: a pair of (n,) arrays, infinite where x is unbounded; or None for a free x.
         row_names: a name for each of the user's row numbers, or None.
         column_names: a name for each variable, or None.
-        row_numbers: (m,) the user's number for each row of A, if a store has shuffled them.
+        row_numbers: (m,) the user's number for each row of A, if a store has shuffled them or
+            holds only some.
         notes: what the reader dropped or assumed, a sentence each.
         objective: the file's objective, for `minimize`; or None.
     """

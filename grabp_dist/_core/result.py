@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
@@ -35,7 +35,7 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The outcome of `solve`, `project`, `minimize` or `relax`.
+    """The outcome of `solve`, `project`, `minimize`, `relax` or `reduce`.
 
     Attributes:
         x: (n,) the feasible point; at `iteration_limit` the last iterate; else the best one.
@@ -53,6 +53,7 @@ class Result:
         duals: the weights that prove an optimum, or the best bound of a run cut short.
         ray: if the status is `unbounded`, a direction in which x stays feasible and gets cheaper.
         violated: from `relax`, the numbers of the rows that x breaks, rising.
+        kept, lower_kept: from `reduce`, the rows whose upper side, and whose lower side, is kept.
     """
 
     x: Floats
@@ -70,6 +71,9 @@ class Result:
     duals: Certificate | None = None
     ray: Floats | None = None
     violated: Indices | None = None
+    kept: Indices | None = None
+    lower_kept: Indices | None = None
+    _needed: int = 0  # of those sides, how many are known to be
     _worst: Sequence[tuple[float, int]] = ()  # the largest violations, with their rows
 
     @property
@@ -121,6 +125,8 @@ class Result:
             found["ray"] = _abridged(self.ray)
         if self.violated is not None:
             found["violated"] = counted(len(self.violated), "row")
+        if self.kept is not None and self.lower_kept is not None:
+            found["kept"] = f"{len(self.kept):,} upper and {len(self.lower_kept):,} lower sides"
         return found | {
             "iterations": f"{self.iterations:,}",
             "passes": f"{self.passes:,.2f}",
@@ -148,6 +154,7 @@ class Progress:
     seconds: float
     max_violation: float
     x: Floats
+    _remark: str = field(default="", repr=False)  # for the display, in place of the violation
 
 
 @dataclass(frozen=True)

@@ -20,14 +20,14 @@ class MemorySource:
 
     digest = None
 
-    def __init__(self, rows: Rows, height: int | None = None) -> None:
+    def __init__(self, rows: Rows, least_chunks: int = 1) -> None:
         self._rows, A = rows, rows.A
         self.shape = m, _ = A.shape
         dense = isinstance(A, np.ndarray)
         work = A.size if dense else 2 * len(A.data) + 8 * m
         # Both the number of chunks and their size grow as the root of the work.
         count = 2 ** math.ceil(math.log2(max(1, work / _ENTRIES_IN_ONE_CHUNK)) / 2)
-        count = -(-m // height) if height else count
+        count = max(count, least_chunks)
         self.edges = np.unique(np.arange(count + 1) * m // count)
         nbytes = matrix_bytes(A) + 16 * m
         self.chunk_bytes = nbytes * int(np.diff(self.edges).max(initial=0)) // max(1, m)
@@ -82,11 +82,12 @@ def bounds_as_rows(bounds: tuple[Floats, Floats] | None, first_number: int) -> R
     return Rows(identity, high[bounded], low[bounded], first_number + bounded)
 
 
-def layout_of(source: RowSource, bounds: Rows | None) -> Layout:
+def layout_of(source: RowSource, bounds: Rows | None, first_bound: int | None) -> Layout:
     (m, n), edges = source.shape, np.asarray(source.edges, np.int64)
     if m == 0:
         edges = edges[:1]
     if bounds is not None:
         edges = np.append(edges, m + len(bounds.upper))
     in_memory = isinstance(source, MemorySource)
-    return Layout(int(m), int(n), edges, int(source.chunk_bytes), in_memory, source.digest)
+    sizes = int(m), int(n), edges, int(source.chunk_bytes)
+    return Layout(*sizes, in_memory, source.digest, first_bound or int(m))

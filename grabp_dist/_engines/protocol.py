@@ -15,7 +15,7 @@ class Layout:
     """The shape of a problem as engines hold it.
 
     Bounds on x are rows like any other. They make up one last chunk, in which the bounds of
-    x_j have the row number m + j.
+    x_j have the row number `first_bound` + j.
     """
 
     rows: int  # m
@@ -23,7 +23,8 @@ class Layout:
     edges: Indices  # of the chunks, that of the bounds included
     chunk_bytes: int  # of the largest chunk
     in_memory: bool  # whether the caller holds all of A
-    digest: str | None = None
+    digest: str | None
+    first_bound: int  # m, unless rows have kept their numbers from a larger problem
 
     @property
     def chunks(self) -> int:

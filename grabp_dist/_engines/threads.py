@@ -33,8 +33,9 @@ class ThreadEngine:
         threads: int,
         memory: int,
         poll: Callable[[], None],
+        first_bound: int | None = None,
     ) -> None:
-        self.layout = layout = layout_of(source, bounds)
+        self.layout = layout = layout_of(source, bounds, first_bound)
         self.threads, self._poll = threads, poll
         self._whole = source if isinstance(source, MemorySource) and bounds is None else None
         self._held: Rows | None = None

@@ -58,7 +58,8 @@ def as_system(
 
     if given.row_numbers is not None:
         for name in vectors.keys() & (extra or {}).keys():
-            vectors[name] = _in_stored_order(vectors[name], vectors["row_numbers"], name)
+            if np.ndim(aligned.vectors[name]):
+                vectors[name] = _in_stored_order(vectors[name], vectors["row_numbers"], name)
 
     row_names, column_names, labels = given.row_names, given.column_names, aligned.row_labels
     if column_names is not None and len(column_names) != n:

@@ -48,7 +48,7 @@ class CheckPoint:
         words = f"the {rule.name!r} rule at tol={rule.tol:g}"
         if rule.error(residual) <= rule.tol:
             return Report(True, f"x meets {words}.", residual.largest)
-        row, m = residual.worst_row, engine.layout.rows
+        row, m = residual.worst_row, engine.layout.first_bound
         place = f"row {row}" if row < m else f"the bound on variable {row - m}"
         message = f"x breaks {words}, worst in {place}."
         return Report(False, message, residual.largest, row if row < m else None)
@@ -170,7 +170,7 @@ class CheckRay:
         slope, ray_tol = Slope(None, 0.0), max(tol, RAY_TOL)
         if engine.layout.chunks:
             slope = engine.ask(RayScan(ray, ray_tol, self.penalty))[0]
-        reason = ray_flaw(self.objective, ray, slope, tol, engine.layout.rows, ray_tol)
+        reason = ray_flaw(self.objective, ray, slope, tol, engine.layout.first_bound, ray_tol)
         return _extended(report, "Steps along the ray", "improve it without end", reason)
 
 

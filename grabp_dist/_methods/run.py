@@ -46,6 +46,7 @@ class State:
     history_stride: int = 1
     momentum: Floats = field(default_factory=lambda: np.zeros(0))  # a method's second vector
     problem: str = ""  # a digest of the rows
+    arrays: dict[str, Any] = field(default_factory=dict)  # whatever else a method needs to go on
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,11 @@ class Run:
             self.refuse_contradiction(residual.survey)
         return feasible
 
+    def note_round(self, remark: str) -> None:
+        """Take note of an iteration that has left x as it was."""
+        self.state.iteration += 1
+        self._record(self.state.x, self.state.best_violation, remark)
+
     def calibrate_at(self, x: Floats) -> None:
         """Take the rule's reference from a point that is no iterate."""
         state = self.state
@@ -216,7 +222,7 @@ class Run:
 
     def proof(self, numbers: Indices, weights: Floats, irreducible: bool = True) -> Finished:
         """The end of the run, given weights that have passed `flaw` on the user's rows."""
-        certificate = certificate_of(numbers, weights, self.layout.rows)
+        certificate = certificate_of(numbers, weights, self.layout.first_bound)
         parts = [(len(set(certificate.rows)), "row"), (len(certificate.bound_columns), "bound")]
         counts = " and ".join(counted(n, noun) for n, noun in parts if n)
         message = f"No x exists: the certificate names a conflict in {counts}."
@@ -269,7 +275,7 @@ class Run:
             self.state.history_stride *= 2
             del history[1::2]
 
-    def _record(self, x: Floats, violation: float) -> None:
+    def _record(self, x: Floats, violation: float, remark: str = "") -> None:
         state, limits = self.state, self.limits
         state.seconds = now = self._elapsed()
         self._last = entry = (state.iteration, state.passes, now, violation)
@@ -283,7 +289,7 @@ class Run:
         due = limits.report_all or (limits.report_some and now >= self._next_report)
         if due and state.iteration > self._resumed_at:
             self._next_report = now + _SECONDS_BETWEEN_REPORTS
-            self.watch.listener.tell(Progress(*entry, x.copy()))
+            self.watch.listener.tell(Progress(*entry, x.copy(), remark))
 
     def refuse_contradiction(self, survey: Survey | None) -> None:
         """End the run if one row is a proof by itself."""

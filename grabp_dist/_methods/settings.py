@@ -60,6 +60,13 @@ FEWEST_KEPT = 0.35  # likewise
 NEGLIGIBLE = (0.01, 0.1)  # of a usual weight, and as a leverage: a side with less of both leaves
 MOST_KEPT = (0.9, 0.5)  # if more would stay, a new copy of the rows does not pay
 
+# Redundant rows.
+
+FEWEST_RAYS = 128  # in a round. With fewer, reading the rows is most of the work of shooting them.
+SIDES_PER_BOX_SIDE = 10  # that must be open for a tighter box to pay, for each takes an LP
+SIFTING_WORK = 2e9  # multiplications of a chunk's LPs in a round: some tenths of a second
+SIFTING_WORK_PER_BYTE = 50  # and at least several times what loading it takes
+
 # The simplex method, as shares and multiples of an interior-point iteration.
 
 SIMPLEX_ITERATIONS = 18  # for short rows: if it needs more, the other method is quicker

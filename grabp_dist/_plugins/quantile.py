@@ -115,7 +115,9 @@ def fit_quantile(
     height = max(_ENTRIES_IN_A_CHUNK // entries, _LEAST_ROWS_PER_COLUMN * n)
     samples = row_source(problem, None, extra)
     design = _Design(
-        samples or MemorySource(Rows(problem.A, problem.b, **extra), height), equations, penalty
+        samples or MemorySource(Rows(problem.A, problem.b, **extra), m // height),
+        equations,
+        penalty,
     )
     is_small = not samples and problem.A.size <= _MOST_COPIED_ENTRIES
     source: RowSource = design.in_memory() if is_small else design

@@ -242,6 +242,11 @@ class Draft:
                 self._discard()
             raise
 
+    def rehearse(self) -> None:
+        """Raise now what beginning to write would raise later."""
+        with self.open():
+            self._discard()
+
     def publish(self, manifest: Manifest) -> None:
         """At every step, the root's manifest describes arrays that are whole."""
         if self._subfolder:

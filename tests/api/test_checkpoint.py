@@ -161,9 +161,9 @@ def test_no_altered_byte_changes_the_run_or_escapes_as_another_error(tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    header = json.dumps({"format": "grabp-checkpoint", "version": 2}).encode()
+    header = json.dumps({"format": "grabp-checkpoint", "version": 3}).encode()
     np.savez(tmp_path / "c.npz", header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 3"):
         gd.solve(A, B, checkpoint=tmp_path / "c.npz")
 
 

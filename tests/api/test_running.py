@@ -168,7 +168,8 @@ def test_blas_gets_its_threads_back():
         gd.solve(*feasible(), callback=lambda p: during.extend(threadpool_info()))
         after = threadpool_info()
     for libraries, threads in ((during, 1), (after, 2)):
-        assert {one["num_threads"] for one in libraries if one["user_api"] == "blas"} == {threads}
+        threaded = [one for one in libraries if one.get("threading_layer") != "disabled"]
+        assert {one["num_threads"] for one in threaded if one["user_api"] == "blas"} == {threads}
 
 
 def lazy_system(loads):

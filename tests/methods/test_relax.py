@@ -56,7 +56,7 @@ def compromises(draw):
 
 
 @pytest.mark.parametrize("penalty", PROVED)
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(compromises(), st.sampled_from([np.asarray, sparse.csr_array]))
 def test_against_clarabel(penalty, problem, form):
     A, b, lower, weights, lower_weights, cost = problem

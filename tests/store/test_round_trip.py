@@ -14,7 +14,7 @@ import zarr
 from grabp_dist import Problem, load, read_matrix, save
 from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.errors import InputError
-from grabp_dist._inputs.arrays import matrix_bytes
+from grabp_dist._core.memory import matrix_bytes
 from tests.store.systems import (
     BOUNDS,
     LAYOUTS,

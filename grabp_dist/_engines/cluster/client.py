@@ -108,12 +108,13 @@ class Connection:
         job: Job[Outcome],
         source: RowSource,
         bounds: Rows | None,
+        first_bound: int,
         threads: int | None,
         listener: Listener,
         started: float,
     ) -> Outcome:
         with self.preparing():
-            layout = layout_of(source, bounds)
+            layout = layout_of(source, bounds, first_bound)
             loaders = [source.loader(chunk) for chunk in range(len(source.edges) - 1)]
         loaders = loaders if layout.rows else []
         held = isinstance(source, MemorySource)

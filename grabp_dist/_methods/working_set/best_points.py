@@ -103,7 +103,7 @@ class CheapestPoint(BestPoint):
         if self.optimum and self.optimum.duals is not None:
             picks = np.flatnonzero(self.optimum.duals)
             used, weights = gathered_rows(take_rows(rows, picks)), self.optimum.duals[picks]
-            duals = certificate_of(used.known_numbers, weights, self.run.layout.rows)
+            duals = certificate_of(used.known_numbers, weights, self.run.layout.first_bound)
             bend = self.cost.hessian @ x @ x / 2 if self.cost.hessian else 0
             self._duals = (
                 duals,

@@ -133,7 +133,7 @@ class Goal:
                 norms = np.concatenate(engine.ask(RowNorms()))
         rule = state.rule if state.calibrated else Rule("rows", state.rule.tol)
         norms = np.zeros(0) if norms is None else norms
-        return Subsystem(rows, norms, run.layout.rows, self.held.whole, rule)
+        return Subsystem(rows, norms, run.layout.first_bound, self.held.whole, rule)
 
     def exact_point(
         self, finish: "Finish", subsystem: Subsystem, columns: Floats | None, x: Floats

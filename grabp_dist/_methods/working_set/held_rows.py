@@ -93,8 +93,9 @@ class HeldRows:
         layout = self._run.layout
         low, high = np.full(layout.columns, -np.inf), np.full(layout.columns, np.inf)
         for part in self.bound_rows:
-            low[part.numbers - layout.rows] = part.parent.lower_or_infinite[part.picks]
-            high[part.numbers - layout.rows] = part.parent.upper[part.picks]
+            columns = part.numbers - layout.first_bound
+            low[columns] = part.parent.lower_or_infinite[part.picks]
+            high[columns] = part.parent.upper[part.picks]
         return low, high
 
     @property

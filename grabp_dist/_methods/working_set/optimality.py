@@ -153,7 +153,7 @@ class Optimising(Goal):
         slope, offered = self.held.ask(question, self.rows_in_use(before_scan=True))
         run.count(run.layout.all_rows)
         run.poll()
-        if ray_flaw(objective, ray, slope, tol, run.layout.rows, RAY_TOL) is None:
+        if ray_flaw(objective, ray, slope, tol, run.layout.first_bound, RAY_TOL) is None:
             self.ray = ray
             self._end_unbounded()
         self.held.enlarge(2 * self.held.size * (self.held.rounds > 0))

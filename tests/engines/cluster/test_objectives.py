@@ -1,4 +1,4 @@
-"""`minimize` and `relax` on real workers."""
+"""`minimize`, `relax` and `reduce` on real workers."""
 
 import dask.array as da
 import numpy as np
@@ -7,6 +7,7 @@ import pytest
 import grabp_dist as gd
 from tests.engines.cluster.sites import bytes_received, until
 from tests.engines.cluster.systems import at, planted
+from tests.methods.regions import polytope
 
 A, B = planted(30_000, 8)
 NOISY = B + np.random.default_rng(1).standard_normal(len(B))
@@ -66,3 +67,12 @@ def test_the_estimator_leaves_a_persisted_array_on_the_workers(client):
     assert bytes_received() - before < X.nbytes / 10
     assert np.flatnonzero(fitted.coef_).tolist() == [0]
     assert fitted.intercept_ == pytest.approx(1.28, abs=0.03)
+
+
+def test_reduce_keeps_the_same_sides_as_threads_though_a_worker_is_lost(site, client):
+    rows, b, needed = polytope(12_000, 5, 150, gap=1e-3)
+    rows, [victim] = da.from_array(rows, (1500, -1)), site.add()
+    found = gd.reduce(rows, b, seed=0, client=client, callback=at(3, lambda: site.kill(victim)))
+    until(lambda: victim not in client.nthreads())
+    assert found.kept.tolist() == needed.tolist()
+    assert found.iterations == gd.reduce(rows, b, seed=0).iterations > 3

@@ -140,7 +140,7 @@ class Woodbury:
 class Orthogonal:
     """R from a QR factorisation of the weighted rows, which does not square their condition."""
 
-    def __init__(self, columns: int, effort: Effort, coupling: Matrix | None) -> None:
+    def __init__(self, columns: int, effort: Effort, coupling: Matrix | None = None) -> None:
         self._columns, self._effort, self._coupling = columns, effort, coupling
         self.nbytes = 8 * (
             columns**2 * (1 if coupling is None else 5) + 2 * min(SLAB_ENTRIES, 1024 * columns)

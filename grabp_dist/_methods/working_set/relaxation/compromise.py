@@ -108,7 +108,7 @@ class Compromise(Optimising):
             if is_optimal or bound > self._bound:
                 listed = np.concatenate(numbers), np.concatenate(weights)
                 listed = listed if self.terms.penalty == MAX else added_up(*listed)
-                self._listed = certificate_of(listed[0], listed[1], self.run.layout.rows)
+                self._listed = certificate_of(listed[0], listed[1], self.run.layout.first_bound)
                 self._bound = bound
         if is_optimal:
             self._end(f"x is the best compromise, as dual weights prove at tol={tol:g}.")

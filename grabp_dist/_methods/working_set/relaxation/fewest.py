@@ -56,8 +56,8 @@ class FewestBroken(LeastTotal):
 
     @cached_property
     def _all_rows(self) -> PenaltyModel | None:
-        m = self.run.layout.rows
-        return PenaltyModel.of_sample(self.held.rows, m, False) if self.held.whole else None
+        layout = self.run.layout
+        return PenaltyModel.of_sample(self.held.rows, layout, False) if self.held.whole else None
 
     def value_of(self, x: Floats, tally: Tally) -> float:
         return tally.broken_weight

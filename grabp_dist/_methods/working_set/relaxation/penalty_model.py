@@ -15,6 +15,7 @@ from grabp_dist._blocks.pricing import Prices
 from grabp_dist._blocks.scaling import column_squares, reciprocal
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats
+from grabp_dist._engines.protocol import Layout
 from grabp_dist._methods.working_set.whereabouts import Whereabouts
 
 
@@ -29,11 +30,11 @@ class PenaltyModel:
     _recent: list[tuple[Floats, Floats]] = field(default_factory=list)
 
     @classmethod
-    def of_sample(cls, rows: Rows, all_rows: int, squares: bool) -> "PenaltyModel":
+    def of_sample(cls, rows: Rows, layout: Layout, squares: bool) -> "PenaltyModel":
         """Before any scan, a uniform sample stands for all rows."""
         above, below = ((weights > 0) & (weights < np.inf) for weights in rows.side_weights)
         soft = np.flatnonzero(above | below)
-        multiple = all_rows / max(1, int(np.count_nonzero(rows.known_numbers < all_rows)))
+        multiple = layout.rows / max(1, int(np.sum(rows.known_numbers < layout.first_bound)))
         sample = rows if len(soft) == len(above) else take_rows(rows, soft)
         multiples, sums = np.full(len(soft), multiple), np.zeros((2, rows.A.shape[1]))
         return cls(sample, multiples, np.zeros(len(soft)), sums, squares)

@@ -79,7 +79,7 @@ class LeastTotal(Compromise):
             return x
         self.subsystem = replace(held, rows=rows.hard())
         if self.model is None or not self.held.rounds:
-            self.model = PenaltyModel.of_sample(rows, self.run.layout.rows, squares)
+            self.model = PenaltyModel.of_sample(rows, self.run.layout, squares)
             self.terms = self.terms._replace(column_weights=self.model.column_weights())
         if self._retreat is not None:
             x, self._retreat, self._promised = self._retreat, None, math.inf

@@ -1,0 +1,1 @@
+"""`reduce`: the sides that no others imply, by Clarkson's method."""
