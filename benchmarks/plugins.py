@@ -115,6 +115,8 @@ def _solved(
     problem: Any, solver: Any, begun: Callable[[], None], **options: Any
 ) -> tuple[float, ...]:
     """The seconds in CVXPY, those in the solver with its set-up, and the objective at its x."""
+    for variable in problem.variables():
+        variable.value = None
     started = time.perf_counter()
     data, chain, inverse = problem.get_problem_data(solver)
     compiled = time.perf_counter()

@@ -65,7 +65,7 @@ def _planted(*cases: tuple[int, int, int, float]) -> None:
     heading("the others lie", "size", "sides kept", "seconds", "rounds", "MB beyond A")
     for m, n, count, gap in cases:
         A, b, needed = polytope(m, n, count, gap)
-        _measure(f"within {gap:.2%}", {"A": A, "b": b}, needed)
+        _measure(f"within {100 * gap:g}%", {"A": A, "b": b}, needed)
 
 
 def sizes() -> None:

@@ -10,6 +10,8 @@ from typing import Any
 
 import psutil
 
+from grabp_dist._core.memory import return_freed_memory
+
 _SECONDS_FOR_BLAS_TO_SLEEP = 0.2  # its threads spin after a call, on cores that the next one needs
 
 
@@ -41,6 +43,7 @@ class Peak:
 def peak_memory(pid: int | None = None, interval: float = 0.002) -> Iterator[Peak]:
     """The largest resident size of a process, sampled from a thread."""
     gc.collect()
+    return_freed_memory()  # or pages that an earlier run has left would hide the growth
     process, done = psutil.Process(pid), threading.Event()
     peak = Peak(process.memory_info().rss, 0)
 

@@ -123,7 +123,7 @@ def add_outer_products(
     weight, one = 0.0, np.uint64(1)
     for k in range(sides.size):
         weight += weights[k]
-        if not _is_last(sides, k):
+        if weight == 0.0 or not _is_last(sides, k):
             continue
         row = np.uint64(sides[k] >> 1)
         first = np.uint64(indptr[row])

@@ -219,3 +219,9 @@ def test_least_squares_are_accurate_however_they_are_conditioned(degree):
     found = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b))).solve(solver=Solver())
     assert found == pytest.approx(least, rel=1e-7)
     assert degree > 3 or np.allclose(x.value, exact, rtol=1e-9)
+
+
+def test_a_norm_of_thousands_of_terms_in_a_constraint():
+    rng, x = np.random.default_rng(0), cp.Variable(3)
+    errors = rng.standard_normal((3000, 3)) @ (x - 1) + rng.standard_normal(3000)
+    assert_optimal(cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.norm1(errors) <= 3000]))

@@ -47,8 +47,7 @@ class Whereabouts:
         if not self._will_spread and self._should_spread(rows):
             self._will_spread, self.capacity = True, self._capacities[0]
         elif not (self._will_spread or layout.in_memory) and rows * self.row_bytes > CHEAP_BYTES:
-            offered = max(CHEAP_BYTES / self.row_bytes, self._room(0) / OFFERS_SENT)
-            self.capacity = int(min(self.capacity, offered))
+            self.capacity = min(self.capacity, self._most_sent)
         is_whole = self._will_spread and layout.rows == rows <= self._capacities[1]
         return rows if is_whole else min(rows, self.capacity)
 
@@ -120,6 +119,11 @@ class Whereabouts:
         room = self._room(scratch_bytes(self._run.layout.columns))
         most = self._budget / _COPIES / _VECTOR_BYTES
         return int(min(room / (1 + OFFERS_LEFT), most)), int(min(room, most))
+
+    @cached_property
+    def _most_sent(self) -> int:
+        """The rows that the holders have room to offer, if those must travel."""
+        return int(max(CHEAP_BYTES / self.row_bytes, self._room(0) / OFFERS_SENT))
 
     def _room(self, scratch: float) -> float:
         """The rows that the holders have room for, if each needs so many bytes for its work."""

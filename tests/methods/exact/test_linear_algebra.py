@@ -69,6 +69,16 @@ def test_every_factor_inverts_the_normal_matrix(name, effort):
         np.testing.assert_allclose(factor.apply(matrix @ x), x, atol=error)
 
 
+def test_long_rows_stay_out_of_the_factor(effort):
+    rng = np.random.default_rng(2)
+    W = sparse.vstack([rng.random((2, 1500)), sparse.eye_array(1500), rng.random((1, 1500))], "csr")
+    parts, matrix, x = system(W, effort)
+    factor = preconditioners.LongRowsApart.if_few(W, effort, None)
+    factor.update(*parts)
+    np.testing.assert_allclose(factor.apply(matrix @ x), x, atol=1e-5)
+    assert factor.nbytes < matrix.nbytes / 10
+
+
 def test_a_hidden_band_is_found():
     assert envelope_of(banded(True, 6000, 1500)).entries < 1500**2 / 6
 

@@ -45,9 +45,6 @@ def optimum_on(path: PathFollowing, report: Callable[[], None]) -> Optimum | Ray
             goes_on = program.curvature.any() and path.work.iteration < 2 * LITTLE_WORK
             if earlier or (found and not goes_on) or tries > settings.MOST_IDLE_ITERATIONS:
                 return found or earlier
-            # Beside rows so tight, a Cholesky factor may have lost sight of Q.
-            if program.hessian and at.gap < 10 * allowed:
-                path.work.normal.sharpen_if_cheap()
     return found or ray_from(program, path.last_move, effort)
 
 

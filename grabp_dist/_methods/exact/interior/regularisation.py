@@ -25,7 +25,7 @@ class Regularisation:
         self.rho, self._held_in_z = 0.0, np.zeros(len(at.z))
         self.shift = program.curvature  # of the normal matrix's diagonal
         self.delta: Floats | float = 0.0
-        self.has_delta, self._equations_delta = False, _equations_delta(program)
+        self.has_delta, self._compliance = False, _compliance(program, at.first_mu / length**2)
         self._delta_share, self._left_by_delta = 1.0, np.inf
         self._first_mu, self._dual_radius = at.first_mu, settings.RADIUS * at.first_mu / length
 
@@ -76,16 +76,19 @@ class Regularisation:
             return 0.0
         y = at.y[hard] if self._program.is_soft else at.y
         delta = (at.mu or self._first_mu * EPSILON) / (self._dual_radius**2 + y @ y / len(y))
-        if self._equations_delta > delta:
-            return np.where(at.sides.equation, self._equations_delta, delta * hard)
+        if self._compliance > 0:
+            shares = np.where(at.sides.equation, *settings.BESIDE_CURVATURE)
+            return np.where(hard, np.maximum(delta, shares * self._compliance), 0.0)
         return np.where(hard, delta, 0.0) if self._program.is_soft else float(delta)
 
 
-def _equations_delta(program: Program) -> float:
-    """The least. Curvature does not grow as mu falls, and stiffer equations would drown it."""
-    sides, n = program.constraints, len(program.columns)
-    if not (program.cost and program.cost.is_quadratic and sides.equation.any()):
+def _compliance(program: Program, barrier: float) -> float:
+    """One over the objective's curvature, if the hard sides must not be much stiffer; or else 0.
+
+    That curvature does not grow as mu falls, so a factor would lose sight of it.
+    """
+    sides, hessian = program.constraints, program.hessian
+    if not (hessian or (program.cost and program.cost.squares and sides.equation.any())):
         return 0.0
-    curvature = (1 / sides.compliance[sides.compliance > 0]).sum() / n
-    curvature += program.hessian.diagonal.mean() if program.hessian else 0
-    return float(settings.EQUATION_REGULARISATION / curvature) if curvature else 0.0
+    curvature = (1 / sides.compliance[sides.compliance > 0]).sum() / len(program.columns)
+    return float(1 / (barrier + curvature + (hessian.diagonal.mean() if hessian else 0)))

@@ -35,7 +35,7 @@ def start(program: Program, at: Variables, slack: Floats, factored: bool, boost:
         curvature = np.linalg.norm(program.curvature)
         if program.hessian:  # weights that start too large stay so, where there is no interior
             diagonal = program.hessian.diagonal
-            curvature = np.median(diagonal[diagonal > 0]) / settings.FIRST_PRODUCT["linear"]
+            curvature = np.median(diagonal[diagonal > 0])
         pull = np.linalg.norm(program.gradient(at.z)) + length * curvature
         mu = float(pull / np.sqrt(len(slack)) / (1 / (np.maximum(slack, 0) + length)).mean())
         if factored:  # large duals would slow conjugate gradients

@@ -14,6 +14,7 @@ from grabp_dist._methods.exact.linear.picked_rows import WORK_PER_CALL, PickedRo
 from grabp_dist._methods.exact.linear.preconditioners import (
     Cholesky,
     Jacobi,
+    LongRowsApart,
     Orthogonal,
     Preconditioner,
     Woodbury,
@@ -45,8 +46,10 @@ class NormalEquations:
         )
         ladder: list[Preconditioner] = [double, qr] if qr.work(rows) < _MOST_QR_WORK else [double]
         wide = Woodbury.if_wide(W, effort) if coupling is None else None
-        if wide and wide.work(rows) < double.work(rows) / 4:
-            ladder.insert(0, wide)
+        special: list[Preconditioner | None] = [wide, LongRowsApart.if_few(W, effort, coupling)]
+        apart = min(filter(None, special), key=lambda rung: rung.work(rows), default=None)
+        if apart and apart.work(rows) < double.work(rows) / 4:
+            ladder.insert(0, apart)
         self._single: Cholesky | None = None
         self.has_failed = False  # whether some system was left unsolved
         steps = rows * self.product_work + 20 * envelope.entries
@@ -61,7 +64,7 @@ class NormalEquations:
         unfactored = _USUAL_STEPS[1] * (
             rows * self.product_work + self._coupling_work + WORK_PER_CALL
         )
-        fills_in = envelope.work > unfactored and not wide
+        fills_in = envelope.work > unfactored and not (wide or ladder[0] is apart)
         if not self._ladder or fills_in or self._ladder[0].work(rows) > 3 * unfactored:
             self._ladder.insert(0, Jacobi())
 

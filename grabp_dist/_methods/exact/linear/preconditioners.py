@@ -20,6 +20,8 @@ from grabp_dist._methods.exact.linear.triangle import SLAB_ENTRIES, Triangle
 from grabp_dist._methods.exact.spread.matrix import Spread, specimen_of
 
 _OUTER_PRODUCT, _PER_ROW = 40, 1000  # the work of one scattered addition, and of beginning a row
+_LONG_ROW, _MOST_LONG_ROWS = 1000, 32
+_FLOOR = 1e-11  # the share of the diagonal that rows which are kept apart still leave in a factor
 
 
 class Preconditioner(Protocol):
@@ -127,7 +129,7 @@ class Woodbury:
 
     def update(self, rows: PickedRows, weights: Floats, shift: Floats) -> None:
         diagonal = rows.normal_diagonal(weights * ~self._general[rows.picks]) + shift
-        self._inverse = reciprocal(diagonal + 1e-11 * rows.normal_diagonal(weights))
+        self._inverse = reciprocal(diagonal + _FLOOR * rows.normal_diagonal(weights))
         totals = np.bincount(rows.picks, weights, len(self._general)).astype(np.float64)
         resistances = np.where(totals > 0, reciprocal(totals), np.inf)
         self._factor.update(self._every_column, self._inverse, resistances[self._general])
@@ -135,6 +137,38 @@ class Woodbury:
     def apply(self, residual: Floats) -> Floats:
         columns, x = self._every_column, self._inverse * residual
         return x - self._inverse * columns.times(self._factor.apply(columns.weighted_sum(x)))
+
+
+class LongRowsApart:
+    """A factor of the other rows, corrected for the few, such as a budget, that would fill it."""
+
+    def __init__(self, W: Matrix, is_long: Mask, effort: Effort, coupling: Matrix | None) -> None:
+        self._is_long, self._rows, short = is_long, W[is_long].toarray(), W[~is_long]
+        self._factor = Cholesky(short, envelope_of(short, coupling), np.float64, effort, coupling)
+        self.nbytes = self._factor.nbytes + 3 * self._rows.nbytes
+
+    @classmethod
+    def if_few(cls, W: Matrix, effort: Effort, coupling: Matrix | None) -> "LongRowsApart | None":
+        if not issparse(W):
+            return None
+        is_long = np.diff(W.indptr) > _LONG_ROW
+        are_few = 0 < is_long.sum() <= min(_MOST_LONG_ROWS, len(is_long) - 1)
+        return cls(W, is_long, effort, coupling) if are_few else None
+
+    def work(self, rows: int) -> float:
+        return self._factor.work(rows) + 3.0 * self._factor.nbytes * len(self._rows)
+
+    def update(self, rows: PickedRows, weights: Floats, shift: Floats) -> None:
+        totals = np.bincount(rows.picks, weights, len(self._is_long))[self._is_long]
+        long = self._rows * np.sqrt(totals)[:, None]
+        shift = shift + _FLOOR * np.square(long).sum(axis=0)
+        self._factor.update(rows, weights * ~self._is_long[rows.picks], shift)
+        self._solved = np.array([self._factor.apply(row) for row in long])
+        square = np.nan_to_num(np.eye(len(long)) + long @ self._solved.T)
+        self._shares = np.linalg.pinv(square, hermitian=True) @ self._solved
+
+    def apply(self, residual: Floats) -> Floats:
+        return np.asarray(self._factor.apply(residual) - (self._shares @ residual) @ self._solved)
 
 
 class Orthogonal:
