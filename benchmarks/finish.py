@@ -3,7 +3,6 @@
 The scheduler and each worker have a process of their own, and each worker one thread.
 """
 
-import argparse
 import os
 import time
 from collections.abc import Callable
@@ -17,7 +16,7 @@ import psutil
 import grabp_dist as gd
 from benchmarks.grid import Grid
 from benchmarks.other_kinds import correlated
-from benchmarks.timing import heading, peak_memory, row
+from benchmarks.timing import heading, peak_memory, row, run_parts
 from tests.engines.cluster.sites import Site, bytes_received
 
 Call = Callable[..., Any]
@@ -139,13 +138,5 @@ def _megabytes(site: Site) -> np.ndarray:
     return np.array([sent, site.client.run_on_scheduler(bytes_received)]) / 1e6
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (scaling, large, dispatch, steps)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", choices=[[], *parts])
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, scaling, large, dispatch, steps)

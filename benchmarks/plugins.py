@@ -1,6 +1,5 @@
 """Quadratic costs and the plug-ins: python -m benchmarks.plugins [quadratic] [quantile] [cvxpy]."""
 
-import argparse
 import multiprocessing
 import time
 import warnings
@@ -12,7 +11,7 @@ import numpy as np
 
 import grabp_dist as gd
 from benchmarks.objectives import gaussian, quantreg, random_cost
-from benchmarks.timing import heading, peak_memory, race, row
+from benchmarks.timing import heading, peak_memory, race, row, run_parts
 
 ACCURACY = 1e-6  # of a peer's objective
 PATIENCE = 20  # times our own time, after which a peer is stopped; or once another has beaten it
@@ -165,14 +164,6 @@ def cvxpy() -> None:
         row(name, compiling, ours, *cells, best / ours)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (quadratic, quantile, cvxpy)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", choices=[[], *parts])
-    warnings.simplefilter("ignore")
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    run_parts(__doc__, quadratic, quantile, cvxpy)

@@ -1,6 +1,5 @@
 """`reduce`: python -m benchmarks.redundancy [daqp] [sizes] [grid] [limits]."""
 
-import argparse
 from functools import partial
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy.optimize import linprog
 
 import grabp_dist as gd
 from benchmarks.grid import Grid
-from benchmarks.timing import heading, peak_memory, race, row
+from benchmarks.timing import heading, peak_memory, race, row, run_parts
 
 _VERTICES = 500
 
@@ -84,13 +83,5 @@ def grid() -> None:
     _measure("case118_ieee", {name: model[name] for name in ("A", "b", "lower", "bounds")})
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (daqp, sizes, grid, limits)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", choices=[[], *parts])
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, daqp, sizes, grid, limits)

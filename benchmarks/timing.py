@@ -1,5 +1,6 @@
 """Timing side by side, peak memory, and tables."""
 
+import argparse
 import gc
 import threading
 import time
@@ -74,3 +75,12 @@ def heading(*columns: str) -> None:
 def row(*cells: object) -> None:
     print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
           flush=True)  # fmt: skip
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """Those that the command line names, or else all."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", choices=[[], *named])
+    for name in parser.parse_args().parts or named:
+        named[name]()

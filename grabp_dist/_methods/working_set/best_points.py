@@ -99,7 +99,8 @@ class CheapestPoint(BestPoint):
 
     def solve(self, rows: Rows, x: Floats) -> Floats:
         self.subsystem = self.as_subsystem(rows)
-        x = self.optimise(self.subsystem, self.cost, x)
+        start = self.start_for(self.subsystem, self._objective, x)
+        x = self.optimise(self.subsystem, self.cost, start)
         if self.optimum and self.optimum.duals is not None:
             picks = np.flatnonzero(self.optimum.duals)
             used, weights = gathered_rows(take_rows(rows, picks)), self.optimum.duals[picks]

@@ -103,6 +103,16 @@ class Optimising(Goal):
             self._expects_many = False
         return offered
 
+    def start_for(self, subsystem: Subsystem, objective: Objective, x: Floats) -> Floats:
+        """Slight curvature turns a sample's ray into a far optimum. From there, x would stay far
+        out in every direction of which the objective takes no notice.
+        """
+        if objective.hessian is None or not self.held.rounds:
+            return x
+        home = np.clip(self.run.x0, *self.held.bounds)
+        usual, now = np.abs(subsystem.distances(home)), subsystem.distances(x).max(initial=0)
+        return home if now > settings.FAR * usual.max(initial=0, where=usual < np.inf) > 0 else x
+
     def vantage(self, x: Floats) -> Floats:
         if self.ray is None:
             return x

@@ -31,6 +31,7 @@ class LeastLargest(Compromise):
             self.measure_unit(held)
             costs, hessian = np.append(self.objective.costs, 1.0), self.objective.hessian
             self._cost = Cost(costs, hessian=hessian and hessian.widened(), unit=self.unit)
+        x = self.start_for(held, self.objective, x)
         self._plain, (lifted, origins) = held, _lifted(held)
         sides = zip(rows.side_weights, held.excess(x), strict=True)
         level = max((w * v).max(initial=0, where=(w > 0) & (w < np.inf)) for w, v in sides)
