@@ -16,7 +16,7 @@ demo: $(VENV)/.runtime
 
 # The cluster tests mostly wait, so a third process keeps two cores busy.
 test: $(VENV)/.development
-	$(BIN)/python -m pytest -q --numprocesses 3 --dist loadfile
+	$(BIN)/python -m pytest -q --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 test-random: $(VENV)/.development
 	RANDOM_MODELS=5000 $(BIN)/python -m pytest -q --numprocesses 2 \
@@ -39,8 +39,11 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# uv takes a tenth of pip's time, but does not read pip's settings, such as a mirror.
 $(VENV)/.development: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint]'
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[test,lint]' || \
+		$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint]'
 	touch $@ $(VENV)/.runtime
 
 $(OLDEST)/.installed: pyproject.toml

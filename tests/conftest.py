@@ -22,6 +22,12 @@ def ctrl_c_is_heard():
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_collection_modifyitems(items):
+    """Slow files first, so that parallel processes end together. The first compile the kernels."""
+    slow = ("test_random_models", "test_relax", "test_docs", "engines/", "methods/", "plugins/")
+    items.sort(key=lambda item: [*(part in item.location[0] for part in slow), True].index(True))
+
+
 def pytest_make_parametrize_id(val, argname):
     """File contents hold time stamps, and parallel test processes must agree on every name."""
     return argname if isinstance(val, bytes) else None
