@@ -17,6 +17,10 @@ class Hessian:
     def __matmul__(self, x: Floats) -> Floats:
         return self.diagonal * x + (0 if self.coupling is None else self.coupling @ x)
 
+    def at(self, x: Floats) -> float:
+        """x'Qx / 2."""
+        return float(self @ x @ x / 2)
+
     def sizes(self, x: Floats) -> Floats:
         """|Q| |x|."""
         return self._absolute @ np.abs(x)

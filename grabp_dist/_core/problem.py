@@ -36,9 +36,7 @@ class Objective:
         return min(1.0, float(np.linalg.norm(self.costs) or curvature))
 
     def at(self, x: Floats) -> float:
-        return float(
-            self.costs @ x + self.offset + (self.hessian @ x @ x / 2 if self.hessian else 0)
-        )
+        return float(self.costs @ x + self.offset + (self.hessian.at(x) if self.hessian else 0))
 
     def gradient(self, x: Floats) -> Floats:
         """Of what is minimised."""

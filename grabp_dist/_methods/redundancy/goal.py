@@ -23,7 +23,7 @@ from grabp_dist._methods.redundancy.region import Region
 from grabp_dist._methods.redundancy.sides import Frame
 from grabp_dist._methods.redundancy.sifting import OpenSides, Sift, Sifted
 from grabp_dist._methods.run import Method, Run, stalled
-from grabp_dist._methods.working_set.feasibility import Feasibility
+from grabp_dist._methods.working_set.feasibility import find_a_point
 from grabp_dist._methods.working_set.held_rows import HeldRows
 
 _MOST_COLUMNS = 2000  # one small LP then takes many seconds, and cannot be interrupted
@@ -87,7 +87,7 @@ class NeededSides:
     def _frame(self) -> tuple[Frame, list[Picked]]:
         """About a feasible point, and with the bounds. If there is no point, the run ends."""
         run, state, n = self._run, self._run.state, self._run.layout.columns
-        self._find_a_point()
+        find_a_point(run)
         if n > _MOST_COLUMNS:
             raise stalled(f"`reduce` judges rows of up to {_MOST_COLUMNS:,} variables.")
         (held := HeldRows(run)).sample()
@@ -97,7 +97,7 @@ class NeededSides:
             # From a cone's apex, every ray would meet all sides at once.
             state.x = state.x + np.random.default_rng([state.seed, _START_STREAM]).normal(size=n)
             try:
-                self._find_a_point()
+                find_a_point(run)
             except Finished as end:
                 if end.status not in (Status.STALLED, Status.INFEASIBLE):
                     raise
@@ -105,13 +105,6 @@ class NeededSides:
         columns = sample.column_scale() if sample.size else None
         frame = Frame(state.x.copy(), np.ones(n) if columns is None else columns, state.rule.tol)
         return frame, held.bound_rows
-
-    def _find_a_point(self) -> None:
-        try:
-            Feasibility(self._run).pursue()
-        except Finished as end:
-            if end.status is not Status.FEASIBLE:
-                raise
 
     def _settle_open_sides(self, region: Region) -> None:
         unimplied: list[Picked] = []

@@ -26,7 +26,7 @@ class Region:
         self.frame, self._effort, n = frame, effort, len(frame.origin)
         self.kept = np.zeros(0, _FIELDS)  # an id is by the row's position in A
         self.doubts = 0  # kept sides that the last pruning could not judge
-        self._sides = self._bounds = Sides(np.zeros((0, n)), *np.zeros((3, 0)))
+        self._sides = Sides(np.zeros((0, n)), *np.zeros((3, 0)))
         self._bounds = self._sides_of(bounds)[0]
         self._limits = np.full((2, n), np.inf)  # the box that the bounds alone make
         places, columns = np.nonzero(self._bounds.normals)

@@ -105,11 +105,8 @@ class CheapestPoint(BestPoint):
             picks = np.flatnonzero(self.optimum.duals)
             used, weights = gathered_rows(take_rows(rows, picks)), self.optimum.duals[picks]
             duals = certificate_of(used.known_numbers, weights, self.run.layout.first_bound)
-            bend = self.cost.hessian @ x @ x / 2 if self.cost.hessian else 0
-            self._duals = (
-                duals,
-                float(self.cost.offset - bend - used_sides(used, weights) @ weights),
-            )
+            offset = self.cost.offset - (self.cost.hessian.at(x) if self.cost.hessian else 0)
+            self._duals = duals, offset - float(used_sides(used, weights) @ weights)
             self.flaw = bound_flaw(used, weights, self._objective, x, self.run.state.rule.tol)
             self.proved = None if self.flaw else x
         return x

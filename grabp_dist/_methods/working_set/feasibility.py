@@ -6,8 +6,10 @@ import numpy as np
 
 from grabp_dist._blocks.candidates import Candidates
 from grabp_dist._blocks.questions import RowNorms
+from grabp_dist._core.result import Status
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
+from grabp_dist._engines.job import Finished
 from grabp_dist._methods import settings
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.goal import Goal
@@ -120,3 +122,12 @@ class Feasibility(Goal):
                 subsystem = self.as_subsystem(self.held.whereabouts.joined(parts).hard())
                 subsystem.whole = False
                 self.exact_point(self.new_finish(), subsystem, None, x)
+
+
+def find_a_point(run: Run) -> None:
+    """Leaves a feasible x in the run's state. Any other outcome ends the run."""
+    try:
+        Feasibility(run).pursue()
+    except Finished as end:
+        if end.status is not Status.FEASIBLE:
+            raise

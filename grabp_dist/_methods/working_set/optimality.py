@@ -22,7 +22,7 @@ from grabp_dist._methods.exact.proofs.optimum import Optimum
 from grabp_dist._methods.exact.proofs.ray import Ray
 from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.run import Run, stalled
-from grabp_dist._methods.working_set.feasibility import Feasibility
+from grabp_dist._methods.working_set.feasibility import find_a_point
 from grabp_dist._methods.working_set.goal import Goal
 from grabp_dist._methods.working_set.held_rows import MOST_COLUMNS, HeldRows
 
@@ -170,11 +170,7 @@ class Optimising(Goal):
         return offered.best(self.held.quota)
 
     def _end_unbounded(self) -> NoReturn:
-        try:
-            Feasibility(self.run).pursue()
-        except Finished as end:
-            if end.status is not Status.FEASIBLE:
-                raise
+        find_a_point(self.run)
         message = (
             "x is feasible, and stays so along the ray while the objective improves without end."
         )

@@ -30,7 +30,7 @@ def objective_size(program: Program, z: Floats, slack: Floats) -> float:
     if cost.size is not None:
         return cost.size
     value = program.linear @ z + program.curvature @ (z - program.centre) ** 2 / 2 + cost.offset
-    value += program.hessian @ z @ z / 2 if program.hessian else 0
+    value += program.hessian.at(z) if program.hessian else 0
     if not program.is_soft:
         return abs(float(value))
     prices = sides.floor, sides.compliance if cost.squares else sides.cap, cost.squares
