@@ -1,17 +1,20 @@
 """How kernels are compiled."""
 
 import hashlib
-import inspect
 import pickle
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from enum import Enum, EnumType
 from functools import cache, wraps
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
+import numpy as np
 from numba.core import caching
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,9 +24,9 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 IS_ON = not cast(Any, numba.config).DISABLE_JIT
 
-_PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(rb"^from grabp_dist\.([\w.]+) import", re.MULTILINE)
-_COMPILES = re.compile(rb"^(import numba|from [\w.]+\.jit import)", re.MULTILINE)
+_PACKAGE = f"{__name__.partition('.')[0]}."
+_COMPILES = re.compile(rb"^(import numba|from numba\b|from .*\bjit\b)", re.MULTILINE)
+_SCALARS = (int, float, complex, str, bytes, type(None), np.generic, np.dtype)
 
 
 def kernel(function: Function) -> Function:
@@ -79,8 +82,9 @@ class _Cache(cast(Any, caching).FunctionCache):  # type: ignore[misc]
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        # Numba stamps a cache with the kernel's own file, though it holds the callees' code too.
-        self._cache_file._source_stamp = _source_digest(Path(inspect.getfile(function)))
+        # Numba stamps a cache with the kernel's own file, though it holds the callees' code and
+        # the values of imported constants too.
+        self._cache_file._source_stamp = _stamp(function.__module__)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -95,13 +99,63 @@ class _Cache(cast(Any, caching).FunctionCache):  # type: ignore[misc]
             super().save_overload(sig, data)
 
 
+def _stamp(module: str) -> bytes:
+    """A hash of a module of kernels, and of those whose functions it uses, at any depth."""
+    digests: dict[str, bytes] = {}
+    digests[module], used = _survey(module)
+    while used := used - digests.keys():
+        name = min(used)
+        digests[name], more = _survey_once(name)
+        used |= more
+    return hashlib.sha256(b"".join(digests.values())).digest()
+
+
+def _survey(module: str) -> tuple[bytes, frozenset[str]]:
+    """A hash of a module's source and its constants so far, and the kernel modules that it uses.
+
+    Constants count by value, so it does not matter where or how they were made.
+    """
+    source = _source(module)
+    digest, used = hashlib.sha256(source), set()
+    for name, value in _globals(module):
+        if constant := _constant(value):
+            digest.update(name.encode() + b"=" + constant)
+        elif callable(value) and _has_kernels(home := getattr(value, "__module__", None)):
+            used.add(str(home))
+    return digest.digest(), frozenset(used)
+
+
+_survey_once = cache(_survey)  # for a module that has been imported to its end
+
+
+def _globals(module: str) -> Iterator[tuple[str, Any]]:
+    """Its global names, and those that it spells as attributes of our other modules."""
+    pending = [item for item in vars(sys.modules[module]).items() if not item[0].startswith("__")]
+    while pending:
+        name, value = pending.pop()
+        if not isinstance(value, ModuleType):
+            yield name, value
+        elif f"{value.__name__}.".startswith(_PACKAGE):
+            spelt = re.findall(rf"\b{re.escape(name)}\.(\w+)", _source(module).decode())
+            pending += [(f"{name}.{a}", getattr(value, a, None)) for a in dict.fromkeys(spelt)]
+
+
+def _constant(value: Any) -> bytes:
+    """The value as bytes, if it is of a kind that Numba builds into a kernel. Else none."""
+    if isinstance(value, Enum):
+        return _constant(value.value)
+    if isinstance(value, tuple | EnumType):
+        return b"(%b)" % b",".join(map(_constant, value))
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return f"{value.dtype}{value.shape}".encode() + value.tobytes()
+    return pickle.dumps(value) if isinstance(value, _SCALARS) else b""
+
+
 @cache
-def _source_digest(file: Path) -> bytes:
-    """A hash of a file of kernels, and of the kernel files that it imports, at any depth."""
-    source = file.read_bytes()
-    digest = hashlib.sha256(source)
-    for module in _IMPORT.findall(source):
-        imported = _PACKAGE / f"{module.decode().replace('.', '/')}.py"
-        if imported.is_file() and _COMPILES.search(imported.read_bytes()):
-            digest.update(_source_digest(imported))
-    return digest.digest()
+def _has_kernels(module: str | None) -> bool:
+    return bool(module and module.startswith(_PACKAGE) and _COMPILES.search(_source(module)))
+
+
+@cache
+def _source(module: str) -> bytes:
+    return Path(str(sys.modules[module].__file__)).read_bytes()

@@ -34,9 +34,9 @@ def write(tmp_path):
     return write
 
 
-def value_and_cache_hits(folder, first=""):
+def value_and_cache_hits(folder, first="", call=CALL):
     settings = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
-    command = [sys.executable, "-B", "-c", first + CALL]
+    command = [sys.executable, "-B", "-c", first + call]
     return subprocess.check_output(command, cwd=folder, env=settings, text=True).split()
 
 
@@ -48,6 +48,43 @@ def test_an_edit_to_a_kernel_in_another_file_is_noticed(tmp_path, write):
     assert value_and_cache_hits(tmp_path) == ["1", "1"]
     write("inner", 2)
     assert value_and_cache_hits(tmp_path) == ["2", "0"]
+
+
+CONSTANTS = """\
+import numpy as np
+
+DIRECT, PASSED_ON, HALVED, BY_MODULE, BY_PATH, OF_CALLEE = {0}, {1}, {2}, {3}, {4}, {5}
+TABLE = (0, np.array([{6}]))
+UNUSED = {unused}
+"""
+USERS = {
+    "direct": ("from grabp_dist.base import DIRECT", "DIRECT"),
+    "passed_on": ("from grabp_dist.relay import PASSED_ON as OTHER", "OTHER"),
+    "derived": ("from grabp_dist.relay import DERIVED", "DERIVED"),
+    "by_module": ("from grabp_dist import base", "base.BY_MODULE"),
+    "by_path": ("import grabp_dist.base", "grabp_dist.base.BY_PATH"),
+    "caller": ("from grabp_dist._blocks import callee", "callee.callee()"),
+    "table": ("from ..base import TABLE", "TABLE[1][0]"),
+}
+
+
+def test_a_change_to_an_imported_constant_is_noticed_and_one_beside_it_is_not(tmp_path, write):
+    package = tmp_path / "grabp_dist"
+    (package / "relay.py").write_text("from .base import HALVED, PASSED_ON\nDERIVED = HALVED // 2")
+    callee = {"callee": ("from grabp_dist.base import OF_CALLEE", "OF_CALLEE")}
+    for name, (imports, value) in (USERS | callee).items():
+        text = KERNEL.format(imports=imports, name=name, value=value)
+        (package / "_blocks" / f"{name}.py").write_text(text)
+    calls = "".join(CALL.replace("outer", name) + "\n" for name in USERS)
+
+    def run(value, unused):
+        values = [value, value, 2 * value, value, value, value, value]
+        (package / "base.py").write_text(CONSTANTS.format(*values, unused=unused))
+        return value_and_cache_hits(tmp_path, call=calls)
+
+    assert run(1, unused=1) == ["1", "0"] * len(USERS)
+    assert run(1, unused=2) == ["1", "1"] * len(USERS)
+    assert run(2, unused=2) == ["2", "0"] * len(USERS)
 
 
 def test_a_cache_that_is_full_or_damaged_costs_only_a_compilation(tmp_path, write):
