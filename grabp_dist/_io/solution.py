@@ -1,7 +1,5 @@
 """Solutions as files that read back exactly."""
 
-import csv
-import io
 import os
 import re
 from collections.abc import Sequence
@@ -20,6 +18,8 @@ _SUFFIXES = (".npy", ".csv", ".mtx")
 _NOT_KEPT_AS_TEXT = re.compile(
     r"[\W\d]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/. ]?\d", re.I
 )
+# A spreadsheet may split a line at any of these, and take what follows for a formula.
+_NEEDS_QUOTES = re.compile(r'[,;"]|[\s|][-+=@]')
 
 
 def check_solution_path(path: PathLike) -> None:
@@ -53,15 +53,15 @@ def write_solution(path: PathLike, x: Any, names: Sequence[str] | None = None) -
 
 def _table(values: list[float], names: Sequence[str] | None) -> bytes:
     labels = (f"x{j + 1}" for j in range(len(values))) if names is None else map(_as_text, names)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(("variable", "value"))
-    writer.writerows(zip(labels, values, strict=True))
-    table = text.getvalue()
+    lines = (f"{label},{value!r}\n" for label, value in zip(labels, values, strict=True))
+    table = "variable,value\n" + "".join(lines)
     # Without the mark, Excel reads UTF-8 in a legacy code page.
     return table.encode("utf-8" if table.isascii() else "utf-8-sig", "replace")
 
 
 def _as_text(name: str) -> str:
+    """The name as a cell. Python's own writer would quote it only for a comma."""
     name = re.sub(r"[\x00-\x1f]", " ", str(name))
-    return f"'{name}" if _NOT_KEPT_AS_TEXT.match(name) else name
+    if _NOT_KEPT_AS_TEXT.match(name):
+        name = f"'{name}"
+    return '"{}"'.format(name.replace('"', '""')) if _NEEDS_QUOTES.search(name) else name

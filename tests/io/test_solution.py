@@ -27,6 +27,24 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     assert names == ["'=1+1", "'-x", "'1E5", "'MAR1", "'#3", *NAMES[5:]]
 
 
+SPLITTABLE = ["a;=1+1", "b;@SUM(1);", "c\t=2", 'd";-3', "e\n+4", "f|=5", "g =6", ";=7"]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t| ")
+def test_no_delimiter_cuts_a_formula_out_of_a_name(tmp_path, delimiter):
+    write_solution(tmp_path / "x.csv", abs(X), SPLITTABLE)
+    with open(tmp_path / "x.csv", newline="") as file:
+        rows = list(csv.reader(file, delimiter=delimiter))
+    assert len(rows) == 1 + len(X)
+    assert not [cell for row in rows for cell in row if cell.lstrip().startswith(tuple("=+-@"))]
+
+
+@pytest.mark.parametrize("names", [SPLITTABLE, [f"x;{j};1" for j in range(8)]])
+def test_quoted_names_are_matched_when_read_back(tmp_path, names):
+    write_solution(tmp_path / "x.csv", X, names)
+    assert read_vector(tmp_path / "x.csv", 8, names=names[::-1]).tobytes() == X[::-1].tobytes()
+
+
 def test_bad_names_are_refused_beforehand(tmp_path):
     (tmp_path / "d.csv").mkdir()
     for name, cause in ("x.txt", "must end in"), ("no/x.csv", "not exist"), ("d.csv", "directory"):
