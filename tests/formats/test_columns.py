@@ -115,6 +115,41 @@ def test_a_guess_that_could_change_the_system_is_a_warning(saved, table, doubt, 
 
 
 @pytest.mark.parametrize(
+    ("table", "options", "heading", "variables"),
+    [
+        ({"limit": LOW, **XY, "w": B}, {}, "limit", ["limit", "x", "y"]),
+        ({**XY, "Max Hours": LOW, "w": B}, {}, "Max Hours", ["x", "y", "Max Hours"]),
+        ({"b": LOW, "a": LOW, "w": B}, {}, "b", ["b", "a"]),
+        ({"Limit (kg)": LOW, **XY, "b": B}, {}, "Limit (kg)", ["Limit (kg)", "x", "y"]),
+        ({**XY, "upper_bound": LOW, "rhs": B}, {}, "upper_bound", ["x", "y", "upper_bound"]),
+        ({**XY, "b": LOW}, {"rhs": B}, "b", ["x", "y", "b"]),
+    ],
+)
+def test_a_column_headed_like_b_is_pointed_out(saved, table, options, heading, variables):
+    path = saved(table, index=False)
+    with pytest.warns(InputWarning) as caught:
+        problem = gd.load(path, **options)
+    assert (problem.column_names, system(problem)[2]) == (variables, B)
+    assert any(repr(heading) in str(w.message) and "--rhs-column" in str(w.message) for w in caught)
+    with warnings.catch_warnings(action="ignore"):
+        assert system(gd.load(path, rhs_column=heading))[2] == LOW
+
+
+def test_a_limit_before_the_lower_sides_is_pointed_out(saved):
+    with pytest.warns(InputWarning, match="'limit' as a variable, and not as b.*--rhs-column"):
+        assert system(gd.load(saved({**XY, "limit": B, "lower": LOW})))[2] == [INF] * 3
+
+
+@pytest.mark.parametrize(
+    "headings",
+    ["a b rhs", "b1 b[2] w", "capacity x limit", "demand supply rhs", "climb limitless w"],
+)
+def test_variables_that_only_resemble_a_side_get_no_warning(saved, headings):
+    table = dict(zip(headings.split(), [*XY.values(), B], strict=True))
+    assert system(gd.load(saved(table, index=False))) == [A, None, B]
+
+
+@pytest.mark.parametrize(
     ("table", "options", "cause"),
     [
         ({**XY, "rhs": B, "upper": B}, {}, "mean the same; name b with --rhs-column"),

@@ -18,6 +18,7 @@ from grabp_dist._formats.tables.cells import (
     is_value,
     sense_key,
 )
+from grabp_dist._formats.tables.side_headings import side_hint
 from grabp_dist._formats.text.decoding import quoted
 
 SAMPLE_ROWS = 200
@@ -111,6 +112,7 @@ class _Assignment:
         self.keys = [heading.strip().lower() for heading in headings or [""] * len(sample)]
         self.columns = Columns()
         self.guessed_b = False
+        self.doubted: int | None = None  # a column that a warning has already offered as b
         self.free = list(range(len(sample)))
         if request.sides and len(sample) > 1:
             self._claim_sides(request)
@@ -124,6 +126,8 @@ class _Assignment:
             raise self._error("has no column of numbers left for the variables")
         self.columns.variables = self.free
         self._doubt_variables()
+        if request.sides:
+            self._doubt_b(request)
 
     def _claim_sides(self, request: Request) -> None:
         sides = self.columns.sides
@@ -261,6 +265,7 @@ class _Assignment:
                 f"Took {self._label(last)} as a variable, which leaves the rows no upper sides;"
                 " if it is b, name it with --rhs-column."
             )
+            self.doubted = last
             return
         is_doubtful = self.keys[last] != "b" and bool(
             self._headed_b()
@@ -293,8 +298,28 @@ class _Assignment:
             self.columns.warnings.append(
                 f"Took {self._label(j)} as a variable; if it only labels the rows, remove it."
             )
-        for j in self._headed_b() if self.columns.sides and not self.guessed_b else ():
-            self.columns.warnings.append(f"Took {self._label(j)} as a variable, and not as b.")
+
+    def _doubt_b(self, request: Request) -> None:
+        """Point out the numbers that are headed like a side, and were not taken as one."""
+        headings, sides = self.headings or (), self.columns.sides
+        hints = {j: hint for j, heading in enumerate(headings) if (hint := side_hint(heading))}
+        is_known = request.has_own_rhs or ("upper" in sides and not self.guessed_b)
+        is_settled = is_known or sides.get("upper") in hints
+        for j, hint in hints.items():
+            if j in (*sides.values(), self.doubted) or j in self.lists:
+                continue
+            if self.keys[j] in SIDE_HEADINGS or (is_settled and not hint.is_clear):
+                continue
+            # In a run of letters, b is only the next one.
+            if self.keys[j] == "b" and "a" in (self.keys if is_settled else self.keys[:j][-1:]):
+                continue
+            if j in self.free or any(map(is_value, self.sample[j])):
+                use = "as a variable" if j in self.free else "as a label"
+                advice = "name it with --rhs-column" + " in place of --rhs" * request.has_own_rhs
+                advice += "; if it holds the lower sides, head it 'lower'" * hint.is_lower
+                self.columns.warnings.append(
+                    f"Took {self._label(j)} {use}, and not as b. If it is b, {advice}."
+                )
 
     def _holds_only(self, column: int, words: Collection[str]) -> bool:
         cells = self.sample[column]
