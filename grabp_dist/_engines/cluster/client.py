@@ -43,9 +43,11 @@ from grabp_dist._engines.cluster.messages import (
     WorkerReport,
     dumps,
     no_progress,
+    paused_workers,
 )
 from grabp_dist._engines.job import Job, Listener, Outcome
 from grabp_dist._engines.memory_source import MemorySource, layout_of
+from grabp_dist._inputs.dask.annotations import current_annotation
 
 Value = TypeVar("Value")
 _LARGEST_SPEC = 2**14  # bytes; a loader that is larger carries data
@@ -120,11 +122,12 @@ class Connection:
         held = isinstance(source, MemorySource)
         direct = held or getattr(source, "is_held_here", False)
         specs = [ChunkSpec(None, _needs(load)) if direct else _spec(load) for load in loaders]
+        specs = [_annotated(spec, load) for spec, load in zip(specs, loaders, strict=True)]
         if getattr(source, "may_change", False):
             specs = [spec._replace(may_change=True) for spec in specs]
         if bounds is not None:
             loaders.append(partial(_given, bounds))
-            specs.append(_spec(loaders[-1]))
+            specs.append(_annotated(_spec(loaders[-1]), loaders[-1]))
 
         def payload(chunk: int) -> Payload:
             load = partial(_given, loaders[chunk]()) if held else loaders[chunk]
@@ -203,8 +206,7 @@ class Connection:
             if report.unchecked or (report.usable and report.computing):
                 last_progress = time.monotonic()
             elif time.monotonic() - last_progress > self._deadline:
-                idle = "no worker is computing the array; is it tied to a lost worker?"
-                raise no_progress(self._deadline, idle if report.usable else NO_WORKERS)
+                raise no_progress(self._deadline, _why_idle(report))
             elif not report.usable:
                 self._ask_for_workers()
             time.sleep(pause := min(_TICK, 1.5 * pause))
@@ -265,6 +267,23 @@ def _configured_deadline() -> float:
         if 0 < (seconds := float(parse_timedelta(setting))) < math.inf:
             return seconds
     raise InputError(f"grabp.deadline must be a positive time, such as '30s', not {setting!r}")
+
+
+def _why_idle(report: WorkerReport) -> str:
+    if not report.usable:
+        return paused_workers(report.paused, are_all=True) if report.paused else NO_WORKERS
+    cause = "no worker is computing the array"
+    if report.paused:
+        cause += f", and {paused_workers(report.paused, are_all=False)}"
+    return f"{cause}; is it tied to a lost worker, or to resources that none has?"
+
+
+def _annotated(spec: ChunkSpec, loader: Any) -> ChunkSpec:
+    """A loader made of Dask's tasks knows its restriction, also inside one that wraps it."""
+    if (own := getattr(getattr(loader, "load", loader), "restriction", None)) is not None:
+        return spec._replace(restriction=own)
+    restriction, retries = current_annotation()
+    return spec._replace(restriction=restriction, retries=retries)
 
 
 def _given(rows: Rows) -> Rows:

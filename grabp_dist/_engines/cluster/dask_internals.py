@@ -8,7 +8,7 @@ import asyncio
 import operator
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, cast
 
@@ -19,6 +19,7 @@ from distributed import SchedulerPlugin
 from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.errors import ClusterError, unsupported_dask
 from grabp_dist._engines.cluster.messages import LONG_BYTES, Key, Packet
+from grabp_dist._inputs.dask.annotations import Restriction
 from grabp_dist._version import __version__
 
 try:
@@ -37,13 +38,13 @@ except ImportError as error:
 # inside a handler would only close the connection, and look like a lost process.
 _ATTRIBUTES = {
     "Client": "connection_args direct_to_workers loop.asyncio_loop scheduler status",
-    "Scheduler": "add_plugin connection_args handlers idle_since plugins remove_worker tasks "
-    "workers",
+    "Scheduler": "add_plugin coerce_address connection_args extensions handlers idle_since "
+    "plugins remove_worker tasks valid_workers workers",
     "SchedulerPlugin": "valid_workers_downscaling",
-    "TaskState": "exception_blame exception_text nbytes state who_has",
-    "WorkerState": "address last_seen nthreads processing status",
+    "TaskState": "exception_blame exception_text loose_restrictions nbytes state who_has",
+    "WorkerState": "address executing host last_seen nthreads processing resources status",
     "Worker": "address data execution_state handlers memory_manager.memory_limit rpc "
-    "state.nthreads",
+    "state.nthreads state.total_resources",
 }
 _HANDLER = "grabp"
 _MOST_BYTES_AT_ONCE = 2**30  # OpenSSL counts in 32 bits
@@ -224,6 +225,36 @@ class SchedulerView:
             if worker.status.name in ("running", "paused")
         }
 
+    def paused(self) -> set[str]:
+        """Dask gives these workers no tasks and no data, but they still answer questions."""
+        return {a for a, w in self.scheduler.workers.items() if w.status.name == "paused"}
+
+    def suitable(self, restriction: Restriction) -> set[str]:
+        """The workers that meet it. As in Dask, what is no address or name is a host."""
+        places = set(restriction.workers)
+        for name in restriction.workers:
+            with suppress(ValueError, TypeError, OSError):
+                places.add(self.scheduler.coerce_address(name))
+        return {
+            address
+            for address, worker in self.scheduler.workers.items()
+            if (not places or address in places or worker.host in places)
+            and all(worker.resources.get(r, 0) >= amount for r, amount in restriction.resources)
+        }
+
+    def steal_from_paused(self, thieves: Collection[str]) -> None:
+        """Move the tasks that wait on a paused worker. Dask itself moves only a long queue."""
+        workers, stealing = self.scheduler.workers, self.scheduler.extensions.get("stealing")
+        if not hasattr(stealing, "move_task_request"):  # it can be turned off
+            return
+        for victim in [workers[address] for address in self.paused()]:
+            for task in [task for task in victim.processing if task not in victim.executing]:
+                takers, valid = [workers[a] for a in thieves], self.scheduler.valid_workers(task)
+                suited = [taker for taker in takers if valid is None or taker in valid]
+                if takers := suited or (takers if task.loose_restrictions else []):
+                    thief = min(takers, key=lambda taker: len(taker.processing) / taker.nthreads)
+                    stealing.move_task_request(task, victim, thief)
+
     def knows(self, address: str) -> bool:
         return address in self.scheduler.workers
 
@@ -244,10 +275,12 @@ class SchedulerView:
         return task is not None and task.state in ("waiting", "queued", "processing", "no-worker")
 
     def is_computing(self, deadline: float) -> bool:
-        """Whether any worker with a recent heartbeat has a task to run."""
-        workers = self.scheduler.workers.items()
+        """Whether any worker with a recent heartbeat has a task that it will run."""
+        paused = self.paused()
         return any(
-            w.processing and self.heartbeat_age(address) < deadline for address, w in workers
+            (worker.executing if address in paused else worker.processing)
+            and self.heartbeat_age(address) < deadline
+            for address, worker in self.scheduler.workers.items()
         )
 
     def failure(self, key: Key) -> str | None:
@@ -286,6 +319,7 @@ class WorkerView:
         self._worker, self._loop = worker, asyncio.get_running_loop()
         self.address = str(worker.address)
         self.threads = int(worker.state.nthreads)
+        self.resources: dict[str, float] = dict(worker.state.total_resources)
         self.memory_limit: int | None = worker.memory_manager.memory_limit
 
     def result(self, key: Key, holders: list[str], deadline: float) -> Any:

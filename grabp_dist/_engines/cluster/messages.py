@@ -2,7 +2,7 @@
 
 import pickle
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, cast
@@ -11,6 +11,7 @@ from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.errors import ClusterError, InputError
 from grabp_dist._core.rows import Rows
 from grabp_dist._engines.protocol import Layout
+from grabp_dist._inputs.dask.annotations import ANYWHERE, Restriction
 
 Key: TypeAlias = Any  # of a result that Dask holds
 Packet: TypeAlias = bytes | memoryview
@@ -26,6 +27,8 @@ class ChunkSpec(NamedTuple):
     needs: tuple[Key, ...] = ()
     payload: Key | None = None
     may_change: bool = False
+    restriction: Restriction = ANYWHERE
+    retries: int = 0  # of the whole loader, where it has no tasks with their own
 
     @property
     def keys(self) -> tuple[Key, ...]:
@@ -52,7 +55,8 @@ class WorkerQuery(NamedTuple):
 class WorkerReport(NamedTuple):
     """The answer to a `WorkerQuery`."""
 
-    usable: list[str]  # the workers that have this version of the package
+    usable: list[str]  # the workers that have this version of the package, and are not paused
+    paused: list[str]
     unchecked: int
     computing: bool
 
@@ -84,7 +88,7 @@ class PayloadRequest(NamedTuple):
 class Waiting(NamedTuple):
     """Scheduler to client: nothing to report."""
 
-    workers: int
+    workers: int  # that are not paused
 
 
 class Done(NamedTuple):
@@ -119,6 +123,13 @@ BUSY, ANSWER, MISSING, FAILED = b"b", b"a", b"m", b"f"
 
 
 NO_WORKERS = "the cluster has no workers"
+
+
+def paused_workers(addresses: Collection[str], are_all: bool) -> str:
+    which = "all workers are" if are_all else f"{', '.join(sorted(addresses))} is"
+    if len(addresses) > 1 and not are_all:
+        which = f"{len(addresses)} workers are"
+    return f"{which} paused, as happens when memory is short"
 
 
 def dumps(message: Any) -> bytes:
@@ -164,8 +175,9 @@ def _padded(size: int) -> int:
 
 
 def no_progress(deadline: float, cause: str) -> ClusterError:
+    stop = "" if cause.endswith("?") else "."
     return ClusterError(
-        f"no progress for {deadline:g} s: {cause}. To wait longer, raise grabp.deadline in "
+        f"no progress for {deadline:g} s: {cause}{stop} To wait longer, raise grabp.deadline in "
         "Dask's configuration"
     )
 

@@ -79,9 +79,12 @@ async def _answer_worker_queries(
             if pending := [checks[a] for a in alive if not checks[a].done()]:
                 await asyncio.wait(pending, timeout=_TICK)
             found = {a: checks[a].result() for a in alive if checks[a].done()}
-            usable = [address for address, finding in found.items() if finding is True]
+            sound = {address for address, finding in found.items() if finding is True}
+            paused = sound & view.paused()
+            view.steal_from_paused(sound - paused)
+            computing = view.is_computing(message.deadline)
             report = WorkerReport(
-                usable, len(alive) - len(found), view.is_computing(message.deadline)
+                sorted(sound - paused), sorted(paused), len(alive) - len(found), computing
             )
             refusals = (finding for finding in found.values() if isinstance(finding, ClusterError))
             await channel.send(dumps(next(refusals, report)))
@@ -107,7 +110,8 @@ class _ClientLink:
                 async with asyncio.timeout(_TICK):
                     message, reply = await self._outbox.get()
             except TimeoutError:
-                message, reply = dumps(Waiting(len(view.workers()))), self._loop.create_future()
+                running = len(view.workers()) - len(view.paused())
+                message, reply = dumps(Waiting(running)), self._loop.create_future()
             await channel.send(message)
             poll: Poll = pickle.loads(await channel.receive())
             self._interrupted |= poll.interrupted

@@ -16,9 +16,11 @@ from grabp_dist._core.memory import memory_budget, return_freed_memory
 from grabp_dist._core.rows import Rows
 from grabp_dist._engines.cluster import dask_internals, messages
 from grabp_dist._engines.cluster.messages import Ask, ChunkSpec, Key, Packet, Setup, dumps
+from grabp_dist._engines.cluster.resources import Resources
 from grabp_dist._engines.shard import Shard, Supply
 from grabp_dist._engines.stock import Stock
 from grabp_dist._engines.threads import plan_streaming
+from grabp_dist._inputs.dask.annotations import retried
 
 # Shares of the worker's memory limit. Dask spills at 0.7 and pauses at 0.8, and it cannot free a
 # chunk that is held here; so chunks are kept only below the first, and let go above the second.
@@ -75,6 +77,7 @@ class _WorkerSolve:
     def __init__(self, worker: dask_internals.WorkerView, setup: Setup) -> None:
         self._worker, self._deadline = worker, setup.deadline
         self._process = psutil.Process()
+        self._resources = Resources(worker.resources)
         self._limit = worker.memory_limit or self._memory() + memory_budget(None)
         threads = setup.threads or worker.threads
         readers, _ = plan_streaming(threads, setup.chunk_bytes, self._limit // 4)
@@ -134,8 +137,8 @@ class _WorkerSolve:
     def _load(self, spec: ChunkSpec) -> Rows:
         fetched = {key: self._fetch(key) for key in spec.needs}
         load = pickle.loads(spec.loader) if spec.loader else self._fetch(spec.payload).load
-        with self._worker.as_task():
-            rows: Rows = load(fetched) if fetched else load()
+        with self._resources.holding(spec.restriction.resources), self._worker.as_task():
+            rows: Rows = retried(spec.retries, partial(load, fetched) if fetched else load)
         return rows
 
     def _fetch(self, key: Key) -> Any:

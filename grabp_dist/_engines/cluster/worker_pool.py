@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from grabp_dist._core.errors import ClusterError
 from grabp_dist._engines.cluster import messages
 from grabp_dist._engines.cluster.dask_internals import Channel, SchedulerView, open_channel
 from grabp_dist._engines.cluster.messages import Ask, Key, Packet, Setup, Start, dumps
-from grabp_dist._engines.cluster.placement import place
+from grabp_dist._engines.cluster.placement import place_among
+from grabp_dist._inputs.dask.annotations import Restriction
 
 Leaves = list[tuple[int, int]]
 Wording = Callable[[Leaves], bytes]  # a pickled question, for the worker that has these leaves
@@ -59,6 +61,7 @@ class WorkerPool:
         )
         self._states: dict[str, _WorkerState] = defaultdict(_WorkerState)
         self._threads: dict[str, int] = {}
+        self._paused: set[str] = set()
         self._owners = [""] * len(self._specs)
         self._last_split: tuple[Leaves, dict[str, Leaves]] = ([], {})
         self._next_assignment = 0.0
@@ -114,7 +117,8 @@ class WorkerPool:
         if not threads:
             self._blocked_by = "no worker answers" if self._view.workers() else messages.NO_WORKERS
             return False
-        if threads == self._threads:
+        paused = self._view.paused() & threads.keys()
+        if (threads, paused) == (self._threads, self._paused):
             self._next_assignment = time.monotonic() + _TICK
             return True
         for spec, owner in zip(self._specs, self._owners, strict=True):
@@ -122,17 +126,20 @@ class WorkerPool:
             for key in filter(self._view.is_pending, () if owner in threads else spec.needs):
                 await self._wait_for_dask(key)
                 return False
+        if (allowed := self._allowed_owners(frozenset(threads), paused)) is None:
+            return False
         preferred = [
             [owner, *self._view.holders(max(spec.keys, key=self._view.size, default=None))]
             for owner, spec in zip(self._owners, self._specs, strict=True)
         ]
-        owners = place(np.diff(self._starts).tolist(), threads, preferred)
+        owners = place_among(allowed, np.diff(self._starts).tolist(), threads, preferred)
         wanted = {
             chunk: owner
             for chunk, (spec, owner) in enumerate(zip(self._specs, owners, strict=True))
             if spec.loader is None and owner not in self._view.holders(spec.payload)
         }
         self._owners, self._threads, self._last_split = owners, threads, ([], {})
+        self._paused = paused
         for address, state in list(self._states.items()):
             state.dropped += [chunk for chunk in state.chunks if owners[chunk] != address]
             state.chunks.difference_update(state.dropped)
@@ -147,6 +154,40 @@ class WorkerPool:
                 self._specs[chunk] = self._specs[chunk]._replace(payload=key)
                 self._states[owners[chunk]].stale.add(chunk)
         return True
+
+    def _allowed_owners(
+        self, usable: frozenset[str], paused: set[str]
+    ) -> list[frozenset[str]] | None:
+        """The workers that may own each chunk, or None if a chunk has none.
+
+        A paused worker keeps its chunks, or the others might pause in turn. It gets more only if
+        no other may load them, and it can be sent no data.
+        """
+
+        @cache
+        def candidates(restriction: Restriction) -> tuple[frozenset[str], frozenset[str]]:
+            suitable = usable & self._view.suitable(restriction)
+            if restriction.is_loose and suitable <= paused:
+                suitable = usable
+            return suitable, suitable - paused
+
+        allowed = []
+        for chunk, (spec, owner) in enumerate(zip(self._specs, self._owners, strict=True)):
+            suitable, running = candidates(spec.restriction)
+            able = suitable
+            if paused and spec.loader is None:
+                able = suitable.intersection(self._view.holders(spec.payload))
+            stays = owner in paused and owner in able
+            allowed.append(frozenset([owner]) if stays else running or able)
+            if not allowed[-1]:
+                self._blocked_by = (
+                    messages.paused_workers(suitable, are_all=suitable == usable)
+                    if suitable
+                    else f"the chunk that starts at row {self._starts[chunk]} is tied to "
+                    f"{spec.restriction}, and no such worker answers"
+                )
+                return None
+        return allowed
 
     def _is_usable(self, address: str) -> bool:
         state = self._states.get(address)
@@ -240,6 +281,11 @@ class WorkerPool:
         """Waiting for a result counts as progress only while some task is running."""
         view = self._view
         self._blocked_by = f"no worker is computing the chunk {key!r}; is it tied to a lost worker?"
+        running = [a for a in view.workers().keys() - view.paused() if self._is_usable(a)]
+        if paused := view.paused():
+            cause = messages.paused_workers(paused, are_all=not running)
+            self._blocked_by = f"no worker is computing the chunk {key!r}, and {cause}"
+            view.steal_from_paused(running)
         for address, state in list(self._states.items()):
             if (
                 state.failures

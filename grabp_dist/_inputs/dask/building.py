@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 from dask.core import flatten
 
+from grabp_dist._inputs.dask.annotations import layer_annotations
 from grabp_dist._inputs.dask.compute import client_for, compute
 from grabp_dist._inputs.dask.graphs import Key, futures_in, is_held_here
 from grabp_dist._inputs.dask.internals import DataNode, Task, TaskRef, convert_legacy_graph
@@ -30,8 +31,9 @@ def with_sizes(array: Any, client: Any) -> Any:
     keys: list[Key] = [(name, *block) for block in blocks]
     graph |= {key: Task(key, shape_of, TaskRef((array.name, *key[1:]))) for key in keys}
     here = is_held_here(graph, list(flatten(array.__dask_keys__())), array.size)
-    client = None if here else client_for(client, futures_in([array]))
-    shapes = dict(zip(blocks, compute(graph, keys, client), strict=True))
+    client = client_for(client, futures_in([array]))
+    found = compute(graph, keys, layer_annotations(array.__dask_graph__()), client, here)
+    shapes = dict(zip(blocks, found, strict=True))
     chunks = tuple(tuple(shapes[b][axis] for b in along) for axis, along in enumerate(axes))
     return da.Array(array.dask, array.name, chunks, meta=array._meta)
 

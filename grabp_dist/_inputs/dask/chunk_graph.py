@@ -12,6 +12,8 @@ import cloudpickle
 
 from grabp_dist._core.memory import pickled_size
 from grabp_dist._core.rows import Rows
+from grabp_dist._inputs.dask.annotated_graphs import with_retries
+from grabp_dist._inputs.dask.annotations import Annotations, Restriction
 from grabp_dist._inputs.dask.assemble import vector_part
 from grabp_dist._inputs.dask.graphs import Graph, Key, cull, holds_array
 from grabp_dist._inputs.dask.internals import GETTERS, DataNode, List, Task, TaskRef, execute_graph
@@ -27,6 +29,8 @@ class ChunkGraph:
     key: Key
     # Keys of results held by a cluster, with their futures where the graph kept them.
     futures: dict[Key, Any]
+    annotations: Annotations
+    restriction: Restriction  # on the worker that runs all of these tasks
 
     @property
     def needs(self) -> tuple[Key, ...]:
@@ -36,13 +40,15 @@ class ChunkGraph:
         if fetched is None:
             fetched = {key: _fetch(key, future) for key, future in self.futures.items()}
         held = {key: DataNode(key, fetched[key]) for key in self.futures}
-        rows: Any = execute_graph(self.graph | held, keys={self.key})[self.key]
+        graph = with_retries(self.graph, self.annotations)
+        rows: Any = execute_graph(graph | held, keys={self.key})[self.key]
         return rows  # type: ignore[no-any-return]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Slicing waits until now because a slice of a sparse matrix is a copy.
         graph = cull(_with_slices_taken(self.graph), [self.key])
-        return ChunkGraph, (graph, self.key, dict.fromkeys(self.futures))
+        futures = dict.fromkeys(self.futures)
+        return ChunkGraph, (graph, self.key, futures, self.annotations, self.restriction)
 
 
 def _with_slices_taken(graph: Graph) -> Graph:

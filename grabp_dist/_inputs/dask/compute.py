@@ -5,8 +5,10 @@ from typing import Any
 
 import dask.threaded
 from dask.base import get_scheduler
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
+from grabp_dist._inputs.dask.annotated_graphs import for_scheduler, is_restricted, with_retries
+from grabp_dist._inputs.dask.annotations import Annotations
 from grabp_dist._inputs.dask.graphs import Graph, Key, cull
 
 
@@ -20,19 +22,25 @@ def client_for(client: Any, futures: dict[Key, Any]) -> Any:
     return client
 
 
-def compute(graph: Graph, keys: list[Key], client: Any) -> Any:
+def compute(
+    graph: Graph, keys: list[Key], annotations: Annotations, client: Any, prefer_here: bool = False
+) -> Any:
+    """`prefer_here` keeps data in this process, unless a task is tied to workers."""
     if not keys:
         return []
-    if client is None:
-        return dask.threaded.get(cull(graph, keys), keys)
-    return client.get(_as_layer(graph, keys), keys)
+    graph = cull(graph, keys)
+    if client is None or (prefer_here and not is_restricted(graph, annotations)):
+        return dask.threaded.get(with_retries(graph, annotations), keys)
+    return client.get(_as_layer(graph, annotations), keys)
 
 
-def submit(graph: Graph, keys: list[Key], client: Any) -> Any:
+def submit(graph: Graph, keys: list[Key], annotations: Annotations, client: Any) -> Any:
     """A future for each key."""
-    return client.get(_as_layer(graph, keys), keys, sync=False)
+    return client.get(_as_layer(cull(graph, keys), annotations), keys, sync=False)
 
 
-def _as_layer(graph: Graph, keys: list[Key]) -> HighLevelGraph:
+def _as_layer(graph: Graph, annotations: Annotations) -> HighLevelGraph:
     # A client would hash a plain dict, data and all, and an open h5py data set cannot be hashed.
-    return HighLevelGraph.from_collections(f"grabp-{uuid.uuid4().hex}", cull(graph, keys))
+    name, layer = f"grabp-{uuid.uuid4().hex}", MaterializedLayer(graph)
+    layer.annotations = for_scheduler(graph, annotations)
+    return HighLevelGraph({name: layer}, {name: set()})

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from grabp_dist._core.errors import InputError
+from grabp_dist._inputs.dask.annotations import current_annotations
 from grabp_dist._inputs.dask.compute import client_for, compute, submit
 from grabp_dist._inputs.dask.expressions import last_shuffles, lowered_together
 from grabp_dist._inputs.dask.graphs import Graph, Key, cull, futures_in, is_held_here, outside
@@ -45,6 +46,8 @@ class FrameGraph:
             layers |= expr.__dask_graph__()
         self._futures = futures_in(list(layers.values()))
         self._graph = convert_legacy_graph(layers)
+        # Dask's frames keep no annotations from where they were made.
+        self._annotations = current_annotations(self._graph)
         self._client = client_for(client, self._futures)
 
     def shuffles(self) -> dict[str, Shuffles]:
@@ -74,7 +77,8 @@ class FrameGraph:
         if not (keys := [key for key in keys if key in needed]):
             return
         if self._client:
-            self._futures |= zip(keys, submit(self._graph, keys, self._client), strict=True)
+            futures = submit(self._graph, keys, self._annotations, self._client)
+            self._futures |= zip(keys, futures, strict=True)
             for key in keys:
                 del self._graph[key]
         else:
@@ -92,7 +96,7 @@ class FrameGraph:
             for i, (function, key, *arguments) in enumerate(calls)
         }
         graph, keys = self._graph | tasks, list(tasks)
-        return compute(graph, keys, None if is_held_here(graph, keys) else self._client)
+        return compute(graph, keys, self._annotations, self._client, is_held_here(graph, keys))
 
     def _array(self, name: str, partitions: list[_Partition]) -> Any:
         layer, widths = f"frame-values-{uuid.uuid4().hex}", self._metas[name].shape[1:]

@@ -14,6 +14,8 @@ from dask.highlevelgraph import HighLevelGraph
 from grabp_dist._core.problem import Problem
 from grabp_dist._core.types import Indices
 from grabp_dist._inputs.arrays import kernel_dtype
+from grabp_dist._inputs.dask.annotated_graphs import common_restriction, is_restricted
+from grabp_dist._inputs.dask.annotations import ANYWHERE, Restriction, layer_annotations
 from grabp_dist._inputs.dask.assemble import BlockRow, measure, vector_part
 from grabp_dist._inputs.dask.chunk_graph import ChunkGraph, bulky_inputs
 from grabp_dist._inputs.dask.compute import client_for, compute, submit
@@ -69,13 +71,16 @@ class DaskSource:
 
         layers = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
         self._array_bytes = array_bytes(layers)
+        self._annotations = layer_annotations(layers)
+        self._blocks: list[list[Key]] = []  # of A, for each chunk
         graph = convert_legacy_graph(layers.to_dict())
         sides = [self._cut(vector, name, graph) for name, vector in vectors.items()]
         columns = np.flatnonzero(A.chunks[1]).tolist()
         widths = tuple(A.chunks[1][j] for j in columns)
         for key, i, *pieces in zip(self._keys, np.flatnonzero(A.chunks[0]), *sides, strict=True):
             block_row = BlockRow(int(starts[i]), A.chunks[0][i], widths, A.dtype)
-            blocks = List(*(TaskRef((A.name, int(i), j)) for j in columns))
+            self._blocks.append([(A.name, int(i), j) for j in columns])
+            blocks = List(*map(TaskRef, self._blocks[-1]))
             graph[key] = Task(key, block_row.rows, blocks, tuple(vectors), *pieces)
         self._graph = cull(graph, self._keys)
 
@@ -83,6 +88,7 @@ class DaskSource:
         self._client = client_for(client, self._futures)
         self._lock = Lock()
         self._is_prepared = False
+        self._restrictions: list[Restriction] | None = None
         self.is_held_here = is_held_here(graph, list(flatten(A.__dask_keys__())), A.size)
         # Anything but data in memory is computed anew each time that a chunk is loaded.
         inputs = (key for array in arrays for key in flatten(array.__dask_keys__()))
@@ -109,9 +115,11 @@ class DaskSource:
         return sparse, row_bytes
 
     def loader(self, chunk: int) -> ChunkGraph:
+        restriction = self._chunk_restrictions()[chunk]
         graph = cull(self._prepared_graph(), [self._keys[chunk]])
         futures = {key: self._futures.get(key) for key in outside(graph)}
-        return ChunkGraph(graph, self._keys[chunk], futures)
+        annotations = {key: self._annotations[key] for key in graph if key in self._annotations}
+        return ChunkGraph(graph, self._keys[chunk], futures, annotations, restriction)
 
     def submit_regrouped(self, function: Callable[..., Any], height: int) -> Any:
         """Futures of function(i, [(rows, slice), ...]) for each run i of `height` rows."""
@@ -121,7 +129,7 @@ class DaskSource:
             parts = List(*(Tuple(TaskRef(self._keys[j]), part) for j, part in blocks))
             key = (f"regroup-{self._name}", i)
             tasks[key] = Task(key, function, i, parts)
-        return submit(self._prepared_graph() | tasks, list(tasks), self._client)
+        return submit(self._prepared_graph() | tasks, list(tasks), self._annotations, self._client)
 
     def _cut(self, vector: Any, name: str, graph: Graph) -> list[Any]:
         """For each chunk, the pieces of `vector` that belong to its rows."""
@@ -145,7 +153,7 @@ class DaskSource:
         return cuts
 
     def _measure(self, chunks: Iterable[int]) -> Any:
-        if self.is_held_here:
+        if self.is_held_here and not is_restricted(self._graph, self._annotations):
             return [measure(self.loader(i)()) for i in chunks]
         probes = {
             (key := (f"measure-{self._name}", i)): Task(key, measure, TaskRef(self._keys[i]))
@@ -155,7 +163,7 @@ class DaskSource:
 
     def _compute(self, graph: Graph, keys: list[Key]) -> Any:
         here = self.is_held_here and not outside(cull(graph, keys))
-        return compute(graph, keys, None if here else self._client)
+        return compute(graph, keys, self._annotations, self._client, here)
 
     def _prepared_graph(self) -> Graph:
         """The graph, once whatever its chunks should not each recompute has been computed."""
@@ -173,12 +181,28 @@ class DaskSource:
                 self._is_prepared = True
             return self._graph
 
+    def _chunk_restrictions(self) -> list[Restriction]:
+        """One worker loads all of a chunk, so Dask runs the tasks that are tied to others."""
+        self._prepared_graph()
+        with self._lock:
+            if self._restrictions is None:
+                restrictions = [ANYWHERE] * len(self._keys)
+                conflicts: list[Key] = []
+                for i, key in enumerate(self._keys if self._annotations else ()):
+                    keys = [*self._blocks[i], key]
+                    restrictions[i], more = common_restriction(self._graph, keys, self._annotations)
+                    conflicts += more
+                if self._client:
+                    self._persist(list(dict.fromkeys(conflicts)))
+                self._restrictions = restrictions
+            return self._restrictions
+
     def _persist(self, keys: list[Key]) -> None:
         if keys:
             from distributed import get_client
 
             client = self._client or get_client()
-            futures = submit(self._graph, keys, client)
+            futures = submit(self._graph, keys, self._annotations, client)
             self._futures.update(zip(keys, futures, strict=True))
             rest = {key: node for key, node in self._graph.items() if key not in self._futures}
             self._graph = cull(rest, self._keys)
