@@ -13,7 +13,7 @@ if _TYPE_CHECKING:
     from grabp_dist._io.load import load, read_matrix
     from grabp_dist._methods.paper.baselines import GSKM, PASKM, RP, SKM
     from grabp_dist._methods.paper.grabp import GRABP
-    from grabp_dist._methods.working_set.methods import WorkingSet
+    from grabp_dist._methods.default import WorkingSet
     from grabp_dist._store.save import save
 
 __all__ = [
@@ -47,7 +47,7 @@ _HOMES = {
     "_store.save": ("save",),
     "_methods.paper.baselines": ("GSKM", "PASKM", "RP", "SKM"),
     "_methods.paper.grabp": ("GRABP",),
-    "_methods.working_set.methods": ("WorkingSet",),
+    "_methods.default": ("WorkingSet",),
     "_core.problem": ("Problem",),
     "_core.result": ("Result", "Status"),
 }

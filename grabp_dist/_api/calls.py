@@ -16,9 +16,8 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Progress, Report, Result
 from grabp_dist._engines.job import Job
-from grabp_dist._methods.checking import (
+from grabp_dist._methods.verification.checks import (
     CheckCertificate,
-    CheckCompromise,
     CheckOptimum,
     CheckPoint,
     CheckRay,
@@ -27,7 +26,7 @@ from grabp_dist._methods.checking import (
 from grabp_dist._methods.names import method_from
 from grabp_dist._methods.run import Method
 from grabp_dist._methods.stopping import RULES, Rule
-from grabp_dist._methods.working_set.methods import PENALTIES, Minimize, Nearest, Relax
+from grabp_dist._methods.default import PENALTIES, Minimize, Nearest, Relax
 
 
 def solve(
@@ -342,8 +341,8 @@ def check(
                 executor.per_column("x", x), executor.per_column("x0", x0), rule
             )
             if duals is not None:
-                claim = point, objective(), Weights.of("duals", duals, shape, shuffled)
-                job = CheckCompromise(*claim, penalty) if penalty else CheckOptimum(*claim)
+                listed = Weights.of("duals", duals, shape, shuffled)
+                job = CheckOptimum(point, objective(), listed, penalty)
             elif ray is not None:
                 job = CheckRay(
                     point, objective(), executor.per_column("ray", ray), penalty or "sum"

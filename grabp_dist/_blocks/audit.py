@@ -12,12 +12,13 @@ import numpy as np
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.penalty_kernel import MAX, Terms
 from grabp_dist._blocks.pricing import Price, Prices, Tally
-from grabp_dist._blocks.questions import Question
+from grabp_dist._blocks.questions import Listing, Question
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.duality import balance_flaw
 from grabp_dist._core.problem import Objective
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.rows import Picked
+from grabp_dist._core.types import Floats, Indices, Mask
 
 
 class Account(NamedTuple):
@@ -73,6 +74,13 @@ def objective_size(tally: Tally, objective: Objective, x: Floats) -> float:
     return min(abs(objective.at(x) + penalty) for penalty in (tally.penalty, tally.winsorised))
 
 
+def places_in(chunk: Chunk, numbers: Indices) -> tuple[Mask, Indices]:
+    """Which of these rows the chunk has, and where."""
+    own = chunk.numbers(np.arange(chunk.size))
+    is_here, order = np.isin(numbers, own), np.argsort(own, kind="stable")
+    return is_here, order[own.searchsorted(numbers[is_here], sorter=order)]
+
+
 @dataclass
 class Audit(Question[tuple[Prices, Account]]):
     price: Price
@@ -84,12 +92,26 @@ class Audit(Question[tuple[Prices, Account]]):
         return self.price.x
 
     def answer(self, chunk: Chunk, position: Position) -> tuple[Prices, Account]:
-        prices, own = self.price.answer(chunk, position), chunk.numbers(np.arange(chunk.size))
-        listed, order = np.isin(self.numbers, own), np.argsort(own, kind="stable")
-        picks = order[own.searchsorted(self.numbers[listed], sorter=order)]
+        prices, (listed, picks) = self.price.answer(chunk, position), places_in(chunk, self.numbers)
         return prices, Account.of(chunk, self.x, self.price.terms, picks, self.duals[listed], False)
 
     def combine(
         self, left: tuple[Prices, Account], right: tuple[Prices, Account]
     ) -> tuple[Prices, Account]:
         return self.price.combine(left[0], right[0]), left[1].merged(right[1])
+
+
+@dataclass
+class Support(Listing[tuple[Picked, Floats]]):
+    """Listed rows with their weights: all hard ones, and a share of the others."""
+
+    numbers: Indices
+    duals: Floats
+    fraction: float
+
+    def answer(self, chunk: Chunk, position: Position) -> list[tuple[Picked, Floats]]:
+        listed, picks = places_in(chunk, self.numbers)
+        duals, weights = self.duals[listed], (side[picks] for side in chunk.rows.side_weights)
+        wanted = np.where(duals > 0, *weights) == np.inf
+        wanted[:: max(1, int(1 / self.fraction))] = True
+        return [(chunk.lend(picks[wanted]), duals[wanted])]

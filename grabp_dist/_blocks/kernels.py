@@ -15,6 +15,7 @@ from grabp_dist._blocks.row_ops import (
     raise_to_sizes,
     scaled_squares,
 )
+from grabp_dist._core.rounding import ZERO_SIDE
 from grabp_dist._core.types import Floats, Indices
 
 TILE = 1024
@@ -88,6 +89,8 @@ def sweep(
             if excess <= tol * scale < excess + noise * norm:
                 # Rounding could hide a violation, so the row must hold in exact arithmetic too.
                 judged = max(excess, sign * exact_residual(A, due[k], x, side))
+            if norm == 0.0 and excess <= ZERO_SIDE and tol > 0.0:
+                judged = 0.0
             if judged > relative * scale or excess == math.inf:
                 relative, worst = judged / scale if excess < math.inf else excess, due[k]
             if excess <= 0.0:
@@ -96,7 +99,7 @@ def sweep(
             over, under = max(over, 0.0), max(under, 0.0)
             largest = max(largest, excess)
             squares += over * over + under * under
-            if over > 0.0 and under > 0.0:  # crossed sides: the smaller violation counts as well
+            if over > 0.0 and under > 0.0 and judged > 0.0:  # crossed sides: the smaller violation counts as well
                 other = lower[i] if sign > 0.0 else upper[i]
                 relative = max(relative, min(over, under) / (min(1.0, norm) + abs(other)))
             factor = 1.0
@@ -173,9 +176,9 @@ def survey(
         )
         if sides and norms[i] > 0.0:
             out[labels[i] if labels.size else 0] += sides * (1.0 if unit else norms[i] ** 2)
-        elif high < 0.0 or low > 0.0:
+        elif max(-high, low) > (ZERO_SIDE if tol > 0.0 else 0.0):
             contradiction = i
-        if low - high > tol * (abs(low) + abs(high)):
+        if low - high > tol * (abs(low) + abs(high)) and norms[i] > 0.0:
             contradiction = i
     return count, squares, contradiction
 

@@ -31,7 +31,9 @@ class Addressed(Question[Answer]):
     def narrowed(self, chunks: Iterable[int]) -> Self:
         """All that the holder of these chunks has to be told."""
         parcels = {chunk: self.parcels[chunk] for chunk in chunks if chunk in self.parcels}
-        return replace(self, parcels=parcels)
+        narrowed = replace(self, parcels=parcels)
+        narrowed.coordinates = self.coordinates
+        return narrowed
 
 
 @dataclass

@@ -9,6 +9,7 @@ from grabp_dist._blocks.jit import inlined, kernel
 from grabp_dist._blocks.row_ops import add_row, add_sizes, dot_and_norm, scaled_squares
 from grabp_dist._blocks.simd import larger
 from grabp_dist._core.certificate import CANCELLED
+from grabp_dist._core.rounding import ZERO_SIDE
 from grabp_dist._core.types import Floats, Indices
 
 SUM, SQUARES, MAX = 0, 1, 2
@@ -33,6 +34,7 @@ class Terms(NamedTuple):
     # For MAX, the weighted violation that is expected. Else how far a row's value may move.
     level: float = 0.0
     cutoff: float = math.inf  # a side that is broken by more has been given up
+    rounding: float = CANCELLED  # the share of a row's terms that the gap excuses
 
 
 @inlined
@@ -52,20 +54,21 @@ def _slope(penalty: int, weight: float, excess: float, allowance: float) -> floa
 
 
 @inlined
-def _beyond_rounding(A: Any, i: int, x: Floats, side: float, excess: float) -> float:
-    noise = CANCELLED * (abs(side) + math.sqrt(scaled_squares(A, i, x, 1.0)))
+def _beyond_rounding(A: Any, i: int, x: Floats, side: float, excess: float, terms: Terms) -> float:
+    noise = terms.rounding * (abs(side) + math.sqrt(scaled_squares(A, i, x, 1.0)))
     return math.copysign(max(abs(excess) - noise, 0.0), excess)
 
 
 @inlined
 def _price_sides(tile: Floats, terms: Terms, penalty: int, sign: float) -> None:
     """One side of each row of a tile. No branch depends on the data, so it is vectorised."""
-    tol, level = terms.tol, terms.level
+    tol, level, zero = terms.tol, terms.level, ZERO_SIDE if terms.tol > 0.0 else 0.0
     for j in range(_TILE):
         value, norm, side, weight = tile[_VALUE + j], tile[_NORM + j], tile[_SIDE + j], tile[_W + j]
         is_soft = (weight > 0.0) & (weight < math.inf) & (side < math.inf)
         unit, excess = norm if norm < 1.0 else 1.0, sign * value - side if is_soft else -1.0
         weight, scale = weight if is_soft else 0.0, unit + abs(side) if is_soft else 1.0
+        excess = 0.0 if (norm == 0.0) & (0.0 < excess) & (excess <= zero) else excess
         is_broken, violation = not excess <= tol * scale, 0.0 if excess < 0.0 else excess
         least = violation if violation < abs(value) + unit else abs(value) + unit
         tile[_LARGEST + j] = larger(tile[_LARGEST + j], excess)
@@ -104,9 +107,9 @@ def _with_gap(
         excess = (-value if k else value) - side
         if 0.0 < weight < math.inf and excess > 0.0:
             if terms.penalty == MAX:
-                gap = max(gap, weight * _beyond_rounding(A, i, x, side, excess))
+                gap = max(gap, weight * _beyond_rounding(A, i, x, side, excess, terms))
             elif excess <= min(terms.cutoff, terms.tol * (min(1.0, norm) + abs(side))):
-                gap += weight * _beyond_rounding(A, i, x, side, excess)
+                gap += weight * _beyond_rounding(A, i, x, side, excess, terms)
     return gap
 
 
@@ -231,16 +234,16 @@ def account(
                 continue
             part, excess = on_upper - y * k, (-value if k else value) - side
             if weight == math.inf:
-                gap += part * abs(_beyond_rounding(A, i, x, side, excess))
+                gap += part * abs(_beyond_rounding(A, i, x, side, excess, terms))
             elif terms.penalty == MAX:
                 gap, shares = gap - part * excess, shares + part / weight
             elif terms.penalty == SQUARES:
-                surplus = _beyond_rounding(A, i, x, side, max(excess, 0.0) - part / (2.0 * weight))
+                surplus = _beyond_rounding(A, i, x, side, max(excess, 0.0) - part / (2.0 * weight), terms)
                 gap += weight * surplus**2 - part * _beyond_rounding(
-                    A, i, x, side, min(excess, 0.0)
+                    A, i, x, side, min(excess, 0.0), terms
                 )
             else:
                 # `price` has counted a side that is passed by less than the rule allows.
                 is_broken = excess > terms.tol * (min(1.0, norm) + abs(side))
-                gap += (weight * is_broken - part) * _beyond_rounding(A, i, x, side, excess)
+                gap += (weight * is_broken - part) * _beyond_rounding(A, i, x, side, excess, terms)
     return gap, shares

@@ -56,6 +56,12 @@ class Tally(NamedTuple):
     broken: list[Indices]  # the rows' numbers, if they were asked for
     worst: list[tuple[float, int]]  # then also the largest violations, with their rows
 
+    def violated(self) -> Indices:
+        """The listed rows, rising."""
+        violated = np.concatenate([np.zeros(0, np.int64), *self.broken])
+        violated.sort(kind="stable")  # which takes one look at rows that are in order
+        return violated
+
     def merged(self, later: "Tally", penalty: int) -> "Tally":
         total = max if penalty == MAX else operator.add
         return Tally(

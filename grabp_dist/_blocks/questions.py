@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from grabp_dist._blocks.chunk import NOTHING, Chunk
+from grabp_dist._blocks.coordinates import Coordinates
 from grabp_dist._blocks.partition import WHOLE, Partition
 from grabp_dist._blocks.scaling import column_squares, reciprocal
 from grabp_dist._blocks.trail import Position
@@ -19,11 +20,13 @@ from grabp_dist._core.rows import Picked, Rows, gather
 from grabp_dist._core.types import Floats, Indices
 
 Answer = TypeVar("Answer")
+Other = TypeVar("Other")
 
 
 class Question(Generic[Answer]):
     """If it has an attribute `x`, chunks are told that point's position on the trail."""
 
+    coordinates: Coordinates | None = None  # in which the rows are to be read, if not the user's
     is_halved = False  # whether its answers are so large that the tree should follow the holders
 
     @property
@@ -42,6 +45,26 @@ class Question(Generic[Answer]):
 class Listing(Question[list[Answer]]):
     def combine(self, left: list[Answer], right: list[Answer]) -> list[Answer]:
         return left + right
+
+
+@dataclass
+class Both(Question[tuple[Answer, Other]], Generic[Answer, Other]):
+    """Two questions in one pass. Only the first may have a point."""
+
+    first: Question[Answer]
+    second: Question[Other]
+
+    @property
+    def x(self) -> Floats | None:
+        return getattr(self.first, "x", None)
+
+    def answer(self, chunk: Chunk, position: Position) -> tuple[Answer, Other]:
+        return self.first.answer(chunk, position), self.second.answer(chunk, position)
+
+    def combine(
+        self, left: tuple[Answer, Other], right: tuple[Answer, Other]
+    ) -> tuple[Answer, Other]:
+        return self.first.combine(left[0], right[0]), self.second.combine(left[1], right[1])
 
 
 class ByBlock(NamedTuple):

@@ -6,10 +6,12 @@ import numpy as np
 
 from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Shortlist
 from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.coordinates import Basis
 from grabp_dist._blocks.questions import Question
-from grabp_dist._blocks.scaling import reciprocal
+from grabp_dist._blocks.scaling import reciprocal, row_norms
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.duality import Slope
+from grabp_dist._core.rounding import ROUNDING
 from grabp_dist._core.types import Floats
 
 
@@ -21,6 +23,7 @@ class RayScan(Question[tuple[Slope, Candidates]]):
     tol: float
     penalty: str = "sum"
     shortlist: Shortlist | None = None
+    basis: Basis | None = None  # in which a.d is measured too, if columns are nearly dependent
 
     def answer(self, chunk: Chunk, position: Position) -> tuple[Slope, Candidates]:
         chunk.check()
@@ -31,7 +34,12 @@ class RayScan(Question[tuple[Slope, Candidates]]):
         rates = rates * np.abs(values)
         weights = np.where(rising, *rows.side_weights)
         leaving = np.flatnonzero(rates > 0)
-        doubt = self.tol * (abs(rows.A[leaving].astype(np.float64)) @ np.abs(self.ray))
+        A = rows.A[leaving].astype(np.float64)
+        doubt = self.tol * (abs(A) @ np.abs(self.ray))
+        if self.basis:
+            length = self.tol * np.linalg.norm(self.basis.solve(self.ray))
+            rounding = ROUNDING * row_norms(A, self.ray)
+            doubt = np.minimum(doubt, length * row_norms(self.basis.image(A)) + rounding)
         rates[leaving[rates[leaving] <= doubt]] = 0
         hard = (weights == np.inf) | (self.penalty == "squares") & (weights > 0)
         stopping = np.flatnonzero(hard & ~(rates <= 0))

@@ -6,6 +6,7 @@ import numpy as np
 
 from grabp_dist._core.certificate import CANCELLED, used_sides, weighted_sums
 from grabp_dist._core.problem import Objective
+from grabp_dist._core.rounding import ROUNDING
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 
@@ -53,9 +54,18 @@ def balance_flaw(left: Floats, sizes: Floats, gap: float, size: float, tol: floa
 
 
 def ray_flaw(
-    objective: Objective, ray: Floats, slope: Slope, tol: float, rows: int, ray_tol: float
+    objective: Objective,
+    ray: Floats,
+    slope: Slope,
+    tol: float,
+    rows: int,
+    ray_tol: float,
+    cost_size: float = np.inf,
 ) -> str | None:
-    """`ray_tol` is that with which the slope was found."""
+    """`ray_tol` is that with which the slope was found.
+
+    `cost_size` stands for that of the terms of c.ray, if a better basis shows it to be less.
+    """
     cost, hessian = objective.to_minimise, objective.hessian
     if hessian and (column := hessian.bending_row(ray, ray_tol)) is not None:
         return f"the quadratic cost of variable {column} rises along it"
@@ -63,7 +73,8 @@ def ray_flaw(
         return (
             f"it leaves row {row}" if row < rows else f"it leaves a bound on variable {row - rows}"
         )
-    size = np.abs(cost) @ np.abs(ray) + slope.price
-    if not cost @ ray + slope.price < -max(tol, CANCELLED) * size:
+    terms = float(np.abs(cost) @ np.abs(ray))
+    least = max(tol, CANCELLED) * (min(terms, cost_size) + slope.price)
+    if not cost @ ray + slope.price < -max(least, ROUNDING * terms):
         return "the objective does not clearly improve along it"
     return None

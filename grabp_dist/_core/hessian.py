@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from grabp_dist._core.rounding import ROUNDING
 from grabp_dist._core.types import Floats, Matrix
 
 
@@ -13,6 +14,19 @@ from grabp_dist._core.types import Floats, Matrix
 class Hessian:
     diagonal: Floats
     coupling: Matrix | None = None  # the other entries, dense or CSR; None if there are none
+
+    @classmethod
+    def of(cls, Q: Matrix) -> "Hessian":
+        """From a symmetric matrix, dense or sparse."""
+        from scipy import sparse
+
+        diagonal = Q.diagonal().copy()
+        coupling = Q - sparse.diags_array(diagonal)
+        return cls(diagonal, coupling if isinstance(Q, np.ndarray) else sparse.csr_array(coupling))
+
+    def times(self, factor: float) -> "Hessian":
+        coupling = None if self.coupling is None else factor * self.coupling
+        return Hessian(factor * self.diagonal, coupling)
 
     def __matmul__(self, x: Floats) -> Floats:
         return self.diagonal * x + (0 if self.coupling is None else self.coupling @ x)
@@ -63,6 +77,16 @@ class Hessian:
             return self.coupling + np.diag(self.diagonal)
         diagonal = sparse.diags_array(self.diagonal, format="csr")
         return diagonal if self.coupling is None else diagonal + self.coupling
+
+    def root(self) -> Floats:
+        """A dense L with L'L = Q, without the directions in which Q is 0 but for rounding."""
+        scale = np.sqrt(self.diagonal)
+        if self.coupling is None:
+            return np.diag(scale)[scale > 0]
+        unit = self.scaled(1 / np.where(scale > 0, scale, 1)).matrix()
+        values, vectors = np.linalg.eigh(unit if isinstance(unit, np.ndarray) else unit.toarray())
+        kept = values > ROUNDING * values.max()
+        return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * scale)
 
     @cached_property
     def _absolute(self) -> "Hessian":

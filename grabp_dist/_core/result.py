@@ -16,7 +16,7 @@ from grabp_dist._core.types import Floats, Indices
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHOWN_ENTRIES = 5
+_SHOWN_ENTRIES, _SHOWN_COLUMNS = 5, 10
 HISTORY_FIELDS = [("iteration", "i8"), ("passes", "f8"), ("seconds", "f8"), ("max_violation", "f8")]
 
 
@@ -138,6 +138,12 @@ class Result:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed_columns(columns: Indices) -> str:
+    shown = ", ".join(map(str, columns[:_SHOWN_COLUMNS].tolist()))
+    more = f" and {len(columns) - _SHOWN_COLUMNS:,} more" * (len(columns) > _SHOWN_COLUMNS)
+    return f"column{'s' * (len(columns) != 1)} {shown}{more}"
 
 
 def _abridged(x: Floats) -> str:

@@ -82,6 +82,10 @@ class RowSource(Protocol):
         """A small, picklable, thread-safe function that loads one chunk."""
 
 
+def no_rows(columns: int) -> Rows:
+    return Rows(np.zeros((0, columns)), np.zeros(0))
+
+
 def take_rows(rows: Rows, picks: Indices) -> Rows:
     """A copy of some rows."""
     return Rows(rows.A[picks], **{name: v[picks] for name, v in rows.vectors().items()})

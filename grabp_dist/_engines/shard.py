@@ -13,6 +13,7 @@ import numpy as np
 import xxhash
 
 from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.coordinates import Coordinates
 from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, AboutRows, Leaving, Room, Trim
 from grabp_dist._blocks.questions import Answer, Listing, Question
 from grabp_dist._blocks.trail import Position, Trail
@@ -78,10 +79,15 @@ class Shard:
         self._pool = ThreadPoolExecutor(max(threads, readers), "grabp")
         self._cores = threading.Semaphore(threads)
         self._seconds: dict[type, float] = {}
+        self._coordinates: Coordinates | None = None  # of the chunks in stock
+        self._reloads = False  # whether even the chunks that are kept may be loaded twice
 
     def answer(self, question: Question[Answer], leaves: Leaves, total: int) -> Tree[Answer]:
         """Put the question to each (leaf, chunk) of a tree that has `total` leaves."""
         tree: Tree[Any] = Tree(total, question)
+        held, wanted = self._coordinates, question.coordinates
+        if (held and held.serial) != (wanted and wanted.serial):
+            self._change_coordinates(wanted)
         if isinstance(question, Room):
             for k, (leaf, _) in enumerate(leaves):
                 tree.add_leaf(leaf, 0.0 if k else self._room(question))
@@ -104,6 +110,14 @@ class Shard:
         self.stock.clear()
         self.supplies.clear()
 
+    def _change_coordinates(self, coordinates: Coordinates | None) -> None:
+        """Chunks that were kept will now be loaded again, and must not have changed."""
+        for index, chunk in self.stock.chunks.items():
+            if self.supplies[index].may_change and not (self._moves or self._reloads):
+                self._report(_span(chunk), _fingerprint(chunk.rows))
+        self.stock.clear()
+        self._coordinates, self._reloads = coordinates, True
+
     def _ask_chunks(self, question: Question[Answer], leaves: Leaves, tree: Tree[Answer]) -> None:
         x, kept = getattr(question, "x", None), self.stock.chunks
         position = _NOWHERE if x is None else self._trail.visit(x)
@@ -112,7 +126,7 @@ class Shard:
             share = min(1, OFFERS_LEFT * share) if leaving else OFFERS_SENT * share
             self.stock.reserve(share * self._chunk_bytes * len(leaves))
         streaming = len(kept) < len(self.supplies) and any(
-            index not in kept and not self.supplies[index].resident for _, index in leaves
+            index not in kept and not self._is_resident(index) for _, index in leaves
         )
         workers = min(len(leaves), self._readers if streaming else self._threads)
         if not streaming and self._seconds.get(type(question), 1) < _WORTH_THREADS:
@@ -179,8 +193,8 @@ class Shard:
         return A, picks if held is None else held.searchsorted(picks)
 
     def _room(self, question: Room) -> float:
-        index, supply = next(iter(self.supplies.items()))
-        if supply.resident and (self.stock.chunks.get(index) or self._load(index)).is_plain:
+        index = next(iter(self.supplies))
+        if self._is_resident(index) and (self.stock.chunks.get(index) or self._load(index)).is_plain:
             return math.inf
         return max(0.0, self.stock.room - question.scratch_bytes)
 
@@ -205,11 +219,23 @@ class Shard:
 
     def _load(self, index: int) -> Chunk:
         supply = self.supplies[index]
-        chunk = Chunk(supply.load(), index, supply.start)
-        self.stock.offer(chunk, supply.resident)
-        if supply.may_change and (self._moves or not chunk.kept):
-            self._report((chunk.start, chunk.start + chunk.size - 1), _fingerprint(chunk.rows))
+        chunk = given = Chunk(supply.load(), index, supply.start)
+        if self._coordinates:
+            given.check()
+            rows = self._coordinates.rows(given.rows, int(given.numbers(0)))
+            chunk = Chunk(rows, index, supply.start)
+        self.stock.offer(chunk, self._is_resident(index))
+        if supply.may_change and (self._moves or not chunk.kept or self._reloads):
+            self._report(_span(chunk), _fingerprint(given.rows))
         return chunk
+
+    def _is_resident(self, index: int) -> bool:
+        is_copied = self._coordinates is not None and not self._coordinates.basis.is_identity
+        return self.supplies[index].resident and not is_copied
+
+
+def _span(chunk: Chunk) -> tuple[int, int]:
+    return chunk.start, chunk.start + chunk.size - 1
 
 
 def _fingerprint(rows: Rows) -> int:

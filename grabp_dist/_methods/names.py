@@ -4,7 +4,7 @@ from grabp_dist._core.arguments import one_of
 from grabp_dist._methods.paper.baselines import GSKM, PASKM, RP, SKM
 from grabp_dist._methods.paper.grabp import GRABP
 from grabp_dist._methods.run import Method
-from grabp_dist._methods.working_set.methods import WorkingSet
+from grabp_dist._methods.default import WorkingSet
 
 METHODS: dict[str, Method] = {
     "auto": WorkingSet(),

@@ -20,6 +20,8 @@ from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods.stopping import Rule
 
 TRY_AUTO = "Try method='auto', which finishes exactly and can prove infeasibility."
+NEAREST_FOUND = "x is the nearest point that meets every row."
+RAISE_MEMORY = "Raise memory_limit."
 _MOST_HISTORY = 4096
 _SECONDS_BETWEEN_REPORTS = 0.1
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -110,7 +112,7 @@ class Run:
     def __init__(self, job: Solve, engine: Engine, watch: Watch) -> None:
         self.engine, self.layout, self.state = engine, engine.layout, job.state
         self.limits, self.watch, self.poll = job.limits, watch, watch.poll
-        self.memory_limit = job.memory_limit
+        self.job, self.memory_limit = job, job.memory_limit
         self.x0, self.stage = job.x0, "grabp"
         self._if_infeasible = job.method._if_infeasible
         self._seconds_before = self.state.seconds
@@ -120,6 +122,10 @@ class Run:
         self._identified = False
         self._steps = 0
         self.is_feasible = False  # the last x that was noted
+        self.best_value = math.inf  # the objective at the best x, if that is feasible
+        self.on_first_sample: Callable[[Rows], None] | None = None
+        # Of an optimum: hard rows with their weights, and some soft ones; and its worst hard side.
+        self.support: tuple[Rows, Floats, float] | None = None
         self.ends_at_best = False  # even when the iterations run out
         # A method's own fields of the result, given its x. It may add to the message.
         self.findings: Callable[[Floats, Finished], dict[str, Any]] = lambda x, end: {}
@@ -163,20 +169,37 @@ class Run:
             raise Finished(Status.FEASIBLE, f"x meets the {rule.name!r} rule at tol={rule.tol:g}.")
         self.check_limits()
 
-    def note(self, x: Floats, residual: Residual, iteration: int, cheapest: bool = True) -> bool:
-        """Whether x is feasible. Among feasible points, only the `cheapest` so far is the best."""
+    def note(self, x: Floats, residual: Residual, iteration: int, value: float = 0.0) -> bool:
+        """Whether x is feasible. `value` is its objective, if there is one."""
         state = self.state
         if not state.calibrated:
             state.rule, state.calibrated = state.rule.calibrated(residual), True
         error = state.rule.error(residual)
         self.is_feasible = feasible = error <= state.rule.tol
-        state.x, state.iteration = x, iteration
-        if cheapest if feasible else error <= state.best_error:
-            state.best_x, state.best_error, state.best_violation = x, error, residual.largest
-        self._record(x, residual.largest)
+        self.offer(x, error, residual.largest, value)
+        self.advance(x, residual.largest, iteration)
         if not feasible:
             self.refuse_contradiction(residual.survey)
         return feasible
+
+    def offer(self, x: Floats, error: float, violation: float, value: float) -> None:
+        """The best point is the feasible one of least value, or else the one of least error."""
+        state = self.state
+        if error <= state.rule.tol:
+            if not (state.best_error > state.rule.tol or value <= self.best_value):
+                return
+            self.best_value = value
+        elif not error <= state.best_error:
+            return
+        state.best_x, state.best_error, state.best_violation = x, error, violation
+
+    def advance(self, x: Floats, violation: float, iteration: int) -> None:
+        self.state.x, self.state.iteration = x, iteration
+        self._record(x, violation)
+
+    def settle_on(self, x: Floats, violation: float) -> None:
+        """A point that has been proved is the answer, though another may be a shade cheaper."""
+        self.state.best_x, self.state.best_violation = x, violation
 
     def note_round(self, remark: str) -> None:
         """Take note of an iteration that has left x as it was."""

@@ -15,6 +15,8 @@ GROWTH = 4  # after a setback. The rounds before the last then cost a third of i
 LOADING = 200  # a round on one row in so many costs about what loading all of them does
 ROUGHNESS = 1e-3  # of an optimum, while the next scan is bound to move it by more
 MOST_SETBACKS = 40  # once the set cannot grow. Each draws a new sample, which may be luckier.
+# A run that is cut short measures its iterates for so much work, and this share of all before.
+LAST_LOOK = (5e9, 0.03)
 
 # Leaving its rows with those who hold their chunks.
 
@@ -72,3 +74,17 @@ SIFTING_WORK_PER_BYTE = 50  # and at least several times what loading it takes
 SIMPLEX_ITERATIONS = 18  # for short rows: if it needs more, the other method is quicker
 FEW_COLUMNS = 40  # up to which even a dense basis is cheap
 LP_ITERATIONS = (30, 900)  # for an LP model, dense and sparse: it mostly wins on the second
+
+# The geometry of a specimen of rows, and the coordinates that it suggests.
+
+SPECIMEN_ROWS, SPECIMEN_ROWS_PER_COLUMN = 100, 2  # random rows then lose under a digit of condition
+MOST_FACTORED_COLUMNS = (3000, 300)  # dense and sparse; beyond, a factor would rival the solve
+MOST_COLUMNS_IF_WIDE = 100  # with few rows most columns are dependent, and each takes a product
+MOST_DENSE_SUSPECTS, LSMR_STEPS = 50, 30  # without a factor. Dummies need only a few steps.
+INDEPENDENT = 1e-2  # of a column's length, outside the span of the others
+WEAK = 2e-4  # the same for a direction along which the tests of single columns lose half their digits
+VERY_WEAK = 1e-5  # the same, where a solve in the user's basis is not worth trying
+FAR_FROM_PLAIN = 1e4  # times the problem's own sizes, for tolerances in the user's origin and units
+DROWNED = 0.1  # of a typical slack: with larger rounding errors in A x there is no verdict
+MOST_ATTEMPTS = 5  # in ever better coordinates
+MARGINS = (1.5, 4.0)  # rounding errors of a.x by which hard sides are moved, in turn

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from grabp_dist._blocks.questions import Residual
+from grabp_dist._core.rounding import ZERO_SIDE
 from grabp_dist._core.types import Floats
 
 RULES = ("rows", "residual", "gap")
@@ -42,6 +43,7 @@ class Rule:
         """Violations so small that the rule is met if every row keeps to its own."""
         if self.name == "rows":
             sizes = np.where(np.isinf(sides), 0, np.abs(sides))
-            return np.asarray(self.tol * (np.minimum(1, norms) + sizes))
+            allowed = self.tol * (np.minimum(1, norms) + sizes)
+            return np.where(norms > 0, allowed, np.maximum(allowed, ZERO_SIDE * (self.tol > 0)))
         shares = math.sqrt(max(1, self.inequalities)) if self.name == "residual" else 1
         return np.full(len(norms), self.tol * self.reference / shares)

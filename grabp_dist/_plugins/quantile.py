@@ -20,7 +20,7 @@ from grabp_dist._inputs.arrays import as_matrix
 from grabp_dist._inputs.chunking import row_source
 from grabp_dist._inputs.kinds import is_dask, is_lazy
 from grabp_dist._inputs.normalise import as_system
-from grabp_dist._methods.working_set.methods import Relax
+from grabp_dist._methods.default import Relax
 
 _MOST_COPIED_ENTRIES = 2**21
 _ENTRIES_IN_A_CHUNK, _LEAST_ROWS_PER_COLUMN = 2**19, 16

@@ -32,7 +32,7 @@ class Finish:
         self._present: Simplex | Interior | None = None
         self._budget = np.inf
         self.before_dear_steps: Callable[[float], None] = lambda work: None
-        self.iterate: Floats | None = None  # the last of a solve that is under way
+        self.on_iterate: Callable[[Floats], None] = lambda x: None
 
     @property
     def needed(self) -> Indices:
@@ -90,8 +90,6 @@ class Finish:
             found = self._interior.optimum(program, z, cautious=False)
         if not found:
             found = self._interior.optimum(program, inside() / program.columns, cautious=True)
-        if found:
-            self.iterate = None
         return found or self._interior.cause
 
     def _plan(self) -> Iterator[tuple[Simplex | Interior, float]]:
@@ -122,5 +120,5 @@ class Finish:
 
     def _report(self, x: Floats, violation: float) -> None:
         assert self._present
-        self.iterate = x
+        self.on_iterate(x)
         self._tell(self._present.name, violation)

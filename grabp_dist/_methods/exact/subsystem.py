@@ -19,7 +19,6 @@ from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.exact.spread.matrix import by_blocks, stacked
 from grabp_dist._methods.stopping import Rule
 
-EPSILON = 2.0**-52
 # The share of its allowance by which a solver may miss a row. Aiming well inside the rule finds
 # a conflict that the rule would let pass, where rows are tiny and columns huge.
 PRECISION = 1e-3
@@ -27,9 +26,17 @@ ROUNDING = (
     "rounding errors in A x are as large as the tolerance. Try a larger tol, or shift the "
     "variables so that the feasible region lies near 0."
 )
+NO_LIMIT = 1e19  # a side beyond this is a stand-in for none, and tells nothing of scale
+_FAR = 1e9  # times the usual distance of a side from the origin
 _ENTRIES_PER_COLUMN = 96  # enough to judge its scale by
 _SCALING_SWEEPS = 30
 _EVEN_ENOUGH = (4.0, 1.5)  # ratios of column lengths: not to start scaling, and to stop
+
+
+def quantile(values: Floats, share: float) -> float:
+    """0 if there are none. `np.quantile` takes ten times as long on a few."""
+    rank = int(share * (len(values) - 1) + 0.5)
+    return float(np.partition(values, rank)[rank]) if len(values) else 0.0
 
 
 class Sides(NamedTuple):
@@ -89,6 +96,28 @@ class Subsystem:
         hard = replace(self, rows=self.rows.hard())
         picks = np.flatnonzero(hard.has_side)
         return hard if len(picks) == self.size else hard.part(picks)
+
+    def without_far_sides(self, x: Floats) -> "Subsystem | None":
+        """None if there are none. Such a side is a stand-in for no limit, or its row is all noise.
+
+        Its slack would set the scale of a solver's start and of its tolerances.
+        """
+        (upper, lower), inverse = self.sides, reciprocal(self.norms)
+        sides = np.array([upper, -lower])
+        sides[sides == np.inf] = 0
+        distances = sides * inverse
+        some = np.abs(distances[:, :: self.size // 1024 | 1])
+        some = some[(some > 0) & (np.abs(sides[:, :: self.size // 1024 | 1]) < NO_LIMIT)]
+        usual = max(quantile(some, 0.25), float(np.abs(x).max())) or 1.0
+        if not (is_far := distances > _FAR * usual).any():
+            return None
+        upper, lower = np.where(is_far, [[np.inf], [-np.inf]], [upper, lower])
+        return replace(self, rows=replace(self.rows, upper=upper, lower=lower))
+
+    def breaks_any_but(self, other: "Subsystem", x: Floats) -> bool:
+        """Whether x breaks a side that the other has left out."""
+        pairs = zip(self.excess(x), self.sides, other.sides, strict=True)
+        return any(((excess > 0) & (own != kept)).any() for excess, own, kept in pairs)
 
     def excess(self, x: Floats) -> Sides:
         values = self.rows.A @ x

@@ -2,22 +2,22 @@
 first that meets them all is the best of all.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from grabp_dist._blocks.candidates import Candidates
+from grabp_dist._blocks.questions import Residual
 from grabp_dist._core.certificate import Certificate, certificate_of, used_sides
 from grabp_dist._core.duality import bound_flaw
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
-from grabp_dist._core.rows import Rows, take_rows
+from grabp_dist._core.rows import Rows, no_rows, take_rows
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods.exact.program import Cost
 from grabp_dist._methods.exact.spread.matrix import gathered_rows
-from grabp_dist._methods.run import Run
+from grabp_dist._methods.run import NEAREST_FOUND, Run
 from grabp_dist._methods.working_set.held_rows import HeldRows
 from grabp_dist._methods.working_set.optimality import Optimising, bound_remark
 
@@ -27,7 +27,7 @@ class BestPoint(Optimising):
         super().__init__(run, held)
         self.cost = cost
         self.proved: Floats | None = None  # an x that is the best for the held rows
-        self._least = math.inf
+        self._support = no_rows(run.layout.columns), np.zeros(0)
 
     def value_of(self, x: Floats) -> float:
         raise NotImplementedError
@@ -35,17 +35,15 @@ class BestPoint(Optimising):
     def verdict(self) -> Finished:
         raise NotImplementedError
 
-    def judge(self, x: Floats) -> tuple[bool, Candidates]:
-        residual, offered = self.held.scan(x)
-        value = self.value_of(x)
-        is_best = x is self.proved or value <= self._least
-        if feasible := self.run.note(x, residual, self.iteration_at(x), is_best):
-            self._least = min(self._least, value)
-        return feasible, offered
+    def appraise(self, x: Floats) -> tuple[Residual, float]:
+        return self.run.ask(self.held.measure(x)), self.value_of(x)
 
     def scan(self, x: Floats) -> Candidates:
-        feasible, offered = self.judge(x)
+        residual, offered = self.held.scan(x)
+        feasible = self.run.note(x, residual, self.iteration_at(x), self.value_of(x))
         if feasible and x is self.proved:
+            self.run.settle_on(x, residual.largest)
+            self.run.support = *self._support, residual.largest
             raise self.verdict()
         self.run.check_limits()
         return self.review_offer(offered)
@@ -60,7 +58,7 @@ class NearestPoint(BestPoint):
         return float(np.linalg.norm(x - self.run.x0))
 
     def verdict(self) -> Finished:
-        return Finished(Status.FEASIBLE, "x is the nearest point that meets every row.")
+        return Finished(Status.FEASIBLE, NEAREST_FOUND)
 
     def begin(self, x: Floats) -> Floats:
         self._clipped = np.clip(self.run.x0, *self.held.bounds)
@@ -108,7 +106,7 @@ class CheapestPoint(BestPoint):
             offset = self.cost.offset - (self.cost.hessian.at(x) if self.cost.hessian else 0)
             self._duals = duals, offset - float(used_sides(used, weights) @ weights)
             self.flaw = bound_flaw(used, weights, self._objective, x, self.run.state.rule.tol)
-            self.proved = None if self.flaw else x
+            self.proved, self._support = None if self.flaw else x, (used, weights)
         return x
 
     def scan(self, x: Floats) -> Candidates:

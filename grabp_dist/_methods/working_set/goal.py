@@ -45,6 +45,9 @@ class Goal:
         with single_threaded_blas(), self._resources:
             self.effort.memory = held.spare_bytes
             x = self.begin(np.clip(state.x, *held.bounds))
+            if look := self.run.on_first_sample:
+                self.run.on_first_sample = None
+                look(held.rows)
             least, idle = math.inf, 0
             while True:
                 self.effort.memory = held.spare_bytes
@@ -142,7 +145,10 @@ class Goal:
         from grabp_dist._methods.exact.program import Program
         from grabp_dist._methods.exact.proofs.farkas import Proof
 
-        found = finish.point(Program(subsystem, columns, None), x)
+        near = subsystem.without_far_sides(x)
+        found = finish.point(Program(near or subsystem, columns, None), x)
+        if near and isinstance(found, np.ndarray) and subsystem.breaks_any_but(near, found):
+            found = self.new_finish().point(Program(subsystem, columns, None), found)
         if isinstance(found, Proof):
             raise self.run.proof(found.numbers, found.weights, found.irreducible)
         if found is None:

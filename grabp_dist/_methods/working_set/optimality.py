@@ -1,6 +1,5 @@
 """What the calls with an objective share: a floor under the rounds, rays, and the best x so far."""
 
-import time
 from contextlib import suppress
 from dataclasses import replace
 from typing import NoReturn
@@ -8,6 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from grabp_dist._blocks.candidates import Candidates
+from grabp_dist._blocks.questions import Residual
 from grabp_dist._blocks.rays import RayScan
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.duality import RAY_TOL, ray_flaw
@@ -16,7 +16,8 @@ from grabp_dist._core.result import Status
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods import settings
-from grabp_dist._methods.exact.interior.work import rows_worth_holding
+from grabp_dist._methods.exact.finish import Finish
+from grabp_dist._methods.exact.interior.work import pass_work, rows_worth_holding
 from grabp_dist._methods.exact.program import Cost, Program
 from grabp_dist._methods.exact.proofs.optimum import Optimum
 from grabp_dist._methods.exact.proofs.ray import Ray
@@ -28,7 +29,7 @@ from grabp_dist._methods.working_set.held_rows import MOST_COLUMNS, HeldRows
 
 _MOST_TRIES = 3
 _CUT_SHORT = (Status.TIME_LIMIT, Status.INTERRUPTED, Status.STALLED)
-_SECONDS_FOR_A_LAST_LOOK = 0.3
+_WORK_PER_KEPT_ENTRY = 1000  # so that the iterates that are kept take little memory
 
 
 class Optimising(Goal):
@@ -42,6 +43,7 @@ class Optimising(Goal):
         self._scaled_for = 0  # the size of the working set by which the columns were scaled
         self._distance = 0.0  # of the last x, past the worst hard side
         self._tries = 0
+        self._iterates: list[Floats] = []  # of the subproblems, unmeasured
         self._failures, self._was_unfinished, self._expects_many = 0, False, True
         # Where the optimum is nearly flat, x would run to wherever rows had been dropped.
         run.ends_at_best = held.keeps_all = True
@@ -58,6 +60,9 @@ class Optimising(Goal):
             raise
 
     def begin(self, x: Floats) -> Floats:
+        run, state = self.run, self.run.state
+        if state.best_error <= state.rule.tol and run.best_value == np.inf:
+            run.best_value = self.appraise(state.best_x)[1]  # a checkpoint does not keep it
         x, held = super().begin(x), self.held
         if not held.whole and self.run.layout.in_memory | self.sums_rows:
             rows = held.rows
@@ -66,9 +71,14 @@ class Optimising(Goal):
                 held.sample()
         return x
 
-    def judge(self, x: Floats) -> object:
-        """Take note of x, as the best so far if it is."""
+    def appraise(self, x: Floats) -> tuple[Residual, float]:
+        """x's residual and objective on all rows, with no effect on the rounds."""
         raise NotImplementedError
+
+    def new_finish(self) -> Finish:
+        finish = super().new_finish()
+        finish.on_iterate = self._keep_iterate
+        return finish
 
     @property
     def is_moving(self) -> bool:
@@ -133,7 +143,8 @@ class Optimising(Goal):
         tol = max(tol / 100**self._tries, min(tol, 2 * CANCELLED))
         if tol < subsystem.rule.tol:
             subsystem = replace(subsystem, rule=replace(subsystem.rule, tol=tol))
-        program = Program(subsystem, self._columns, cost)
+        near = subsystem.without_far_sides(x)
+        program = Program(near or subsystem, self._columns, cost)
 
         def inside() -> Floats:
             hard = (plain or subsystem).hard()
@@ -143,6 +154,8 @@ class Optimising(Goal):
             return np.append(point, x[n:])
 
         found = self.finish.optimum(program, x, inside)
+        if near and _needs_far_sides(found, subsystem, near):
+            found = self.finish.optimum(Program(subsystem, self._columns, cost), x, inside)
         self.optimum = found if isinstance(found, Optimum) else None
         self.ray = found.direction if isinstance(found, Ray) else None
         self._was_unfinished = isinstance(found, str) or bool(cost.roughness)
@@ -170,26 +183,42 @@ class Optimising(Goal):
         return offered.best(self.held.quota)
 
     def _end_unbounded(self) -> NoReturn:
+        self.run.best_value = np.inf  # the point that goes with the ray is the one to be found
         find_a_point(self.run)
         message = (
             "x is feasible, and stays so along the ray while the objective improves without end."
         )
         raise Finished(Status.UNBOUNDED, message)
 
-    def _take_a_last_look(self, start: Floats) -> None:
-        """At the solver's last iterate and at the start, if all rows are at hand."""
-        run, held, started = self.run, self.held, time.perf_counter()
-        iterate = self._finish.iterate if self._finish else None
-        if iterate is None or not (run.layout.in_memory or held.whole):
+    def _keep_iterate(self, x: Floats) -> None:
+        """Which iterates are kept rests on counted work, so a longer run keeps these and more."""
+        layout, spent = self.run.layout, self.effort.spent
+        if not (layout.in_memory or self.held.whole):
             return
-        state = run.state
-        is_copy = not (run.layout.in_memory or held.whereabouts.is_spread)
-        with suppress(Finished), run.winding_up(held.rows if is_copy else None):
-            for x in (np.clip(iterate[: len(start)], *held.bounds), start):
-                if time.perf_counter() - started < _SECONDS_FOR_A_LAST_LOOK:
-                    state.x = x  # so that this counts as no iteration
-                    self.judge(x)
-        state.x = state.best_x  # from which a checkpoint goes on
+        work = pass_work(self.held.rows.A, layout.all_rows) + _WORK_PER_KEPT_ENTRY * len(x)
+        if len(self._iterates) * work <= settings.LAST_LOOK[0] + spent * settings.LAST_LOOK[1]:
+            self._iterates.append(np.clip(x[: layout.columns], *self.held.bounds))
+
+    def _take_a_last_look(self, start: Floats) -> None:
+        """At the start and the solver's iterates, if all rows are at hand."""
+        run, held = self.run, self.held
+        if self._iterates:
+            is_copy = not (run.layout.in_memory or held.whereabouts.is_spread)
+            with suppress(Finished), run.winding_up(held.rows if is_copy else None):
+                for x in [start, *self._iterates]:
+                    self._offer(x)
+        run.state.x = run.state.best_x  # from which a checkpoint goes on
+
+    def _offer(self, x: Floats) -> None:
+        residual, value = self.appraise(x)
+        self.run.offer(x, residual.relative, residual.largest, value)
+
+
+def _needs_far_sides(found: Optimum | Ray | str, subsystem: Subsystem, near: Subsystem) -> bool:
+    if isinstance(found, Ray):
+        far_out = found.direction / np.abs(found.direction).max() * 1e200
+        return subsystem.breaks_any_but(near, far_out)
+    return isinstance(found, Optimum) and subsystem.breaks_any_but(near, found.x)
 
 
 def bound_remark(bound: float, maximise: bool) -> str:

@@ -14,7 +14,7 @@ from grabp_dist._methods.exact.interior.start import start
 from grabp_dist._methods.exact.interior.variables import Direction, Variables, in_pieces
 from grabp_dist._methods.exact.interior.work import WORK_PER_ITERATION, Work
 from grabp_dist._methods.exact.linear.picking import pick_rows
-from grabp_dist._methods.exact.subsystem import EPSILON
+from grabp_dist._core.rounding import EPSILON
 
 
 class PathFollowing:

@@ -12,6 +12,7 @@ from grabp_dist._blocks.audit import Account, objective_size
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.penalty_kernel import CODES, MAX, Terms
 from grabp_dist._blocks.pricing import Price, Prices, Tally
+from grabp_dist._blocks.questions import Residual
 from grabp_dist._core.certificate import Certificate, added_up, certificate_of
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
@@ -21,6 +22,7 @@ from grabp_dist._engines.job import Finished
 from grabp_dist._methods.exact.program import thinned
 from grabp_dist._methods.exact.spread.matrix import by_blocks
 from grabp_dist._methods.exact.subsystem import Subsystem
+from grabp_dist._methods.geometry.specimen import support_of
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.held_rows import HeldRows
 from grabp_dist._methods.working_set.optimality import Optimising, bound_remark
@@ -52,6 +54,7 @@ class Compromise(Optimising):
         self.favourites: Indices | None = None  # see `Price`
         self.last: Point | None = None
         self._best: Point | None = None
+        self._hard_violation = 0.0  # at the last point
         self._bound, self._listed = -math.inf, Certificate(np.zeros(0, np.int64), np.zeros(0))
         run.findings = self._findings
 
@@ -70,12 +73,15 @@ class Compromise(Optimising):
         may_be_last = sample_size is None or bool(self.duals) or self.is_near
         prices, point = self._ask(x, sample_size, listing=may_be_last)
         residual = prices.residual._replace(largest=point.violation)
-        cheapest = self._best is None or point.objective <= self._best.objective
-        feasible = run.note(x, residual, self.iteration_at(x), cheapest)
-        self.last = point._replace(is_feasible=feasible)
-        if feasible and cheapest:
+        feasible = run.note(x, residual, self.iteration_at(x), point.objective)
+        self.last, self._hard_violation = point._replace(is_feasible=feasible), prices.residual.largest
+        if run.state.best_x is x:
             self._best = self.last
         return prices
+
+    def appraise(self, x: Floats) -> tuple[Residual, float]:
+        prices, point = self._ask(x, None, listing=False)
+        return prices.residual._replace(largest=point.violation), point.objective
 
     def price(self, x: Floats, sample_size: int | None) -> Prices:
         """Scan all rows, and end the run if x is optimal."""
@@ -83,7 +89,7 @@ class Compromise(Optimising):
         assert self.last
         if self.last.is_feasible and self.objective.is_constant and not prices.tally.broken_weight:
             self._listed = Certificate(np.zeros(0, np.int64), np.zeros(0))
-            self._end("x meets every row.")
+            self._end("x meets every row.", ())
         self.end_if_optimal()
         self.run.check_limits()
         return prices
@@ -94,11 +100,13 @@ class Compromise(Optimising):
             return
         point, tol, objective = self.last, self.run.state.rule.tol, self.objective
         account, numbers, weights = Account(np.zeros((2, len(point.x)))), [], []
+        listed_rows: list[tuple[Rows, Floats]] = []
         for rows, duals in self.duals:
+            listed_rows.append((rows, np.zeros(len(duals))))
             sides = rows.upper, rows.lower_or_infinite, *rows.side_weights
             function = partial(_account, point.x, self.terms)
             for block, (own, added) in by_blocks(rows.A, function, duals, *sides):
-                account = account.merged(own)
+                account, listed_rows[-1][1][block] = account.merged(own), added
                 numbers.append(rows.known_numbers[block][added != 0])
                 weights.append(added[added != 0])
         self.flaw = account.flaw(point.tally, self.terms.penalty, objective, point.x, _MARGIN * tol)
@@ -111,7 +119,7 @@ class Compromise(Optimising):
                 self._listed = certificate_of(listed[0], listed[1], self.run.layout.first_bound)
                 self._bound = bound
         if is_optimal:
-            self._end(f"x is the best compromise, as dual weights prove at tol={tol:g}.")
+            self._end(f"x is the best compromise, as dual weights prove at tol={tol:g}.", listed_rows)
 
     def measure_unit(self, subsystem: Subsystem) -> None:
         norms = thinned(subsystem.norms) ** (2 if self.penalty == "squares" else 1)
@@ -120,9 +128,10 @@ class Compromise(Optimising):
         typical = np.median(prices) if len(prices) else self.objective.unit or 1
         self.unit = min(1.0, float(typical)) * (self.terms.tol if self.penalty == "squares" else 1)
 
-    def _end(self, message: str) -> NoReturn:
+    def _end(self, message: str, listed: Duals) -> NoReturn:
         assert self.last
-        self.run.state.best_x, self.run.state.best_violation = self.last.x, self.last.violation
+        self.run.settle_on(self.last.x, self.last.violation)
+        self.run.support = *support_of(listed, len(self.last.x)), self._hard_violation
         raise Finished(Status.OPTIMAL, message)
 
     def _ask(self, x: Floats, sample_size: int | None, listing: bool) -> tuple[Prices, Point]:
@@ -149,9 +158,7 @@ class Compromise(Optimising):
                 point = self._ask(x, None, listing=True)[1]
         found: dict[str, Any] = {"objective": point.objective if point else math.nan}
         if point and point.is_listed:
-            violated = np.concatenate([np.zeros(0, np.int64), *point.tally.broken])
-            violated.sort(kind="stable")  # which takes one look at rows that are in order
-            found |= {"violated": violated, "_worst": point.tally.worst}
+            found |= {"violated": point.tally.violated(), "_worst": point.tally.worst}
         if end.status is Status.UNBOUNDED:
             return found | {"ray": self.ray}
         if self.penalty == "count" or not (end.status is Status.OPTIMAL or self._bound > -math.inf):

@@ -1,4 +1,4 @@
-"""The calls that run on a working set, as methods. Each loads only what its goal needs."""
+"""The calls of the default method."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +10,9 @@ from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods.blas import single_threaded_blas
+from grabp_dist._methods.refinement.call import Call
+from grabp_dist._methods.refinement.loop import Refinement
 from grabp_dist._methods.run import Method, Run, stalled
-from grabp_dist._methods.working_set.feasibility import Feasibility
 
 PENALTIES = ("sum", "squares", "max", "count")
 
@@ -21,7 +22,7 @@ class WorkingSet(Method):
     """GRABP on a working set of rows, with an exact finish that can prove infeasibility."""
 
     def _drive(self, run: Run) -> None:
-        Feasibility(run).pursue()
+        Refinement(run, Call.any_point(run.layout.columns)).pursue()
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,7 @@ class Nearest(Method):
     _if_cut_short = "x is not the nearest point."
 
     def _drive(self, run: Run) -> None:
-        from grabp_dist._methods.working_set.best_points import NearestPoint
-
-        NearestPoint(run).pursue()
+        Refinement(run, Call.nearest_point(run.x0)).pursue()
 
 
 @dataclass(frozen=True)
@@ -41,9 +40,7 @@ class Minimize(Method):
     _if_cut_short = "x is not the optimum, and may break rows."
 
     def _drive(self, run: Run) -> None:
-        from grabp_dist._methods.working_set.best_points import CheapestPoint
-
-        CheapestPoint(run, self.objective).pursue()
+        Refinement(run, Call(self.objective, optimises=True)).pursue()
 
     def _unconstrained(self, run: Run) -> Finished:
         from grabp_dist._methods.exact.proofs.ray import Ray
@@ -71,12 +68,7 @@ class Relax(Minimize):
     _if_infeasible = "These rows are hard; give one of them a finite weight."
 
     def _drive(self, run: Run) -> None:
-        from grabp_dist._methods.working_set.relaxation.fewest import FewestBroken
-        from grabp_dist._methods.working_set.relaxation.largest import LeastLargest
-        from grabp_dist._methods.working_set.relaxation.total import LeastTotal
-
-        goal = {"max": LeastLargest, "count": FewestBroken}.get(self.penalty, LeastTotal)
-        goal(run, self.objective, self.penalty).pursue()
+        Refinement(run, Call(self.objective, self.penalty, optimises=True)).pursue()
 
     def _unconstrained(self, run: Run) -> Finished:
         end, findings = super()._unconstrained(run), run.findings

@@ -1,0 +1,7 @@
+"""The sizes of float64's rounding errors, as verdicts allow for them."""
+
+EPSILON = 2.0**-52
+# The most that rounding x and adding up a.x is taken to do, as a share of the terms' size.
+ROUNDING = 8 * EPSILON
+# A row of zeros has no scale of its own, so a side as small as this is taken to mean 0.
+ZERO_SIDE = 1e-12

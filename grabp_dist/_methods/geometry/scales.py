@@ -1,0 +1,305 @@
+"""The sizes by which accuracy is judged. None depends on the origin, the units or the basis of x."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from grabp_dist._blocks.compensated import accurate_excess
+from grabp_dist._blocks.coordinates import Basis, power_of_two
+from grabp_dist._blocks.scaling import reciprocal, row_norms
+from grabp_dist._core.certificate import CANCELLED
+from grabp_dist._core.hessian import Hessian
+from grabp_dist._core.problem import Objective
+from grabp_dist._core.rounding import EPSILON
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._methods import settings
+from grabp_dist._methods.exact.subsystem import NO_LIMIT, Subsystem, quantile
+from grabp_dist._methods.geometry.dependence import NOTABLE, Dependence, dependence_of, with_pinned
+from grabp_dist._methods.geometry.projection import Projection
+from grabp_dist._methods.geometry.specimen import stacked_rows
+from grabp_dist._methods.stopping import Rule
+
+_EVEN = 64.0  # columns and rows within this factor of 1 are not worth a scaled copy of A
+_NOISY_SIDES = 1e-14  # of a row's length: hard sides as small as this may be rounding errors of 0
+_OUTLYING = 100.0
+_MOST_STEPS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Of a specimen of `total_rows` rows. Distances are measured in z, where x = T z."""
+
+    rows: Rows
+    total_rows: int
+    objective: Objective
+    penalty: str | None
+    least_weakness: float = settings.WEAK
+    pinned: Mask | None = None  # the variables that are not to be mixed with others
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """Of the rows as the user gave them."""
+        return row_norms(self.rows.A)
+
+    @cached_property
+    def prices(self) -> Floats:
+        """The weight of each row's soft sides; 0 if it has none."""
+        above, below = (np.where(side < np.inf, side, 0) for side in self.rows.side_weights)
+        return np.maximum(above, below)
+
+    @cached_property
+    def _scales(self) -> Floats:
+        rows, n = self.rows, self.rows.A.shape[1]
+        if not len(rows.upper):
+            return np.ones(n)
+        scales = Subsystem(rows, self.lengths, 0, False, Rule("rows", 0)).column_scale()
+        is_even = scales is None or scales.max() <= _EVEN * scales.min()
+        scales = np.ones(n) if scales is None or is_even else scales
+        usual = quantile(self.lengths if is_even else row_norms(rows.A, scales), 0.5)
+        return scales if _EVEN**-0.5 < usual < _EVEN else scales / power_of_two(usual)
+
+    @cached_property
+    def _scaled_lengths(self) -> Floats:
+        return self.lengths if (self._scales == 1).all() else row_norms(self.rows.A, self._scales)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """These give each row unit length, or less if its price is low."""
+        inverse = reciprocal(self._scaled_lengths)
+        if not (is_soft := self.prices > 0).any():
+            return inverse
+        prices = np.sqrt(self.prices) if self.penalty == "squares" else self.prices
+        usual = quantile((prices * self._scaled_lengths)[is_soft], 0.5)
+        is_hard = np.maximum(*self.rows.side_weights) == np.inf
+        return np.where(is_hard, inverse, np.minimum(inverse, prices / usual))
+
+    @cached_property
+    def _usable(self) -> Mask | None:
+        return None if self.pinned is None else ~self.pinned
+
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection(self.rows.A, self._weights, self._usable)
+
+    @cached_property
+    def is_tall(self) -> bool:
+        return len(self.lengths) > 1.5 * len(self._scales)
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        A, weights, n = self.rows.A, self._weights, len(self._scales)
+        found = Dependence(Basis.diagonal(self._scales))
+        if not (len(weights) and (self.is_tall or n <= settings.MOST_COLUMNS_IF_WIDE)):
+            return found
+        found = dependence_of(A, weights, self._scales, self._projection, self.least_weakness)
+        hessian = self.objective.hessian
+        if hessian and len(found.basis.mixed) and n <= settings.MOST_FACTORED_COLUMNS[1]:
+            A, weights = self._with_curvature(hessian, found.basis)
+            projection = Projection(A, weights, self._usable)
+            lost = found.lost_columns
+            found = dependence_of(A, weights, self._scales, projection, self.least_weakness)
+            found = found._replace(lost_columns=np.intersect1d(lost, found.lost_columns))
+        if self.pinned is not None and self.pinned.any():
+            found = found._replace(basis=with_pinned(A, weights, found.basis, self.pinned))
+        return found
+
+    def _with_curvature(self, hessian: Hessian, basis: Basis) -> tuple[Matrix, Floats]:
+        """A direction is not weak if Q holds it. So a root of Q joins the rows."""
+        root, rows = hessian.root(), self.rows.A
+        rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
+        if (prices := self.prices > 0).any():
+            image = basis.image(rows)
+            norms = row_norms(image)
+            stiffness = 2 * self.prices * norms**2
+            if self.penalty != "squares":
+                distance = _fitted(image, self.rows, norms, None)[1] or 1.0
+                stiffness = self.prices * norms / distance
+            stands_for = 1 if self.penalty == "max" else self.total_rows / len(norms)
+            weight = (stands_for * quantile(stiffness[prices], 0.5)) ** -0.5
+        else:
+            weight = float(1 / row_norms(root, self._scales).max())
+        return np.vstack([rows, root]), np.append(self._weights, np.full(len(root), weight))
+
+    @property
+    def basis(self) -> Basis:
+        return self.dependence.basis
+
+    @cached_property
+    def _image(self) -> Matrix:
+        return self.basis.image(self.rows.A)
+
+    @cached_property
+    def norms(self) -> Floats:
+        """Of the rows in z."""
+        return row_norms(self._image) if len(self.basis.mixed) else self._scaled_lengths
+
+    @cached_property
+    def _fit(self) -> tuple[Floats, float]:
+        if not self.is_tall:
+            return np.zeros(len(self._scales)), 0.0
+        is_same = not len(self.basis.mixed) and self.pinned is None and not self.prices.any()
+        if not len(self.basis.mixed):
+            projection = self._projection if is_same else None
+            return _fitted(self.rows.A, self.rows, self.norms, projection)
+        z, distance = _fitted(self._image, self.rows, self.norms, None)
+        return self.basis @ z, distance
+
+    @property
+    def centre(self) -> Floats:
+        """The point that comes nearest to lying on all rows."""
+        return self._fit[0]
+
+    @cached_property
+    def _least_distances(self) -> tuple[float, float]:
+        """That of the rows from their centre; and the same, if it may be their data's rounding.
+
+        Where the rows all meet, the user's units decide.
+        """
+        sides, norms = np.abs(_nearest_sides(self.rows)), self.norms
+        unit = quantile(np.minimum(1, self.lengths) / norms, 0.5) or 1.0
+        noise = 0.0 if self.prices.any() else _NOISY_SIDES * unit
+        sides = (sides / norms)[(sides > noise * norms) & (sides < NO_LIMIT)]
+        given = min(unit, quantile(sides, 0.75) or unit)
+        own = self._fit[1] if self._fit[1] > noise else given
+        return own, own if self.prices.any() else max(own, given)
+
+    def columns_of(self, column: int) -> Indices:
+        """The user's columns that make up one of the basis."""
+        direction = self.basis @ np.eye(1, len(self._scales), column)[0]
+        terms = np.abs(direction) / self._scales
+        return np.flatnonzero(terms > NOTABLE * terms.max())
+
+    def at(self, x: Floats, finely: bool = False) -> "Scales":
+        """To measure `finely` takes even the least differences between hard rows at their word."""
+        rows, values = self.rows, self.rows.A @ x
+        over, under = np.abs(rows.upper - values), np.abs(rows.lower_or_infinite - values)
+        sides = np.abs(np.where(over < under, rows.upper, rows.lower_or_infinite))
+        slacks, terms = np.minimum(over, under), row_norms(rows.A, x)
+        is_telling = (slacks > CANCELLED * (sides + terms)) & (sides < NO_LIMIT)
+        distance = max(quantile((slacks / self.norms)[is_telling], 0.5), self._least_distances[not finely])
+        return Scales(self, x, distance, slacks, sides, terms)
+
+    def with_rows(self, rows: Rows) -> "Geometry":
+        """More rows cannot bring a dependence, so they matter only where these leave a doubt."""
+        if not len(rows.upper) or len(self.lengths) >= self.total_rows:
+            return self
+        has_full_rank = self.is_tall and len(self._projection.independent) == len(self._scales)
+        return self if has_full_rank else replace(self, rows=stacked_rows(self.rows, rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The problem's own sizes at x."""
+
+    geometry: Geometry
+    x: Floats
+    distance: float  # from x to a typical row
+    slacks: Floats  # for each row of the specimen, to its nearer side
+    sides: Floats
+    terms: Floats  # the length of (a_1 x_1, ..., a_n x_n)
+
+    @property
+    def unit(self) -> float:
+        """A typical slack, in the rows' own units."""
+        return self.distance * (quantile(self.geometry.norms, 0.5) or 1.0)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return accurate_gradient(self.geometry.objective, self.x)
+
+    @cached_property
+    def cost_slope(self) -> float:
+        """How fast the cost changes within a typical distance."""
+        basis, hessian = self.geometry.basis, self.geometry.objective.hessian
+        slope = float(np.linalg.norm(basis.slopes(self.gradient)))
+        if hessian:
+            bends = [*(hessian.at(d) for d in basis.directions)]
+            bends.append((hessian.diagonal * basis.diagonal_part**2).max() / 2)
+            slope += self.distance * max(bends)
+        return slope
+
+    @cached_property
+    def size(self) -> float:
+        """What moving x by a typical distance can do to the objective."""
+        geometry, moves = self.geometry, self.distance * self.geometry.norms
+        prices = geometry.prices * moves ** (2 if geometry.penalty == "squares" else 1)
+        usual = quantile(prices[prices > 0], 0.5)
+        count = geometry.total_rows * np.count_nonzero(prices) / max(1, len(prices))
+        return self.distance * self.cost_slope + usual * (1 if geometry.penalty == "max" else count)
+
+    def rows_ratio(self, tol: float) -> float:
+        """How many times looser the "rows" rule is than one that these sizes would give."""
+        geometry = self.geometry
+        given = np.minimum(1, geometry.lengths) + self.sides
+        given += self.terms * CANCELLED / max(tol, CANCELLED)
+        return float((given / (self.distance * geometry.norms + self.slacks)).max(initial=0))
+
+    def objective_ratio(self, value: float) -> float:
+        """The same for the tests of an objective that has this value."""
+        objective = self.geometry.objective
+        if not self.size:
+            return 0.0
+        ratio = ((1.0 if self.geometry.penalty else objective.unit) + abs(value)) / self.size
+        if hessian := objective.hessian:
+            own = np.abs(self.gradient) + np.sqrt(hessian.diagonal * self.size)
+            ratio = max(ratio, float((hessian.sizes(self.x) * reciprocal(own)).max()))
+        return ratio
+
+    @property
+    def is_far_out(self) -> bool:
+        """Whether x is far from the origin, beside a typical slack."""
+        sides = self.sides / self.geometry.norms
+        return quantile(sides[self.sides < NO_LIMIT], 0.75) > _EVEN * self.distance
+
+    @property
+    def is_drowned(self) -> bool:
+        """Whether rounding errors in A x are about as large as a typical slack."""
+        noise = quantile(EPSILON * self.terms / self.geometry.norms, 0.5)
+        return noise > settings.DROWNED * self.distance
+
+
+def accurate_gradient(objective: Objective, x: Floats) -> Floats:
+    """Far from the origin, c and Q x nearly cancel."""
+    gradient = objective.gradient(x)
+    if objective.hessian and np.abs(objective.costs).max() > _EVEN * np.abs(gradient).max():
+        return accurate_excess(objective.hessian.matrix(), x, -objective.costs)
+    return gradient
+
+
+def _nearest_sides(rows: Rows) -> Floats:
+    upper, lower = rows.upper, rows.lower_or_infinite
+    return np.where(np.abs(upper) <= np.abs(lower), upper, lower)
+
+
+def _fitted(
+    A: Matrix, rows: Rows, norms: Floats, projection: Projection | None
+) -> tuple[Floats, float]:
+    """The least-squares point of the rows' sides, and a typical distance from it; 0 if none."""
+    sides, inverse = _nearest_sides(rows), reciprocal(norms)
+    is_used = np.abs(sides) < NO_LIMIT
+    sides, found = np.where(is_used, sides, 0), (np.zeros(A.shape[1]), 0.0)
+    for _ in range(3):
+        weights = inverse * is_used
+        if projection is None or not is_used.all():
+            projection = Projection(A, weights)
+        x, left = np.zeros(A.shape[1]), weights * sides
+        for _ in range(_MOST_STEPS):
+            before = left @ left
+            x = x + projection.coefficients(left[:, None])[0]
+            left = weights * (sides - A @ x)
+            if not left @ left < before * (1e-6 if projection.is_factored else 0.25):
+                break
+        left = np.abs(left)
+        noise = 4 * EPSILON * quantile((inverse * (np.abs(sides) + row_norms(A, x)))[is_used], 0.75)
+        distance = quantile(left[is_used], 0.75)
+        if not distance > noise:
+            return found if found[1] else (x, 0.0)
+        found = x, distance
+        # A few wild sides would pull the point away from all the others.
+        is_outlying = left > max(3 * quantile(left[is_used], 0.95), left.max() / _OUTLYING)
+        if not is_outlying.any():
+            break
+        is_used = is_used & ~is_outlying
+    return found

@@ -1,0 +1,65 @@
+"""A few of the rows, by which the shape of all is judged."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from grabp_dist._blocks.candidates import Sample
+from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.questions import Answer, Both, Question
+from grabp_dist._engines.protocol import Engine
+from grabp_dist._core.rows import Picked, Rows, gather, no_rows, take_rows
+from grabp_dist._core.types import Floats
+from grabp_dist._methods import settings
+from grabp_dist._methods.exact.spread.matrix import gathered_rows
+
+
+def specimen_size(columns: int) -> int:
+    return settings.SPECIMEN_ROWS + settings.SPECIMEN_ROWS_PER_COLUMN * columns
+
+
+def specimen_from(rows: Rows, first_bound: int) -> Rows:
+    """An even choice of those that have a say. Bounds have none, for they tell nothing of scale."""
+    (above, below), numbers = rows.side_weights, rows.known_numbers
+    has_side = (rows.upper != np.inf) & (above != 0)
+    has_side |= (rows.lower_or_infinite != -np.inf) & (below != 0)
+    picks = np.flatnonzero(has_side & (numbers < first_bound))
+    if len(picks) > (size := specimen_size(rows.A.shape[1])):
+        # A fixed stride could fall in with a period of the rows, and miss some columns.
+        edges = np.arange(size + 1) * len(picks) // size
+        picks = picks[edges[:-1] + (np.arange(size) * 0.618034 % 1 * np.diff(edges)).astype(int)]
+    rows = gathered_rows(take_rows(replace(rows, numbers=numbers), picks))
+    (chunk := Chunk(rows, 0, 0)).check()
+    return rows if chunk.norms.all() else take_rows(rows, np.flatnonzero(chunk.norms))
+
+
+def ask_with_specimen(
+    engine: Engine, question: Question[Answer], chunks: Sequence[int] | None = None
+) -> tuple[Answer, Rows]:
+    """The same pass brings a specimen, which no seed changes."""
+    layout = engine.layout
+    rows = np.diff(layout.edges)[slice(None) if chunks is None else chunks].sum()
+    sample = Sample(2 * specimen_size(layout.columns) / rows, (0,), layout.all_rows)
+    answer, parts = engine.ask(Both(question, sample), chunks)
+    return answer, specimen_from(gather(parts), layout.first_bound)
+
+
+def support_of(listed: Sequence[tuple[Rows, Floats]], columns: int) -> tuple[Rows, Floats]:
+    """Of rows with dual weights, all hard ones that have one, and a specimen of the others."""
+    parts, weights = [], []
+    for rows, duals in listed:
+        wanted = (duals != 0) & (np.where(duals > 0, *rows.side_weights) == np.inf)
+        used = np.flatnonzero(duals)
+        wanted[used[:: 1 + len(used) // specimen_size(columns)]] = True
+        if wanted.any():
+            parts.append(gathered_rows(take_rows(rows, np.flatnonzero(wanted))))
+            weights.append(duals[wanted])
+    if not parts:
+        return no_rows(columns), np.zeros(0)
+    return parts[0] if len(parts) == 1 else stacked_rows(*parts), np.concatenate(weights)
+
+
+def stacked_rows(*parts: Rows) -> Rows:
+    every = [np.arange(len(rows.upper)) for rows in parts]
+    return gather([Picked(r, k, r.known_numbers, True) for r, k in zip(parts, every, strict=True)])

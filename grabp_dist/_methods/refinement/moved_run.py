@@ -1,0 +1,119 @@
+"""A run in other coordinates, which reports to the user's run."""
+
+import copy
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+
+import numpy as np
+
+from grabp_dist._blocks.coordinates import Coordinates
+from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._core.convexity import nearest_convex
+from grabp_dist._core.hessian import Hessian
+from grabp_dist._core.problem import Objective
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._engines.job import Finished
+from grabp_dist._engines.protocol import Engine
+from grabp_dist._methods.geometry.scales import accurate_gradient
+from grabp_dist._methods.run import Run, State
+from grabp_dist._methods.stopping import Rule
+
+
+class MovedEngine:
+    """If a bounded variable is mixed with others, the bounds become rows like any other."""
+
+    def __init__(self, engine: Engine, coordinates: Coordinates, has_plain_bounds: bool) -> None:
+        self._engine, self._coordinates, self.threads = engine, coordinates, engine.threads
+        self.layout = layout = engine.layout
+        if not has_plain_bounds:
+            first = layout.first_bound + layout.columns
+            self.layout = replace(layout, rows=layout.all_rows, first_bound=first)
+
+    def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
+        question = copy.copy(question)
+        question.coordinates = self._coordinates
+        return self._engine.ask(question, chunks)
+
+    def held_rows(self) -> None:
+        return None
+
+    def local(self, rows: Rows) -> AbstractContextManager[Engine]:
+        return self._engine.local(rows)
+
+
+class MovedRun(Run):
+    """Its objective is the user's, less that at the origin, over `cost_unit`."""
+
+    def __init__(
+        self,
+        outer: Run,
+        coordinates: Coordinates,
+        bounds: tuple[Floats, Floats],
+        objective: Objective,
+        penalty: str | None,
+    ) -> None:
+        self._outer, self.coordinates, self._bounds = outer, coordinates, bounds
+        is_bounded = np.isfinite(bounds).any(axis=0)
+        has_plain_bounds = not (is_bounded & coordinates.basis.is_coupled).any()
+        has_plain_bounds &= not is_bounded[coordinates.basis.mixed].any()
+        engine, given = MovedEngine(outer.engine, coordinates, has_plain_bounds), outer.state
+        z, rule = np.zeros(outer.layout.columns), Rule("rows", given.rule.tol)
+        state = State(z, rule, given.seed, z, iteration=given.iteration, calibrated=given.calibrated)
+        super().__init__(replace(outer.job, x0=z, state=state), engine, outer.watch)
+        powers = {"squares": 2, "count": 0}
+        self.cost_unit = coordinates.unit ** powers.get(penalty or "sum", 1)
+        self._base = objective.at(coordinates.origin) * (-1 if objective.maximise else 1)
+        self.objective = self._moved(objective)
+
+    def point(self, z: Floats) -> Floats:
+        """A variable that its bound holds in z shows that bound, whatever rounding does."""
+        coordinates, (low, high) = self.coordinates, self._bounds
+        basis, origin = coordinates.basis, coordinates.origin
+        steps = coordinates.unit * (basis @ np.ones(len(z)))
+        ends = (np.where(basis.is_coupled, sign * np.inf, (side - origin) / steps) for side, sign in ((low, -1), (high, 1)))
+        least, most = ends
+        x = coordinates.point(z.clip(least, most))
+        return np.where(z <= least, low, np.where(z >= most, high, x.clip(low, high)))
+
+    def weights(self, numbers: Indices, weights: Floats) -> Floats:
+        """Dual weights on these rows, in the user's units."""
+        columns = numbers - self.coordinates.first_bound
+        factors = np.where(columns >= 0, self.coordinates.bound_scales[columns.clip(0)], 1)
+        return weights * factors * (self.cost_unit / self.coordinates.unit)
+
+    def count(self, rows_read: int) -> None:
+        self._outer.count(rows_read)
+
+    def offer(self, x: Floats, error: float, violation: float, value: float) -> None:
+        super().offer(x, error, violation, value)
+        if self.state.best_x is x:
+            measures = self.coordinates.unit * violation, self._base + self.cost_unit * value
+            self._outer.offer(self.point(x), error, *measures)
+
+    def advance(self, x: Floats, violation: float, iteration: int) -> None:
+        self.state.x, self.state.iteration, outer = x, iteration, self._outer
+        outer.state.calibrated |= outer.state.rule.name == "rows"
+        outer.advance(self.point(x), self.coordinates.unit * violation, iteration)
+
+    def note_step(self, stage: str, violation: float) -> None:
+        self.stage = stage
+        self._outer.note_step(stage, self.coordinates.unit * violation)
+
+    def proof(self, numbers: Indices, weights: Floats, irreducible: bool = True) -> Finished:
+        weights = self.weights(numbers, weights)
+        return self._outer.proof(numbers, weights / np.abs(weights).max(), irreducible)
+
+    def _moved(self, objective: Objective) -> Objective:
+        basis, unit = self.coordinates.basis, self.coordinates.unit
+        gradient, hessian = accurate_gradient(objective, self.coordinates.origin), objective.hessian
+        if hessian and len(basis.mixed):
+            half = basis.image(hessian.matrix()).T
+            Q = basis.image(half if isinstance(half, np.ndarray) else half.tocsr())
+            hessian = nearest_convex(Hessian.of((Q + Q.T) / 2))
+        elif hessian:
+            hessian = hessian.scaled(basis.scales)
+        if hessian:
+            hessian = hessian.times(unit * unit / self.cost_unit)
+        return Objective(basis.slopes(gradient) * (unit / self.cost_unit), hessian=hessian)

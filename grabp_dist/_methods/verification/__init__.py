@@ -1,0 +1,1 @@
+"""The tests of a verdict, which `check` and the default method share."""
