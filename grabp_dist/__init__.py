@@ -11,9 +11,9 @@ if _TYPE_CHECKING:
     from grabp_dist._core.problem import Problem
     from grabp_dist._core.result import Result, Status
     from grabp_dist._io.load import load, read_matrix
+    from grabp_dist._methods.default import WorkingSet
     from grabp_dist._methods.paper.baselines import GSKM, PASKM, RP, SKM
     from grabp_dist._methods.paper.grabp import GRABP
-    from grabp_dist._methods.default import WorkingSet
     from grabp_dist._store.save import save
 
 __all__ = [

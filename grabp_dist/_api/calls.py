@@ -16,6 +16,10 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Progress, Report, Result
 from grabp_dist._engines.job import Job
+from grabp_dist._methods.default import PENALTIES, Minimize, Nearest, Relax
+from grabp_dist._methods.names import method_from
+from grabp_dist._methods.run import Method
+from grabp_dist._methods.stopping import RULES, Rule
 from grabp_dist._methods.verification.checks import (
     CheckCertificate,
     CheckOptimum,
@@ -23,10 +27,6 @@ from grabp_dist._methods.verification.checks import (
     CheckRay,
     Weights,
 )
-from grabp_dist._methods.names import method_from
-from grabp_dist._methods.run import Method
-from grabp_dist._methods.stopping import RULES, Rule
-from grabp_dist._methods.default import PENALTIES, Minimize, Nearest, Relax
 
 
 def solve(

@@ -118,7 +118,9 @@ class Coordinates:
     def rows(self, rows: Rows, first_number: int) -> Rows:
         """These have been checked. They are all bounds, or all rows of A."""
         A, sides = rows.A, [rows.upper] if rows.lower is None else [rows.upper, rows.lower]
-        moved = [-accurate_excess(A, self.origin, side) if self.origin.any() else side for side in sides]
+        moved = [
+            -accurate_excess(A, self.origin, side) if self.origin.any() else side for side in sides
+        ]
         factors: Floats | float = 1 / self.unit
         if first_number >= self.first_bound:
             scales = self.bound_scales[rows.known_numbers - self.first_bound]

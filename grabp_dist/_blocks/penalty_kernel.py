@@ -68,7 +68,7 @@ def _price_sides(tile: Floats, terms: Terms, penalty: int, sign: float) -> None:
         is_soft = (weight > 0.0) & (weight < math.inf) & (side < math.inf)
         unit, excess = norm if norm < 1.0 else 1.0, sign * value - side if is_soft else -1.0
         weight, scale = weight if is_soft else 0.0, unit + abs(side) if is_soft else 1.0
-        excess = 0.0 if (norm == 0.0) & (0.0 < excess) & (excess <= zero) else excess
+        excess = 0.0 if (norm == 0.0) & (excess > 0.0) & (excess <= zero) else excess
         is_broken, violation = not excess <= tol * scale, 0.0 if excess < 0.0 else excess
         least = violation if violation < abs(value) + unit else abs(value) + unit
         tile[_LARGEST + j] = larger(tile[_LARGEST + j], excess)
@@ -238,7 +238,9 @@ def account(
             elif terms.penalty == MAX:
                 gap, shares = gap - part * excess, shares + part / weight
             elif terms.penalty == SQUARES:
-                surplus = _beyond_rounding(A, i, x, side, max(excess, 0.0) - part / (2.0 * weight), terms)
+                surplus = _beyond_rounding(
+                    A, i, x, side, max(excess, 0.0) - part / (2.0 * weight), terms
+                )
                 gap += weight * surplus**2 - part * _beyond_rounding(
                     A, i, x, side, min(excess, 0.0), terms
                 )

@@ -194,7 +194,10 @@ class Shard:
 
     def _room(self, question: Room) -> float:
         index = next(iter(self.supplies))
-        if self._is_resident(index) and (self.stock.chunks.get(index) or self._load(index)).is_plain:
+        if (
+            self._is_resident(index)
+            and (self.stock.chunks.get(index) or self._load(index)).is_plain
+        ):
             return math.inf
         return max(0.0, self.stock.room - question.scratch_bytes)
 

@@ -1,10 +1,10 @@
 """The short names of the methods."""
 
 from grabp_dist._core.arguments import one_of
+from grabp_dist._methods.default import WorkingSet
 from grabp_dist._methods.paper.baselines import GSKM, PASKM, RP, SKM
 from grabp_dist._methods.paper.grabp import GRABP
 from grabp_dist._methods.run import Method
-from grabp_dist._methods.default import WorkingSet
 
 METHODS: dict[str, Method] = {
     "auto": WorkingSet(),

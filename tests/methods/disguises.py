@@ -79,7 +79,9 @@ class Disguise:
         for name in "b", "lower":
             model[name] = size * model[name] + A @ self.shift
         if "bounds" in model:
-            model["bounds"] = tuple(size * side / M.diagonal() + self.shift for side in model["bounds"])
+            model["bounds"] = tuple(
+                size * side / M.diagonal() + self.shift for side in model["bounds"]
+            )
         if "point" in model:
             model["point"] = size * model["point"] / M.diagonal() + self.shift
         # The objective is the tame one times `size`, or for squares times its square.
@@ -145,7 +147,9 @@ def random_disguise(seed, way, model):
 def tame_measures(model, x):
     """The objective, and the most by which a hard side is broken."""
     A, b, lower = model["A"], model["b"], model["lower"]
-    above, below = (model.get(name, np.full(len(b), np.inf)) for name in ("weights", "lower_weights"))
+    above, below = (
+        model.get(name, np.full(len(b), np.inf)) for name in ("weights", "lower_weights")
+    )
     low, high = model.get("bounds", (-np.inf, np.inf))
     hard = (A @ x - b)[above == np.inf], (lower - A @ x)[below == np.inf], x - high, low - x
     value = np.sum(model.get("cost", 0) * x)
@@ -162,7 +166,9 @@ def tame_measures(model, x):
 def _sensitivity(model, x, rng):
     """By how much the objective can change where each row's value moves by 1."""
     moves = 1e-4 * rng.standard_normal((8, len(x)))
-    slope = max(abs(tame_measures(model, x + move)[0] - tame_measures(model, x)[0]) for move in moves)
+    slope = max(
+        abs(tame_measures(model, x + move)[0] - tame_measures(model, x)[0]) for move in moves
+    )
     return 1 + 1e4 * slope + np.abs(model.get("cost", 0)).sum()
 
 
@@ -183,7 +189,9 @@ def disagreement(seed, way, **options):
     if truth == "optimal":
         noise = 8 * EPSILON * (np.abs(A) @ np.abs(result.x)).max() / disguise.size
         if "quadratic" in model:
-            noise += 8 * EPSILON * np.linalg.cond(disguise.mixing) ** 2 * (way in ("powers", "rotated"))
+            noise += (
+                8 * EPSILON * np.linalg.cond(disguise.mixing) ** 2 * (way in ("powers", "rotated"))
+            )
         value, violation = tame_measures(tame, x := disguise.tame(result.x))
         allowed = 1e-5 * (1 + abs(least)) + 10 * noise * _sensitivity(tame, x, rng)
         if violation > 1e-5 + noise:

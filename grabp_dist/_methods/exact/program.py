@@ -9,9 +9,9 @@ from scipy import sparse
 
 from grabp_dist._blocks.scaling import reciprocal, row_norms, scaled
 from grabp_dist._core.hessian import Hessian
+from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.exact.spread.matrix import Spread, gathered, gathered_if_small
-from grabp_dist._core.rounding import EPSILON
 from grabp_dist._methods.exact.subsystem import Subsystem
 
 

@@ -178,7 +178,9 @@ class Geometry:
         sides = np.abs(np.where(over < under, rows.upper, rows.lower_or_infinite))
         slacks, terms = np.minimum(over, under), row_norms(rows.A, x)
         is_telling = (slacks > CANCELLED * (sides + terms)) & (sides < NO_LIMIT)
-        distance = max(quantile((slacks / self.norms)[is_telling], 0.5), self._least_distances[not finely])
+        distance = max(
+            quantile((slacks / self.norms)[is_telling], 0.5), self._least_distances[not finely]
+        )
         return Scales(self, x, distance, slacks, sides, terms)
 
     def with_rows(self, rows: Rows) -> "Geometry":

@@ -8,9 +8,9 @@ import numpy as np
 from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.questions import Answer, Both, Question
-from grabp_dist._engines.protocol import Engine
 from grabp_dist._core.rows import Picked, Rows, gather, no_rows, take_rows
 from grabp_dist._core.types import Floats
+from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.spread.matrix import gathered_rows
 

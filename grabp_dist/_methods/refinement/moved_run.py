@@ -60,7 +60,9 @@ class MovedRun(Run):
         has_plain_bounds &= not is_bounded[coordinates.basis.mixed].any()
         engine, given = MovedEngine(outer.engine, coordinates, has_plain_bounds), outer.state
         z, rule = np.zeros(outer.layout.columns), Rule("rows", given.rule.tol)
-        state = State(z, rule, given.seed, z, iteration=given.iteration, calibrated=given.calibrated)
+        state = State(
+            z, rule, given.seed, z, iteration=given.iteration, calibrated=given.calibrated
+        )
         super().__init__(replace(outer.job, x0=z, state=state), engine, outer.watch)
         powers = {"squares": 2, "count": 0}
         self.cost_unit = coordinates.unit ** powers.get(penalty or "sum", 1)
@@ -72,7 +74,10 @@ class MovedRun(Run):
         coordinates, (low, high) = self.coordinates, self._bounds
         basis, origin = coordinates.basis, coordinates.origin
         steps = coordinates.unit * (basis @ np.ones(len(z)))
-        ends = (np.where(basis.is_coupled, sign * np.inf, (side - origin) / steps) for side, sign in ((low, -1), (high, 1)))
+        ends = (
+            np.where(basis.is_coupled, sign * np.inf, (side - origin) / steps)
+            for side, sign in ((low, -1), (high, 1))
+        )
         least, most = ends
         x = coordinates.point(z.clip(least, most))
         return np.where(z <= least, low, np.where(z >= most, high, x.clip(low, high)))

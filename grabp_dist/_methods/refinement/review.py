@@ -113,7 +113,9 @@ class Review:
         if rows is None:
             rows = ask_with_specimen(self._engine, Measure(self._run.state.best_x, self._tol))[1]
         if not call.penalty:
-            rows = specimen_from(rows.hard(), layout.first_bound) if rows.weights is not None else rows
+            rows = (
+                specimen_from(rows.hard(), layout.first_bound) if rows.weights is not None else rows
+            )
         return Geometry(rows, layout.rows, call.objective, call.penalty)
 
     @cached_property
@@ -161,7 +163,9 @@ class Review:
         scales = self.geometry.at(outcome.x)
         value = self._call.objective.at(outcome.x)
         is_far = max(scales.rows_ratio(self._tol), scales.objective_ratio(value)) > SOLVERS_LEEWAY
-        is_weak = replace(self.geometry, least_weakness=settings.INDEPENDENT).dependence.weakness < 1
+        is_weak = (
+            replace(self.geometry, least_weakness=settings.INDEPENDENT).dependence.weakness < 1
+        )
         may_help = (is_far or is_weak or outcome.moved) and RAISE_MEMORY not in outcome.end.message
         return Doubt.STALLED if may_help else Doubt.FINAL
 
@@ -248,7 +252,10 @@ class Review:
         numbers = np.append(duals.rows, first + duals.bound_columns)
         weights = moved.weights(numbers, np.append(duals.weights, duals.bound_weights))
         if penalty in ("sum", "squares"):
-            points, factor = (outcome.x, moved.state.best_x), moved.cost_unit / moved.coordinates.unit
+            points, factor = (
+                (outcome.x, moved.state.best_x),
+                moved.cost_unit / moved.coordinates.unit,
+            )
             question = SlopeChanges(*points, moved.coordinates, self._terms, factor)
             parts = zip((numbers, weights), *self._engine.ask(question), strict=True)
             numbers, weights = added_up(*map(np.concatenate, parts))

@@ -240,7 +240,9 @@ class CheckRay(Check):
                 if reason := lost_columns(geometry):
                     return reason
                 slope = engine.ask(replace(scan, basis=basis))[0]
-                size = np.linalg.norm(basis.slopes(objective.costs)) * np.linalg.norm(basis.solve(ray))
+                size = np.linalg.norm(basis.slopes(objective.costs)) * np.linalg.norm(
+                    basis.solve(ray)
+                )
         return ray_flaw(objective, ray, slope, tol, layout.first_bound, ray_tol, float(size))
 
 

@@ -52,7 +52,9 @@ class InvariantTest:
         if len(basis.mixed) or violation > self._share * scales.unit:
             return True
         weights = weights * (np.where(weights > 0, *support.side_weights) == np.inf)
-        pull = (weighted_sums(support.A, weights)[1] * basis.scales).max(initial=0) * scales.distance
+        pull = (weighted_sums(support.A, weights)[1] * basis.scales).max(
+            initial=0
+        ) * scales.distance
         ratios = scales.rows_ratio(self.tol), scales.objective_ratio(value)
         return max(ratios) > self.leeway or pull > self.leeway * scales.size > 0
 

@@ -10,8 +10,8 @@ from scipy.optimize import nnls
 
 from grabp_dist._blocks.questions import ColumnSquares, Measure
 from grabp_dist._blocks.scaling import reciprocal
-from grabp_dist._core.types import Floats
 from grabp_dist._core.rounding import EPSILON
+from grabp_dist._core.types import Floats
 from grabp_dist._methods.run import Run
 
 _HALF_SPACES = 5

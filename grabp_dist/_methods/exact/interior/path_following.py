@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.interior import kernels
@@ -14,7 +15,6 @@ from grabp_dist._methods.exact.interior.start import start
 from grabp_dist._methods.exact.interior.variables import Direction, Variables, in_pieces
 from grabp_dist._methods.exact.interior.work import WORK_PER_ITERATION, Work
 from grabp_dist._methods.exact.linear.picking import pick_rows
-from grabp_dist._core.rounding import EPSILON
 
 
 class PathFollowing:

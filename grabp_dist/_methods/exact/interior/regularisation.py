@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.interior.variables import Direction, Variables
 from grabp_dist._methods.exact.program import Program
-from grabp_dist._core.rounding import EPSILON
 
 
 class Regularisation:

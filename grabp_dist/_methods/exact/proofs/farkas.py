@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._core.certificate import CANCELLED, flaw, is_settled_exactly
+from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.rows import take_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.program import Program
 from grabp_dist._methods.exact.proofs.balancing import NEGLIGIBLE, balanced_versions, remainders
 from grabp_dist._methods.exact.spread.matrix import gathered_rows
-from grabp_dist._core.rounding import EPSILON
 
 _LOOSEST_TOL = 1e-8
 _LEAST_REACH = 100.0

@@ -7,12 +7,12 @@ import numpy as np
 
 from grabp_dist._blocks.jit import finite_kernel, kernel
 from grabp_dist._core.certificate import CANCELLED
+from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear.picking import pick_rows
 from grabp_dist._methods.exact.program import Constraints, Program
 from grabp_dist._methods.exact.proofs.balancing import NEGLIGIBLE, balanced_versions, remainders
-from grabp_dist._core.rounding import EPSILON
 
 NEAREST = 1e-7  # the relative error that rounding leaves in a point, when it is known by its cost
 _CANCELLED_SHARE = 1e-3  # of tol, to which the columns must cancel

@@ -74,7 +74,10 @@ class Compromise(Optimising):
         prices, point = self._ask(x, sample_size, listing=may_be_last)
         residual = prices.residual._replace(largest=point.violation)
         feasible = run.note(x, residual, self.iteration_at(x), point.objective)
-        self.last, self._hard_violation = point._replace(is_feasible=feasible), prices.residual.largest
+        self.last, self._hard_violation = (
+            point._replace(is_feasible=feasible),
+            prices.residual.largest,
+        )
         if run.state.best_x is x:
             self._best = self.last
         return prices
@@ -119,7 +122,9 @@ class Compromise(Optimising):
                 self._listed = certificate_of(listed[0], listed[1], self.run.layout.first_bound)
                 self._bound = bound
         if is_optimal:
-            self._end(f"x is the best compromise, as dual weights prove at tol={tol:g}.", listed_rows)
+            self._end(
+                f"x is the best compromise, as dual weights prove at tol={tol:g}.", listed_rows
+            )
 
     def measure_unit(self, subsystem: Subsystem) -> None:
         norms = thinned(subsystem.norms) ** (2 if self.penalty == "squares" else 1)
