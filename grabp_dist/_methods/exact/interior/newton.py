@@ -23,10 +23,10 @@ class Aim(NamedTuple):
 
 
 class NewtonSystem:
-    def __init__(self, work: Work, at: Variables, length: float) -> None:
+    def __init__(self, work: Work, at: Variables, slack: Floats, length: float) -> None:
         self._program, self._normal, self._length = work.program, work.normal, length
         is_sample = at.picks is not None and not work.is_mostly_soft
-        self.regularisation = Regularisation(work.program, at, length, is_sample)
+        self.regularisation = Regularisation(work.program, at, slack, length, is_sample)
         self._t_column: Floats | None = None
         self._care = 1.0  # by which conjugate gradients' error is cut
 
@@ -41,7 +41,7 @@ class NewtonSystem:
         if proximal.has_delta:
             resistance = compliance + proximal.delta
         at.each(kernels.linearise, at.slacks, at.duals, resistance, self._D)
-        normal.update(at.rows, self._D + proximal.rho if proximal.rho else self._D, proximal.shift)
+        normal.update(at.rows, self._D + proximal.rho if proximal.has_rho else self._D, proximal.shift)
         self._last_dz: Floats | None = None
         self._accuracy = settings.NEWTON_ACCURACY[not normal.factored] / self._care
         if program.cost is None:
@@ -76,8 +76,8 @@ class NewtonSystem:
         primal, dual, firm = (1 / max(falls) for falls in columns[:3])
         by_primal, by_dual, by_both = map(sum, columns[3:])
         coupled = bool(self._program.cost and self._program.cost.is_quadratic)
-        slopes, travel = (by_primal, by_dual, by_both), float(image @ image) if proximal.rho else 0
-        return Direction(dz, dt, dy, slacks, primal, dual, firm, slopes, travel, coupled)
+        slopes, held = (by_primal, by_dual, by_both), proximal.held_by_rho(image)
+        return Direction(dz, dt, dy, slacks, primal, dual, firm, slopes, held, coupled)
 
     def review(self, step: Direction, lag: float) -> None:
         """After a step. Without a factor, a short one is a sign that the solves are too rough."""

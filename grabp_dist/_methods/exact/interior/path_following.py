@@ -31,9 +31,9 @@ class PathFollowing:
         self._price(z)
         picks = self._reduction.first_picks(self.slack) if self._reduction else None
         self.at = at = Variables(program, picks, effort, self._every_row)
-        at.z, boost = z, settings.CAUTION if cautious else 1
-        self.length = start(program, at, at.own(self.slack), work.normal.factored, boost)
-        self._newton = NewtonSystem(work, at, self.length)
+        at.z = z
+        self.length = start(program, at, at.own(self.slack), work.normal.factored, cautious)
+        self._newton = NewtonSystem(work, at, self.slack, self.length)
         self.lag = 1.0  # the share of the first residuals that is left
         self.last_move = np.zeros(len(z))
 

@@ -15,14 +15,18 @@ class Regularisation:
     for y, which has no bound if there is no interior.
     """
 
-    def __init__(self, program: Program, at: Variables, length: float, is_sample: bool) -> None:
+    def __init__(
+        self, program: Program, at: Variables, slack: Floats, length: float, is_sample: bool
+    ) -> None:
         """A sample of the constraints may leave z free, so it is held by G'G's diagonal instead."""
         self._program, self._length, self._origin = program, length, at.z
         self._may_be_flat = bool(program.cost and not program.curvature.any())
         self._count, self._is_sample = len(at.y), is_sample
         if self._may_be_flat and is_sample:
             self._diagonal = at.rows.normal_diagonal(np.ones(len(at.y))) + 0.01
-        self.rho, self._held_in_z = 0.0, np.zeros(len(at.z))
+        self.rho: Floats | float = 0.0
+        self.has_rho, self._held_in_z = self._may_be_flat and not is_sample, np.zeros(len(at.z))
+        self._reaches = _squared_reaches(program, slack, at.first_mu, length)
         self.shift = program.curvature  # of the normal matrix's diagonal
         self.delta: Floats | float = 0.0
         self.has_delta, self._compliance = False, _compliance(program, at.first_mu / length**2)
@@ -41,7 +45,9 @@ class Regularisation:
             self._held_in_z = at.mu / squared * self._diagonal
         else:
             travel = at.rows.times(away)
-            self.rho = at.mu / (squared + float(travel @ travel) / len(travel))
+            squared += float(travel @ travel) / len(travel)
+            own = 0.0 if self._reaches is None else at.own(self._reaches)
+            self.rho = at.mu / (squared + own)
         # Rounding errors in the gradient must not move z along dependent columns.
         linear, hessian = self._program.linear, self._program.hessian
         terms = np.abs(linear) + hessian.sizes(at.z) if hessian else linear
@@ -50,9 +56,15 @@ class Regularisation:
         if hessian:
             self.shift += hessian.diagonal
 
+    def held_by_rho(self, image: Floats) -> float:
+        """For a step that moves the rows by so much."""
+        if isinstance(self.rho, np.ndarray):
+            return float(self.rho * image @ image)
+        return self.rho and self.rho * float(image @ image)
+
     def held_back(self, step: Direction) -> float:
         """The part of the gap that these terms keep this step from closing."""
-        by_rho = self.rho * step.travel + float(self._held_in_z @ step.z**2)
+        by_rho = step.held + float(self._held_in_z @ step.z**2)
         return self._held_by_delta(step) + by_rho
 
     def review(self, step: Direction, gap: float, lag: float) -> None:
@@ -80,6 +92,19 @@ class Regularisation:
             shares = np.where(at.sides.equation, *settings.BESIDE_CURVATURE)
             return np.where(hard, np.maximum(delta, shares * self._compliance), 0.0)
         return np.where(hard, delta, 0.0) if self._program.is_soft else float(delta)
+
+
+def _squared_reaches(program: Program, slack: Floats, mu: float, length: float) -> Floats | None:
+    """How far each soft row may have to move, if some may go far beyond the usual length.
+
+    A row that is far from its kink, or that costs little, must not hold z back as the others do.
+    """
+    if not program.is_soft:
+        return None
+    sides = program.constraints
+    widths = np.maximum(mu / (sides.cap - sides.floor), np.sqrt(mu * sides.compliance))
+    reaches = np.where(sides.hard, 0, np.maximum(np.abs(slack), widths))
+    return (settings.RADIUS * reaches) ** 2 if reaches.max() > settings.RADIUS * length else None
 
 
 def _compliance(program: Program, barrier: float) -> float:

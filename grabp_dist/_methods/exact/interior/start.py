@@ -8,9 +8,9 @@ from grabp_dist._methods.exact.interior.variables import Variables
 from grabp_dist._methods.exact.program import Program, typical_size
 
 
-def start(program: Program, at: Variables, slack: Floats, factored: bool, boost: float) -> float:
+def start(program: Program, at: Variables, slack: Floats, factored: bool, cautious: bool) -> float:
     """Fills in all but z. Returns that distance."""
-    sides = at.sides
+    sides, least = at.sides, 0.0
     violations = np.where(sides.equation, np.abs(slack), -slack)
     is_broken = sides.hard & (violations > (sides.allowance if program.cost else 0))
     violation = violations.max(initial=0, where=is_broken)
@@ -31,6 +31,8 @@ def start(program: Program, at: Variables, slack: Floats, factored: bool, boost:
         force = (move + np.maximum(violations[soft], 0)) / sides.compliance[soft]
         prices = np.minimum(sides.cap[soft] - sides.floor[soft], force)
         mu = settings.FIRST_PRODUCT["soft"] * float(np.mean(prices * move))
+        if cautious:  # a few huge rows may pull harder than all the others together
+            least = float((prices * np.abs(slack[soft])).max())
     else:
         curvature = np.linalg.norm(program.curvature)
         if program.hessian:  # weights that start too large stay so, where there is no interior
@@ -40,5 +42,5 @@ def start(program: Program, at: Variables, slack: Floats, factored: bool, boost:
         mu = float(pull / np.sqrt(len(slack)) / (1 / (np.maximum(slack, 0) + length)).mean())
         if factored:  # large duals would slow conjugate gradients
             mu *= settings.FIRST_PRODUCT["nearest" if program.curvature.any() else "linear"]
-    at.centre(slack, boost * (mu or length), length)
+    at.centre(slack, max(least, (mu or length) * (settings.CAUTION if cautious else 1)), length)
     return max(length, typical)

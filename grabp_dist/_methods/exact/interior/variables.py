@@ -29,7 +29,7 @@ class Direction(NamedTuple):
     dual_reach: float
     firm_reach: float  # the same for the slacks of uncapped constraints alone
     gap_slopes: tuple[float, float, float]
-    travel: float  # |G z|^2
+    held: float  # rho |G z|^2
     is_coupled: bool  # whether a quadratic cost makes the two lengths one
 
     def lengths(self, share: float = 1.0, overshoot: float = 1.0) -> tuple[float, float]:
