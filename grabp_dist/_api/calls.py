@@ -329,7 +329,12 @@ def check(
         shuffled = executor.problem.row_numbers is not None
 
         def objective() -> Objective:
-            return (executor.added_cost if extra else executor.objective)(cost, quadratic)
+            given = (executor.added_cost if extra else executor.objective)(cost, quadratic)
+            if not given.hessian:
+                return given
+            from grabp_dist._methods.exact.convexity import made_convex
+
+            return made_convex(given, lambda: None, executor.memory_limit)
 
         job: Job[Report]
         if certificate is not None:

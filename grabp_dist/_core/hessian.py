@@ -21,8 +21,10 @@ class Hessian:
         from scipy import sparse
 
         diagonal = Q.diagonal().copy()
-        coupling = Q - sparse.diags_array(diagonal)
-        return cls(diagonal, coupling if isinstance(Q, np.ndarray) else sparse.csr_array(coupling))
+        if not isinstance(Q, np.ndarray):
+            return cls(diagonal, sparse.csr_array(Q - sparse.diags_array(diagonal)))
+        np.fill_diagonal(coupling := Q.copy(), 0)
+        return cls(diagonal, coupling)
 
     def times(self, factor: float) -> "Hessian":
         coupling = None if self.coupling is None else factor * self.coupling
@@ -56,7 +58,8 @@ class Hessian:
         """diag(columns) Q diag(columns)."""
         coupling = self.coupling
         if coupling is not None:
-            coupling = coupling * columns * columns[:, None]
+            coupling = coupling * columns
+            coupling *= columns[:, None]
             coupling = coupling if isinstance(coupling, np.ndarray) else coupling.tocsr()
         return Hessian(self.diagonal * columns**2, coupling)
 
@@ -74,7 +77,8 @@ class Hessian:
         from scipy import sparse
 
         if isinstance(self.coupling, np.ndarray):
-            return self.coupling + np.diag(self.diagonal)
+            np.fill_diagonal(Q := self.coupling.copy(), self.diagonal)
+            return Q
         diagonal = sparse.diags_array(self.diagonal, format="csr")
         return diagonal if self.coupling is None else diagonal + self.coupling
 

@@ -1,13 +1,14 @@
-"""Check that a user's Q is finite, symmetric and convex."""
+"""Check that a user's Q is finite and symmetric. Its convexity is tested within the run."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import issymmetric
 
 from grabp_dist._core.arguments import vector
-from grabp_dist._core.definite import inverse_if_definite
+from grabp_dist._core.convexity import ROUNDED, error_scales
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.types import Floats, Matrix
@@ -16,8 +17,6 @@ from grabp_dist._inputs.frames import collected, frame_values
 from grabp_dist._inputs.labels import axis_labels, vector_labels, warn_if_reordered
 
 _NAME = "quadratic"
-_ROUNDING = 1e-10  # of an entry, relative to the diagonal in its row and column; more in float32
-_LEAST_SCALE = 1e-5  # of the largest diagonal entry: smaller ones may be what cancellation has left
 _SPARSE_SHARE = 0.1
 
 
@@ -37,12 +36,11 @@ def as_hessian(value: Any, n: int, columns: Sequence[str] | None) -> Hessian | N
         hessian = Hessian(vector(_NAME, Q, n))
         _refuse_negative(hessian.diagonal, 0.0)
     else:
-        rounding = 8 * np.finfo(np.float32).eps if Q.dtype == np.float32 else _ROUNDING
-        hessian = _of_matrix(Q.astype(np.float64), float(rounding))
-    return hessian if hessian.diagonal.any() else None
+        hessian = _of_matrix(Q.astype(np.float64, copy=is_matrix))
+    return hessian if hessian.diagonal.any() or hessian.coupling is not None else None
 
 
-def _of_matrix(Q: Matrix, rounding: float) -> Hessian:
+def _of_matrix(Q: Matrix) -> Hessian:
     if sparse.issparse(Q):
         Q.sum_duplicates()
     if not np.isfinite(Q.data if sparse.issparse(Q) else Q).all():
@@ -52,26 +50,33 @@ def _of_matrix(Q: Matrix, rounding: float) -> Hessian:
             f"{_NAME} has {entries.data[k]} in row {entries.row[k]}, column {entries.col[k]}; "
             "it must be finite"
         )
-    diagonal = Q.diagonal().copy()
-    scales = np.maximum(diagonal, _LEAST_SCALE * np.abs(diagonal).max(initial=0) or 1e-300)
-    _refuse_negative(diagonal, rounding * scales)
-    Q = sparse.csr_array(Q) if (Q != 0).sum() <= _SPARSE_SHARE * len(scales) ** 2 else Q
-    Q = Q.toarray() if sparse.issparse(Q) and Q.nnz > _SPARSE_SHARE * len(scales) ** 2 else Q
-    unit = Hessian(diagonal, Q - sparse.diags_array(diagonal)).scaled(scales**-0.5)
-    if (coupling := unit.coupling) is None or not (coupling != 0).sum():
-        return Hessian(np.maximum(diagonal, 0))
-    if (skew := abs(coupling - coupling.T)).max() > rounding:
+    is_dense = isinstance(Q, np.ndarray)
+    entries = np.count_nonzero(Q) if is_dense else Q.count_nonzero()
+    if entries <= _SPARSE_SHARE * Q.shape[0] ** 2:
+        Q, is_dense = sparse.csr_array(Q), False
+    elif not is_dense:
+        Q, is_dense = Q.toarray(), True
+    given = Hessian.of(Q)
+    is_symmetric = issymmetric(Q) if is_dense else not (Q != Q.T).nnz
+    if not is_symmetric or given.diagonal.min(initial=0) < 0:
+        scales = error_scales(given)
+        _refuse_negative(given.diagonal, ROUNDED * scales)
+        _refuse_skew(Q, scales)
+    if entries == np.count_nonzero(given.diagonal):
+        return Hessian(np.maximum(given.diagonal, 0))
+    coupling = given.coupling if is_symmetric else Hessian.of((Q + Q.T) / 2).coupling
+    return Hessian(np.maximum(given.diagonal, 0), coupling)
+
+
+def _refuse_skew(Q: Matrix, scales: Floats) -> None:
+    roots = np.maximum(scales, 1e-300) ** -0.5
+    skew = abs(Q - Q.T) * roots * roots[:, None]
+    if skew.max() > ROUNDED:
         i, j = np.unravel_index(skew.argmax(), skew.shape)
         raise InputError(
             f"{_NAME} is not symmetric: it has {Q[i, j]} in row {i}, column {j}, and {Q[j, i]} in "
             f"row {j}, column {i}. Give both triangles"
         )
-    others = abs(coupling).sum(axis=1)
-    shift = rounding * (1 + others)
-    is_dominant = (others <= unit.diagonal + shift).all()
-    if not (is_dominant or inverse_if_definite(unit.matrix(), shift)):
-        raise InputError(f"{_NAME} is indefinite, so the objective is not convex")
-    return Hessian(np.maximum(diagonal, 0), (Q + Q.T) / 2 - sparse.diags_array(diagonal))
 
 
 def _refuse_negative(diagonal: Floats, rounding: Floats | float) -> None:

@@ -1,15 +1,18 @@
 """The calls of the default method."""
 
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from grabp_dist._core.certificate import Certificate
+from grabp_dist._core.memory import memory_budget
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods.blas import single_threaded_blas
+from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.refinement.call import Call
 from grabp_dist._methods.refinement.loop import Refinement
 from grabp_dist._methods.run import Method, Run, stalled
@@ -43,13 +46,17 @@ class Minimize(Method):
         Refinement(run, Call(self.objective, optimises=True)).pursue()
 
     def _unconstrained(self, run: Run) -> Finished:
+        from grabp_dist._methods.exact.convexity import made_convex
         from grabp_dist._methods.exact.proofs.ray import Ray
         from grabp_dist._methods.exact.unconstrained import TOO_FLAT, unconstrained_optimum
 
         state, evidence = run.state, dict[str, Any]()
-        run.findings = lambda x, end: {"objective": self.objective.at(x), **evidence}
-        with single_threaded_blas():
-            found = unconstrained_optimum(self.objective, state.x, state.rule.tol)
+        objective = self.objective
+        run.findings = lambda x, end: {"objective": objective.at(x), **evidence}
+        objective = made_convex(objective, run.poll, run.memory_limit)
+        with single_threaded_blas(), closing(Effort(1, run.poll)) as effort:
+            effort.memory = memory_budget(run.memory_limit)
+            found = unconstrained_optimum(objective, state.x, state.rule.tol, effort)
         if found is None:
             return stalled(TOO_FLAT)
         if isinstance(found, Ray):

@@ -30,10 +30,22 @@ def test_zero_rows_and_blocks_and_infinite_sides(method, form):
 @every_form
 def test_an_impossible_zero_row_is_a_proof(method, form):
     A, b = feasible()
-    A[123], b[123] = 0, -1e-30
+    A[123], b[123] = 0, -1e-10
     result = gd.solve(form(A), b, method=method, seed=0)
     assert_verdict(result, "infeasible", A, b)
     assert result.certificate.rows.tolist() == [123]
+
+
+@every_method
+def test_a_zero_row_whose_side_is_rounding_error_is_met_unless_tol_is_0(method):
+    A, b = feasible()
+    A[123], b[123] = 0, 0.3 - (0.1 + 0.2)
+    result = gd.solve(A, b, method=method, seed=0)
+    assert (result.status, gd.check(A, b, x=result.x).ok) == ("feasible", True)
+    assert not gd.check(A, b, x=result.x, tol=0).ok
+    proof = gd.solve(A, b, method=method, seed=0, tol=0).certificate
+    assert proof.rows.tolist() == [123]
+    assert gd.check(A, b, certificate=proof).ok
 
 
 @every_method

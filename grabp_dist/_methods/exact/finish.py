@@ -76,7 +76,7 @@ class Finish:
         found, z = None, x / program.columns
         if not len(program.constraints.row):
             objective = Objective(program.cost.linear, hessian=program.cost.hessian)
-            least = unconstrained_optimum(objective, x, program.subsystem.rule.tol)
+            least = unconstrained_optimum(objective, x, program.subsystem.rule.tol, self._effort)
             if isinstance(least, np.ndarray):
                 return Optimum(least, np.zeros(len(program.rows)))
             return least or TOO_FLAT

@@ -41,10 +41,21 @@ class Refinement:
         self._has_tried_as_given = self._is_coarse = False
 
     def pursue(self) -> NoReturn:
+        if self._call.objective.hessian and self._call.optimises:
+            self._make_convex()
         with single_threaded_blas():
             outcome = self._settled()
             self._review.conclude(outcome)
         raise outcome.end
+
+    def _make_convex(self) -> None:
+        from grabp_dist._methods.exact.convexity import made_convex
+
+        run, given = self._run, self._review
+        run.findings = lambda x, end: given.measures(x)  # in case a limit comes first
+        objective = made_convex(self._call.objective, run.poll, run.memory_limit)
+        self._call = replace(self._call, objective=objective)
+        self._review = Review(run, self._call)
 
     def _settled(self) -> Outcome:
         run, review = self._run, self._review

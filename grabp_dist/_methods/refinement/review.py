@@ -133,7 +133,7 @@ class Review:
             return doubt
         if status is Status.UNBOUNDED:
             return self._of_ray(outcome)
-        if status is Status.OPTIMAL and self._call.optimises:
+        if status is Status.OPTIMAL and self._call.optimises and self._call.penalty != "count":
             return self._of_optimum(outcome)
         return self._of_point(outcome)
 
@@ -152,7 +152,7 @@ class Review:
             run.state.x, run.findings = outcome.x, lambda x, end: outcome.fields
         elif outcome.moved or self.reason:
             run.state.x = run.state.best_x
-            run.findings = lambda x, end: {} if end.certificate else self._measures(x)
+            run.findings = lambda x, end: {} if end.certificate else self.measures(x)
             with suppress(Finished):
                 run.state.best_violation = self._violation_at(run.state.best_x)
         if end.status is Status.OPTIMAL and not self._call.optimises:
@@ -241,7 +241,7 @@ class Review:
             fields["ray"] = ray / np.abs(ray).max()
         if (duals := fields.get("duals")) is not None:
             fields["duals"] = self._duals(duals, outcome, moved)
-        fields |= self._measures(x)
+        fields |= self.measures(x)
         if report:
             return None
         self.reason = f"{rounding_advice(self.geometry.at(x))}."
@@ -261,7 +261,7 @@ class Review:
             numbers, weights = added_up(*map(np.concatenate, parts))
         return certificate_of(numbers[weights != 0], weights[weights != 0], first)
 
-    def _measures(self, x: Floats) -> dict[str, Any]:
+    def measures(self, x: Floats) -> dict[str, Any]:
         """The fields of a result that any x has."""
         call = self._call
         if not call.penalty:

@@ -7,6 +7,7 @@ import numpy as np
 
 from grabp_dist._blocks.questions import ByBlock, Measure, Residual, RowNorms, Survey
 from grabp_dist._blocks.scaling import reciprocal
+from grabp_dist._core.rounding import ZERO_SIDE
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods.exact.spread.matrix import gathered_rows
@@ -29,6 +30,7 @@ class SpreadEngine:
         survey = self._survey(question.tol) if question.survey else None
         values, sides = rows.A @ question.x, np.array([rows.upper, -rows.lower_or_infinite])
         excess = np.maximum([values, -values] - sides, 0)
+        excess[(self._norms == 0) & (excess <= ZERO_SIDE * (question.tol > 0))] = 0
         relative = np.nan_to_num(excess / (np.minimum(1, self._norms) + np.abs(sides))).max(axis=0)
         over, under = excess * inverse
         sums = np.array([over @ over + under @ under])
@@ -42,7 +44,7 @@ class SpreadEngine:
         """The few rows that may be faulty or contradictory are fetched, and checked as any are."""
         rows, norms, contradiction = self._rows, self._norms, None
         upper, lower = rows.upper, rows.lower_or_infinite
-        is_empty = (norms == 0) & ((upper < 0) | (lower > 0))
+        is_empty = (norms == 0) & (np.maximum(-upper, lower) > ZERO_SIDE * (tol > 0))
         is_crossed = lower - upper > tol * (np.abs(lower) + np.abs(upper))
         if len(suspects := np.flatnonzero(~(norms < np.inf) | is_empty | is_crossed)):
             few = gathered_rows(take_rows(rows, suspects[:_SUSPECTS_AT_ONCE]))
