@@ -1,5 +1,6 @@
 """A CVXPY solver for linear and quadratic programmes with many rows. It needs the extra `cvxpy`."""
 
+import re
 import time
 from typing import Any
 
@@ -8,7 +9,10 @@ import numpy as np
 from grabp_dist._core.errors import InputError, missing_extra
 from grabp_dist._core.result import Status
 
+_OLDEST_CVXPY = (1, 9)
+
 try:
+    from cvxpy import __version__ as _cvxpy_version
     from cvxpy import settings
     from cvxpy.error import SolverError
     from cvxpy.reductions.solution import Solution, failure_solution
@@ -16,6 +20,12 @@ try:
     from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 except ImportError as error:
     raise missing_extra(__name__, "cvxpy") from error
+
+if tuple(map(int, re.findall(r"\d+", _cvxpy_version)[:2])) < _OLDEST_CVXPY:
+    raise ImportError(
+        f"{__name__} needs CVXPY {'.'.join(map(str, _OLDEST_CVXPY))} or later, and this is "
+        f"{_cvxpy_version}: pip install --upgrade 'grabp-dist[cvxpy]'"
+    )
 
 __all__ = ["Solver"]
 
@@ -79,6 +89,9 @@ class Solver(QpSolver):  # type: ignore[misc]
             settings.EXTRA_STATS: {"message": result.message},
         }
         status = _STATUSES[result.status]
+        if status == settings.USER_LIMIT:
+            # Given none, CVXPY would keep those of the last solve.
+            duals = np.full(len(model.rows.upper), np.nan)
         return {"status": status, "x": x, "value": value, "duals": duals, "stats": stats}
 
     def invert(self, solution: dict[str, Any], inverse_data: Any) -> Any:

@@ -16,6 +16,7 @@ from grabp_dist._core.result import Status
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods import settings
+from grabp_dist._methods.exact.duplicates import Merged
 from grabp_dist._methods.exact.finish import Finish
 from grabp_dist._methods.exact.interior.work import pass_work, rows_worth_holding
 from grabp_dist._methods.exact.program import Cost, Program
@@ -143,6 +144,8 @@ class Optimising(Goal):
         tol = max(tol / 100**self._tries, min(tol, 2 * CANCELLED))
         if tol < subsystem.rule.tol:
             subsystem = replace(subsystem, rule=replace(subsystem.rule, tol=tol))
+        merged = Merged.if_repeated(subsystem) if self.sums_rows else None
+        subsystem = merged.subsystem if merged else subsystem
         near = subsystem.without_far_sides(x)
         program = Program(near or subsystem, self._columns, cost)
 
@@ -156,6 +159,8 @@ class Optimising(Goal):
         found = self.finish.optimum(program, x, inside)
         if near and _needs_far_sides(found, subsystem, near):
             found = self.finish.optimum(Program(subsystem, self._columns, cost), x, inside)
+        if merged and isinstance(found, Optimum) and found.duals is not None:
+            found = found._replace(duals=merged.shared(found.duals))
         self.optimum = found if isinstance(found, Optimum) else None
         self.ray = found.direction if isinstance(found, Ray) else None
         self._was_unfinished = isinstance(found, str) or bool(cost.roughness)
