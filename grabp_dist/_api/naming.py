@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from grabp_dist._core.errors import warn
 from grabp_dist._core.problem import Problem
-from grabp_dist._core.result import Report, Result, counted
+from grabp_dist._core.result import Report, Result, Status, counted
 from grabp_dist._core.types import Indices
 from grabp_dist._inputs.labels import Labels
 
 _MOST_NAMED = 5
-_NUMBERED = re.compile(r"\b(row|variable|column) (\d+)\b")
+_NUMBERED = re.compile(r"\b(row|variable|column)(?: (\d+)|s (\d+(?:, \d+)+))\b")
 
 
 def result_with_names(result: Result, problem: Problem) -> Result:
+    if result.status is Status.STALLED:
+        return replace(result, message=_with_names(result.message, problem))
     if (proof := result.certificate) is None:
         return result
     message = result.message
@@ -57,12 +60,28 @@ def result_with_numbers(result: Result, problem: Problem) -> Result:
 
 
 def report_with_names(report: Report, problem: Problem) -> Report:
+    return replace(report, message=_with_names(report.message, problem))
+
+
+def warn_of_noise(result: Result, problem: Problem) -> None:
+    if not (rows := result._noise_rows):
+        return
+    places = ", ".join(f"row {row}" for row in rows[:_MOST_NAMED])
+    places += f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
+    warn(
+        f"The verdict rests on {_with_names(places, problem)}, whose entries are only rounding "
+        "noise beside the others in their columns. If 0 is meant there, clean A first: "
+        "A[abs(A) < 1e-12 * abs(A).max(axis=0)] = 0"
+    )
+
+
+def _with_names(message: str, problem: Problem) -> str:
     def named(match: re.Match[str]) -> str:
         names = problem.row_names if match[1] == "row" else problem.column_names
-        shown = _quoted(names, [int(match[2])])
+        shown = _quoted(names, [int(number) for number in (match[2] or match[3]).split(", ")])
         return f"{match[0]} ({shown})" if shown else match[0]
 
-    return replace(report, message=_NUMBERED.sub(named, report.message))
+    return _NUMBERED.sub(named, message)
 
 
 def _quoted(names: Sequence[str] | None, numbers: list[int]) -> str:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from grabp_dist._api.checkpoint import Checkpoint
 from grabp_dist._api.executor import Executor
 from grabp_dist._api.listener import UserListener
-from grabp_dist._api.naming import result_with_names, result_with_numbers
+from grabp_dist._api.naming import result_with_names, result_with_numbers, warn_of_noise
 from grabp_dist._core.arguments import number, one_of, whole_number
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.result import Progress, Result
@@ -87,4 +87,5 @@ def run(
         with listener.catching_signals():
             result = executor.run(Solve(method, x, state, limits, executor.memory_limit), listener)
         result = result_with_numbers(result_with_names(result, executor.problem), executor.problem)
+        warn_of_noise(result, executor.problem)
     return replace(result, seconds=earlier + time.perf_counter() - started)

@@ -81,6 +81,13 @@ def column_squares(A: Matrix, rows: Floats) -> Floats:
     return total
 
 
+def column_maxima(A: Matrix, skipped: Mask) -> Floats:
+    """The size of each column's largest entry, in a float64 matrix less some of its rows."""
+    largest = np.zeros(A.shape[1])
+    kernels.column_maxima(as_operand(A), skipped, largest)
+    return largest
+
+
 def column_shares(A: Matrix) -> tuple[Mask, Floats]:
     """Which rows have several entries, and the squared column norms that those rows would give
     if each had length 1 and entries of one size.

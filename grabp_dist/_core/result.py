@@ -74,6 +74,7 @@ class Result:
     kept: Indices | None = None
     lower_kept: Indices | None = None
     _needed: int = 0  # of those sides, how many are known to be
+    _noise_rows: Sequence[int] = ()  # of rounding noise, on which the verdict rests
     _worst: Sequence[tuple[float, int]] = ()  # the largest violations, with their rows
 
     @property

@@ -22,6 +22,7 @@ from grabp_dist._methods.stopping import Rule
 TRY_AUTO = "Try method='auto', which finishes exactly and can prove infeasibility."
 NEAREST_FOUND = "x is the nearest point that meets every row."
 RAISE_MEMORY = "Raise memory_limit."
+_PROVED = (Status.FEASIBLE, Status.OPTIMAL, Status.INFEASIBLE)
 _MOST_HISTORY = 4096
 _SECONDS_BETWEEN_REPORTS = 0.1
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -126,6 +127,7 @@ class Run:
         self.on_first_sample: Callable[[Rows], None] | None = None
         # Of an optimum: hard rows with their weights, and some soft ones; and its worst hard side.
         self.support: tuple[Rows, Floats, float] | None = None
+        self._noise_rows: Sequence[int] = ()
         self.ends_at_best = False  # even when the iterations run out
         # A method's own fields of the result, given its x. It may add to the message.
         self.findings: Callable[[Floats, Finished], dict[str, Any]] = lambda x, end: {}
@@ -200,6 +202,10 @@ class Run:
     def settle_on(self, x: Floats, violation: float) -> None:
         """A point that has been proved is the answer, though another may be a shade cheaper."""
         self.state.best_x, self.state.best_violation = x, violation
+
+    def note_noise(self, rows: Indices) -> None:
+        """Take note of the rows of rounding noise on which the latest weights rest."""
+        self._noise_rows = rows.tolist()
 
     def note_round(self, remark: str) -> None:
         """Take note of an iteration that has left x as it was."""
@@ -285,6 +291,7 @@ class Run:
             history=np.array(history, HISTORY_FIELDS),
             certificate=end.certificate,
             seed=state.seed,
+            _noise_rows=self._noise_rows if end.status in _PROVED else (),
             **findings,
         )
 

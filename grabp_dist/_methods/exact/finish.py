@@ -8,6 +8,7 @@ from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.effort import Effort
+from grabp_dist._methods.exact.highs_model import pivot_work
 from grabp_dist._methods.exact.interior.method import Interior
 from grabp_dist._methods.exact.interior.work import LITTLE_WORK, Work
 from grabp_dist._methods.exact.program import Program
@@ -20,6 +21,7 @@ from grabp_dist._methods.exact.unconstrained import TOO_FLAT, unconstrained_opti
 
 _FIRST_LOOK = 2500  # work for each entry of the working set
 _LAST_RESORT = 2e12  # where rounding decides whether there is a point, a vertex may still be one
+_LEAST_LAST_TRY = 3e10  # about a second
 
 
 class Finish:
@@ -30,7 +32,8 @@ class Finish:
         self._interior = Interior(effort, rng, self._report)
         self._steps: Iterator[tuple[Simplex | Interior, float]] | None = None
         self._present: Simplex | Interior | None = None
-        self._budget = np.inf
+        self._budget = self._least_violation = np.inf
+        self.nearest_miss: Floats  # the iterate of least violation in the last search for a point
         self.before_dear_steps: Callable[[float], None] = lambda work: None
         self.on_iterate: Callable[[Floats], None] = lambda x: None
 
@@ -48,6 +51,7 @@ class Finish:
 
     def point(self, program: Program, x: Floats) -> Floats | Proof | None:
         self._program, z = program, x / program.columns
+        self.nearest_miss, self._least_violation = x, np.inf
         if self._steps is None:
             self._steps = self._plan()
             self.escalate()
@@ -90,7 +94,17 @@ class Finish:
             found = self._interior.optimum(program, z, cautious=False)
         if not found:
             found = self._interior.optimum(program, inside() / program.columns, cautious=True)
+        if not (found or program.cost.is_quadratic) and program.subsystem.whole:
+            found = self._last_vertex(program, z)
         return found or self._interior.cause
+
+    def _last_vertex(self, program: Program, z: Floats) -> Optimum | Ray | None:
+        """A path that fails is no reason for a vertex to. It may have as much work again."""
+        work = max(self._effort.spent, _LEAST_LAST_TRY)
+        if program.is_soft and len(program.rows) * pivot_work(len(program.rows), 0) > 10 * work:
+            return None
+        self._present = self._simplex
+        return self._simplex.optimum(program, z, self._effort.spent + work)
 
     def _plan(self) -> Iterator[tuple[Simplex | Interior, float]]:
         """The methods that look for a point, in turn, each with the work that it may do."""
@@ -120,5 +134,7 @@ class Finish:
 
     def _report(self, x: Floats, violation: float) -> None:
         assert self._present
+        if violation <= self._least_violation:
+            self.nearest_miss, self._least_violation = x, violation
         self.on_iterate(x)
         self._tell(self._present.name, violation)

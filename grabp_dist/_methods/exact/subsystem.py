@@ -9,6 +9,7 @@ import numpy as np
 from grabp_dist._blocks import kernels
 from grabp_dist._blocks.scaling import (
     as_operand,
+    column_maxima,
     column_shares,
     column_squares,
     reciprocal,
@@ -23,9 +24,12 @@ from grabp_dist._methods.stopping import Rule
 # a conflict that the rule would let pass, where rows are tiny and columns huge.
 PRECISION = 1e-3
 ROUNDING = (
-    "rounding errors in A x are as large as the tolerance. Try a larger tol, or shift the "
-    "variables so that the feasible region lies near 0."
+    "rounding errors in A x are as large as the tolerance. Shift the variables so that the "
+    "feasible region lies near 0."
 )
+LOOSE_TOL = 1e-5  # a stall advises this where it has been seen to help
+TRY_LOOSE_TOL = f" Try a larger tol, such as {LOOSE_TOL:g}."
+NOISE = 1e-12  # of its columns' largest entries: a row that is all below this may mean 0
 NO_LIMIT = 1e19  # a side beyond this is a stand-in for none, and tells nothing of scale
 _FAR = 1e9  # times the usual distance of a side from the origin
 _ENTRIES_PER_COLUMN = 96  # enough to judge its scale by
@@ -106,8 +110,9 @@ class Subsystem:
         sides = np.array([upper, -lower])
         sides[sides == np.inf] = 0
         distances = sides * inverse
-        some = np.abs(distances[:, :: self.size // 1024 | 1])
-        some = some[(some > 0) & (np.abs(sides[:, :: self.size // 1024 | 1]) < NO_LIMIT)]
+        few = slice(None, None, self.size // 1024 | 1)
+        some, is_real = np.abs(distances[:, few]), self.norms[few] > NOISE * self.norms.max(initial=0)
+        some = some[(some > 0) & (np.abs(sides[:, few]) < NO_LIMIT) & is_real]
         usual = max(quantile(some, 0.25), float(np.abs(x).max())) or 1.0
         if not (is_far := distances > _FAR * usual).any():
             return None
@@ -135,13 +140,24 @@ class Subsystem:
         worst = np.argmax(np.where(excess > 0, excess * reciprocal(self.norms), 0), keepdims=True)
         return np.asarray(worst[excess[worst] > 0])
 
+    def column_maxima(self) -> Floats:
+        """Of the sizes of the entries, bounds apart."""
+        blocks = by_blocks(self.rows.A, column_maxima, self.is_bound)
+        return np.asarray(np.max([maxima for _, maxima in blocks], axis=0))
+
+    def with_tol(self, tol: float) -> "Subsystem":
+        return replace(self, rule=replace(self.rule, tol=tol))
+
+    def is_met_by(self, x: Floats) -> bool:
+        pairs = zip(self.excess(x), self.allowance, strict=True)
+        return all((excess <= allowed).all() for excess, allowed in pairs)
+
     def scale_by_largest(self) -> Floats | None:
         """Powers of two that give each column a largest entry near 1; None if all have one.
 
         In a sum of penalties the rows share their units, and are not to be evened out.
         """
-        blocks = by_blocks(self.rows.A, _column_maxima, self.is_bound)
-        largest = np.max([maxima for _, maxima in blocks], axis=0)
+        largest = self.column_maxima()
         scale = np.exp2(-np.round(np.log2(np.where(largest > 0, largest, 1))))
         return scale if scale.max() > _EVEN_ENOUGH[0] * scale.min() else None
 
@@ -176,12 +192,6 @@ def _activity_ranges(bounds: Sides, A: Matrix) -> Floats:
     least, most = ranges = np.empty((2, A.shape[0]))
     kernels.activity_ranges(as_operand(A), bounds.lower, bounds.upper, least, most)
     return ranges.T
-
-
-def _column_maxima(A: Matrix, skipped: Mask) -> Floats:
-    largest = np.zeros(A.shape[1])
-    kernels.column_maxima(as_operand(A), skipped, largest)
-    return largest
 
 
 def _column_shares(A: Matrix) -> tuple[Mask, Floats]:

@@ -8,11 +8,16 @@ import numpy as np
 from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.questions import Answer, Both, Question
+from grabp_dist._blocks.scaling import column_maxima, reciprocal, row_norms, scaled
 from grabp_dist._core.rows import Picked, Rows, gather, no_rows, take_rows
-from grabp_dist._core.types import Floats
+from grabp_dist._core.types import Floats, Mask
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.spread.matrix import gathered_rows
+from grabp_dist._methods.exact.subsystem import NO_LIMIT, quantile
+
+_TINY = 1e-9  # of its columns' largest entries
+_FAR = 1e5  # times the usual distance of the other rows from the origin
 
 
 def specimen_size(columns: int) -> int:
@@ -31,7 +36,20 @@ def specimen_from(rows: Rows, first_bound: int) -> Rows:
         picks = picks[edges[:-1] + (np.arange(size) * 0.618034 % 1 * np.diff(edges)).astype(int)]
     rows = gathered_rows(take_rows(replace(rows, numbers=numbers), picks))
     (chunk := Chunk(rows, 0, 0)).check()
-    return rows if chunk.norms.all() else take_rows(rows, np.flatnonzero(chunk.norms))
+    is_kept = (chunk.norms > 0) & ~_is_idle_noise(rows, chunk.norms)
+    return rows if is_kept.all() else take_rows(rows, np.flatnonzero(is_kept))
+
+
+def _is_idle_noise(rows: Rows, norms: Floats) -> Mask:
+    """Tiny rows with ordinary sides. At unit length they would seem to lie ever so far away."""
+    if not (is_tiny := norms < _TINY * norms.max(initial=0)).any():
+        return is_tiny
+    A = scaled(rows.A)
+    sizes = row_norms(A, reciprocal(column_maxima(A, np.zeros(len(norms), bool))))
+    sides = np.minimum(np.abs(rows.upper), np.abs(rows.lower_or_infinite))
+    is_tiny &= sizes < _TINY
+    usual = quantile((sides / sizes)[~is_tiny & (sides > 0) & (sides < NO_LIMIT)], 0.5) or 1.0
+    return np.asarray(is_tiny & (sides > _FAR * usual * sizes))
 
 
 def ask_with_specimen(

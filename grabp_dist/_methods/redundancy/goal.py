@@ -22,7 +22,7 @@ from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.redundancy.region import Region
 from grabp_dist._methods.redundancy.sides import Frame
 from grabp_dist._methods.redundancy.sifting import OpenSides, Sift, Sifted
-from grabp_dist._methods.run import Method, Run, stalled
+from grabp_dist._methods.run import RAISE_MEMORY, Method, Run, stalled
 from grabp_dist._methods.working_set.feasibility import find_a_point
 from grabp_dist._methods.working_set.held_rows import HeldRows
 
@@ -137,7 +137,7 @@ class NeededSides:
     def _sift(self, region: Region, unimplied: list[Picked]) -> Sifted:
         run, layout, chunks = self._run, self._run.layout, sorted(self._open)
         if 8 * layout.columns * (_COPIES * len(region.kept) + 2 * layout.columns) > self._budget:
-            raise stalled("the sides that are needed do not fit. Raise memory_limit.")
+            raise stalled(f"the sides that are needed do not fit. {RAISE_MEMORY}")
         affordable = int(settings.SIFTING_WORK / (np.diff(layout.edges).max() * layout.columns))
         wanted = max(settings.FEWEST_RAYS, min(len(region.kept), affordable))
         if self._undecided > settings.SIDES_PER_BOX_SIDE * 2 * layout.columns:

@@ -102,6 +102,9 @@ class MovedRun(Run):
         outer.state.calibrated |= outer.state.rule.name == "rows"
         outer.advance(self.point(x), self.coordinates.unit * violation, iteration)
 
+    def note_noise(self, rows: Indices) -> None:
+        self._outer.note_noise(rows[rows < self.coordinates.first_bound])
+
     def note_step(self, stage: str, violation: float) -> None:
         self.stage = stage
         self._outer.note_step(stage, self.coordinates.unit * violation)

@@ -2,6 +2,7 @@
 first that meets them all is the best of all.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods.exact.program import Cost
 from grabp_dist._methods.exact.spread.matrix import gathered_rows
+from grabp_dist._methods.exact.subsystem import LOOSE_TOL
 from grabp_dist._methods.run import NEAREST_FOUND, Run
 from grabp_dist._methods.working_set.held_rows import HeldRows
 from grabp_dist._methods.working_set.optimality import Optimising, bound_remark
@@ -67,8 +69,7 @@ class NearestPoint(BestPoint):
 
     def solve(self, rows: Rows, x: Floats) -> Floats:
         self.subsystem = subsystem = self.as_subsystem(rows)
-        excess = zip(subsystem.excess(self._clipped), subsystem.allowance, strict=True)
-        if all((over <= allowed).all() for over, allowed in excess):
+        if subsystem.is_met_by(self._clipped):
             self.proved = self._clipped
             return self._clipped
         x = self.optimise(subsystem, self.cost, x)
@@ -105,7 +106,9 @@ class CheapestPoint(BestPoint):
             duals = certificate_of(used.known_numbers, weights, self.run.layout.first_bound)
             offset = self.cost.offset - (self.cost.hessian.at(x) if self.cost.hessian else 0)
             self._duals = duals, offset - float(used_sides(used, weights) @ weights)
-            self.flaw = bound_flaw(used, weights, self._objective, x, self.run.state.rule.tol)
+            flaw_at = partial(bound_flaw, used, weights, self._objective, x)
+            self.flaw = flaw_at(self.run.state.rule.tol)
+            self.is_nearly_proved = not (self.flaw and flaw_at(LOOSE_TOL))
             self.proved, self._support = None if self.flaw else x, (used, weights)
         return x
 

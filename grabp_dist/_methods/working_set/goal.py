@@ -13,8 +13,9 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.exact.subsystem import ROUNDING, Subsystem
-from grabp_dist._methods.run import Run, stalled
+from grabp_dist._methods.exact.noise import noise_rows_under
+from grabp_dist._methods.exact.subsystem import LOOSE_TOL, ROUNDING, TRY_LOOSE_TOL, Subsystem
+from grabp_dist._methods.run import RAISE_MEMORY, Run, stalled
 from grabp_dist._methods.stopping import Rule
 from grabp_dist._methods.working_set.held_rows import HeldRows
 
@@ -23,10 +24,10 @@ if TYPE_CHECKING:
 
 _MOST_IDLE_ROUNDS = 200
 _MOST_GROWTH = 8  # of the working set in a round
-NO_ROOM = "x has stopped improving, with room for {:,} rows in the working set. Raise memory_limit."
+NO_ROOM = "x has stopped improving, with room for {:,} rows in the working set. " + RAISE_MEMORY
 TOO_CLOSE = (
     "the working set is too close to the edge of feasibility, or too badly conditioned, for a "
-    "point or a proof to be found in float64. Try a larger tol."
+    "point or a proof to be found in float64."
 )
 
 
@@ -37,6 +38,7 @@ class Goal:
         self.run, self.held = run, held
         self.subsystem: Subsystem  # the held rows, as `solve` last saw them
         self.flaw: str | None = None  # why the last dual weights proved nothing
+        self.is_nearly_proved = True  # whether they would do at LOOSE_TOL
         self._finish: Finish | None = None
         self._resources = ExitStack()
 
@@ -146,22 +148,25 @@ class Goal:
         from grabp_dist._methods.exact.proofs.farkas import Proof
 
         near = subsystem.without_far_sides(x)
-        found = finish.point(Program(near or subsystem, columns, None), x)
+        found = finish.point(program := Program(near or subsystem, columns, None), x)
         if near and isinstance(found, np.ndarray) and subsystem.breaks_any_but(near, found):
-            found = self.new_finish().point(Program(subsystem, columns, None), found)
+            finish = self.new_finish()
+            found = finish.point(program := Program(subsystem, columns, None), found)
         if isinstance(found, Proof):
+            self.run.note_noise(noise_rows_under(subsystem, program.by_row(found.on_constraints)))
             raise self.run.proof(found.numbers, found.weights, found.irreducible)
         if found is None:
-            raise stalled(TOO_CLOSE)
+            is_near = subsystem.rule.tol < LOOSE_TOL
+            is_near &= subsystem.with_tol(LOOSE_TOL).is_met_by(finish.nearest_miss)
+            raise stalled(TOO_CLOSE + TRY_LOOSE_TOL * is_near)
         return found
 
     def _cause(self) -> str:
         """Of a stall in which the same rows keep coming back."""
-        return (
-            f"the dual weights fall short of a proof: {self.flaw}. Try a larger tol."
-            if self.flaw
-            else ROUNDING
-        )
+        state = self.run.state
+        cause = f"the dual weights fall short of a proof: {self.flaw}." if self.flaw else ROUNDING
+        is_near = self.is_nearly_proved and max(state.best_error, state.rule.tol) < LOOSE_TOL
+        return cause + TRY_LOOSE_TOL * is_near
 
     @cached_property
     def effort(self) -> Effort:

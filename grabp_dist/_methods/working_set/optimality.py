@@ -19,6 +19,7 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.exact.duplicates import Merged
 from grabp_dist._methods.exact.finish import Finish
 from grabp_dist._methods.exact.interior.work import pass_work, rows_worth_holding
+from grabp_dist._methods.exact.noise import noise_rows_under
 from grabp_dist._methods.exact.program import Cost, Program
 from grabp_dist._methods.exact.proofs.optimum import Optimum
 from grabp_dist._methods.exact.proofs.ray import Ray
@@ -143,7 +144,7 @@ class Optimising(Goal):
         tol = subsystem.rule.tol
         tol = max(tol / 100**self._tries, min(tol, 2 * CANCELLED))
         if tol < subsystem.rule.tol:
-            subsystem = replace(subsystem, rule=replace(subsystem.rule, tol=tol))
+            subsystem = subsystem.with_tol(tol)
         merged = Merged.if_repeated(subsystem) if self.sums_rows else None
         subsystem = merged.subsystem if merged else subsystem
         near = subsystem.without_far_sides(x)
@@ -159,8 +160,9 @@ class Optimising(Goal):
         found = self.finish.optimum(program, x, inside)
         if near and _needs_far_sides(found, subsystem, near):
             found = self.finish.optimum(Program(subsystem, self._columns, cost), x, inside)
-        if merged and isinstance(found, Optimum) and found.duals is not None:
-            found = found._replace(duals=merged.shared(found.duals))
+        if isinstance(found, Optimum) and found.duals is not None:
+            self.run.note_noise(noise_rows_under(subsystem, found.duals))
+            found = found._replace(duals=merged.shared(found.duals)) if merged else found
         self.optimum = found if isinstance(found, Optimum) else None
         self.ray = found.direction if isinstance(found, Ray) else None
         self._was_unfinished = isinstance(found, str) or bool(cost.roughness)

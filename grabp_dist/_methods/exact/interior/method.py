@@ -55,8 +55,10 @@ class Interior:
             if found := optimum_on(path, partial(self._report, path)):
                 self._keep(path)
                 return found
+            if not cautious:
+                return None
             self.cause = cause_of_failure(path)
-            if not (cautious and work.normal.sharpen()):
+            if not work.normal.sharpen():
                 return None
 
     def _point(self, path: PathFollowing) -> Floats | Proof | None:

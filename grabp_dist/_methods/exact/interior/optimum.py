@@ -20,7 +20,8 @@ from grabp_dist._methods.exact.proofs.optimum import (
 )
 from grabp_dist._methods.exact.proofs.ray import Ray, ray_from
 from grabp_dist._methods.exact.simplex import Simplex
-from grabp_dist._methods.exact.subsystem import ROUNDING
+from grabp_dist._methods.exact.subsystem import LOOSE_TOL, ROUNDING, TRY_LOOSE_TOL
+from grabp_dist._methods.run import RAISE_MEMORY
 
 
 def optimum_on(path: PathFollowing, report: Callable[[], None]) -> Optimum | Ray | None:
@@ -51,18 +52,29 @@ def optimum_on(path: PathFollowing, report: Callable[[], None]) -> Optimum | Ray
 def cause_of_failure(path: PathFollowing) -> str:
     sides, normal = path.program.constraints, path.work.normal
     if (path.program.noise(path.at.z) > sides.allowance)[sides.hard].any():
-        return ROUNDING
-    if not normal.factored:
-        return "the steps are too rough without a factor of the normal matrix. Raise memory_limit."
-    if normal.has_failed:
-        return (
-            "the columns are too nearly dependent for a step to be found in float64. Try a larger "
-            "tol, or centre and rescale the variables."
+        cause = ROUNDING
+    elif not normal.factored:
+        cause = f"the steps are too rough without a factor of the normal matrix. {RAISE_MEMORY}"
+    elif normal.has_failed:
+        cause = (
+            "the columns are too nearly dependent for a step to be found in float64. Centre and "
+            "rescale the variables."
         )
-    return (
-        f"the interior-point method stopped gaining, at a duality gap of {path.at.gap:.2g}, before "
-        "its weights proved an optimum. Try a larger tol."
-    )
+    else:
+        cause = (
+            f"the interior-point method stopped gaining, at a duality gap of {path.at.gap:.2g}, "
+            "before its weights proved an optimum."
+        )
+    return cause + TRY_LOOSE_TOL * _would_do_loosely(path)
+
+
+def _would_do_loosely(path: PathFollowing) -> bool:
+    program, at, effort = path.program, path.at, path.effort
+    if program.subsystem.rule.tol >= LOOSE_TOL or not np.isfinite(at.z.sum() + at.y.sum()):
+        return False
+    loose = Program(program.subsystem.with_tol(LOOSE_TOL), program.columns, program.cost)
+    budget = effort.spent + 10 * (path.work.iteration + LITTLE_WORK)
+    return optimum_from(loose, at.z, path.weights, effort, True, budget) is not None
 
 
 def _is_rough_optimum(path: PathFollowing, size: float, allowed: float) -> bool:

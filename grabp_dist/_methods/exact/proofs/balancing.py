@@ -1,21 +1,16 @@
 """From a solver's rough dual weights to weights under which the columns cancel."""
 
 from collections.abc import Iterator
-from functools import partial
-from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
-from grabp_dist._blocks.scaling import scaled
 from grabp_dist._core.certificate import CANCELLED
-from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._core.types import Floats, Mask
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.linear.least_squares import on_columns, shortest_solution
 from grabp_dist._methods.exact.linear.picking import pick_rows
 from grabp_dist._methods.exact.program import Program
-from grabp_dist._methods.exact.spread.matrix import by_blocks, stacked
-from grabp_dist._methods.exact.spread.questions import with_column
+from grabp_dist._methods.exact.proofs.small_weights import cancelling_noise, paying_for_costs
 
 NEGLIGIBLE = (1e-12, 1e-9, 1e-15, 1e-6)  # shares of the largest weight, in the order tried
 _CORRECTIONS, _CORRECTIONS_WITHOUT_NEW_BOUNDS = 16, 3
@@ -114,9 +109,14 @@ def _balanced(
         bounded &= named | (attempt >= _CORRECTIONS_WITHOUT_NEW_BOUNDS)
         if (cancelled | bounded).all():
             return with_bound_weights(program, weights + capped, np.where(cancelled, 0, left))
-        lone = ~(cancelled | bounded) & (size == np.abs(gradient))
-        if lone.any() and attempt < _CORRECTIONS:
-            weights += _paying_for(program, np.flatnonzero(lone), gradient, size)
+        wanted = ~(cancelled | bounded) & (attempt < _CORRECTIONS)
+        if len(lone := np.flatnonzero(wanted & (size == np.abs(gradient)))):
+            added: Floats | None = paying_for_costs(program, lone, gradient, size)
+        else:
+            added = cancelling_noise(program, weights + capped, left, size, wanted, effort)
+        if added is not None:
+            weights += added * ~is_bound
+            named[program.bound_column[is_bound & (added != 0)]] = True
             given = np.where(given != 0, given, weights)
             continue
         support = np.flatnonzero((weights != 0) & ~_at_a_limit(program, weights))
@@ -141,26 +141,3 @@ def _balanced(
         )
         weights[support] = np.where(noise, 0, y)
     return None
-
-
-def _paying_for(program: Program, columns: Indices, cost: Floats, sizes: Floats) -> Floats:
-    """Weights that meet costs too small for a solver to notice, such as rounding leaves.
-
-    Each goes on the row whose other columns it disturbs least.
-    """
-    sides, others = program.constraints, 1 / np.maximum(sizes, np.abs(cost[columns]).min())
-    table = stacked(by_blocks(program.W, partial(_entries_and_sizes, columns, others)))[sides.row]
-    entries = scaled(table[:, :-1], sides.sign, -1 / cost[columns]).tocsc()
-    disturbance, weights = table[:, [-1]].toarray()[:, 0], np.zeros(len(sides.row))
-    for start, stop in pairwise(entries.indptr):
-        rows, gains = entries.indices[start:stop], entries.data[start:stop]
-        usable = (gains > 0) & (program.bound_column[rows] < 0)
-        if usable.any():
-            best = np.argmin(np.where(usable, disturbance[rows] / gains, np.inf))
-            weights[rows[best]] = 1 / gains[best]
-    return weights
-
-
-def _entries_and_sizes(columns: Indices, weights: Floats, W: Matrix) -> Matrix:
-    W = sparse.csr_array(W)
-    return with_column(W[:, columns], abs(W) @ weights)

@@ -21,7 +21,7 @@ from grabp_dist._core.types import Floats, Indices, Matrix
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods.exact.program import thinned
 from grabp_dist._methods.exact.spread.matrix import by_blocks
-from grabp_dist._methods.exact.subsystem import Subsystem
+from grabp_dist._methods.exact.subsystem import LOOSE_TOL, Subsystem
 from grabp_dist._methods.geometry.specimen import support_of
 from grabp_dist._methods.run import Run
 from grabp_dist._methods.working_set.held_rows import HeldRows
@@ -112,7 +112,9 @@ class Compromise(Optimising):
                 account, listed_rows[-1][1][block] = account.merged(own), added
                 numbers.append(rows.known_numbers[block][added != 0])
                 weights.append(added[added != 0])
-        self.flaw = account.flaw(point.tally, self.terms.penalty, objective, point.x, _MARGIN * tol)
+        flaw_at = partial(account.flaw, point.tally, self.terms.penalty, objective, point.x)
+        self.flaw = flaw_at(_MARGIN * tol)
+        self.is_nearly_proved = not (self.flaw and flaw_at(_MARGIN * LOOSE_TOL))
         is_optimal = point.is_feasible and self.flaw is None
         if is_optimal or account.cancels(point.tally, objective, point.x, tol):
             bound = point.objective - account.whole_gap(point.tally)
