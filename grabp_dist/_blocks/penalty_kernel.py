@@ -98,6 +98,23 @@ def _price_sides(tile: Floats, terms: Terms, penalty: int, sign: float) -> None:
 
 
 @kernel
+def _unavoidable(
+    A: Any, sides: Sides, i: int, x: Floats, value: float, norm: float, terms: Terms
+) -> float:
+    """Where the sides cross by less than the rule allows, the part of the gap that every x has."""
+    (upper, above), (lower, below) = _side(sides, i, 0), _side(sides, i, 1)
+    if not (terms.penalty == SUM and upper + lower < 0.0 < min(above, below) < math.inf):
+        return 0.0
+    total = 0.0
+    for excess, side, weight in (value - upper, upper, above), (-value - lower, lower, below):
+        if excess > terms.tol * (min(1.0, norm) + abs(side)):
+            return 0.0
+        part = _beyond_rounding(A, i, x, side, excess, terms)
+        total += part if weight < math.inf else -abs(part)
+    return min(above, below) * total
+
+
+@kernel
 def _with_gap(
     A: Any, sides: Sides, i: int, x: Floats, value: float, norm: float, terms: Terms, gap: float
 ) -> float:
@@ -110,7 +127,7 @@ def _with_gap(
                 gap = max(gap, weight * _beyond_rounding(A, i, x, side, excess, terms))
             elif excess <= min(terms.cutoff, terms.tol * (min(1.0, norm) + abs(side))):
                 gap += weight * _beyond_rounding(A, i, x, side, excess, terms)
-    return gap
+    return gap - _unavoidable(A, sides, i, x, value, norm, terms)
 
 
 @kernel
@@ -221,7 +238,7 @@ def account(
         duals[place] = y - slope
         add_row(A, i, y - slope, sums[0])
         add_sizes(A, i, abs(y - slope), sums[1])
-        on_upper = max(y, 0.0)
+        on_upper, gap = max(y, 0.0), gap + _unavoidable(A, sides, i, x, value, norm, terms)
         if upper + lower < 0.0 and above and below and min(above, below) < math.inf:
             # Both of two crossed sides are broken at once.
             if terms.penalty == SUM:

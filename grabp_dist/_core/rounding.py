@@ -5,3 +5,5 @@ EPSILON = 2.0**-52
 ROUNDING = 8 * EPSILON
 # A row of zeros has no scale of its own, so a side as small as this is taken to mean 0.
 ZERO_SIDE = 1e-12
+# An entry this much smaller than the largest of its column may be rounding noise where 0 is meant.
+NOISE = 1e-12

@@ -40,6 +40,13 @@ class Rows:
         upper = np.broadcast_to(np.inf, len(self.upper)) if self.weights is None else self.weights
         return upper, upper if self.lower_weights is None else self.lower_weights
 
+    @property
+    def has_say(self) -> Mask:
+        """Whether a row has a side with a weight. The others may hold anything."""
+        above, below = self.side_weights
+        has_upper = (self.upper != np.inf) & (above != 0)
+        return np.asarray(has_upper | (self.lower_or_infinite != -np.inf) & (below != 0))
+
     def vectors(self) -> dict[str, Any]:
         """What it has beside A, by name."""
         return {name: v for name, v in vars(self).items() if name != "A" and v is not None}

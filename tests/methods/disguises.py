@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.special import comb
 
 import grabp_dist as gd
+from tests.methods.clutter import CLUTTER
 from tests.methods.peers import optimum, penalty_at
 from tests.methods.random_models import hard_rows, random_quadratic, soft_rows
 from tests.methods.reference import dense
@@ -122,7 +123,7 @@ def _rotated(rng, n, digits):
     return left * 10 ** -np.sort(np.r_[0, digits, rng.uniform(0, digits, n - 2)]) @ right
 
 
-WAYS = ("shifted", "units", "powers", "rotated", "no limit", "shifted units")
+WAYS = ("shifted", "units", "powers", "rotated", "no limit", "shifted units", *CLUTTER)
 
 
 def random_disguise(seed, way, model):
@@ -131,7 +132,9 @@ def random_disguise(seed, way, model):
     if "units" in way:
         spread = 0 if "point" in model else 1  # distances are in the user's units
         disguise.mixing = np.diag(10 ** (rng.uniform(-4, 4) + spread * rng.uniform(-5, 5, n)))
-        disguise.size = 10 ** rng.uniform(-9, 9)
+        # With no objective, far from the origin, the "rows" rule is met by a miss of tol.
+        is_coarse = "shifted" in way and not {"cost", "point", "penalty"} & set(model)
+        disguise.size = 10 ** rng.uniform(-3 if is_coarse else -9, 9)
     if "shifted" in way:
         which = rng.choice([-1, 1], n) if rng.random() < 0.5 else np.eye(n)[0]
         shift = which * 10 ** rng.uniform(3, 9)
@@ -172,35 +175,48 @@ def _sensitivity(model, x, rng):
     return 1 + 1e4 * slope + np.abs(model.get("cost", 0)).sum()
 
 
-def disagreement(seed, way, **options):
-    """What is wrong with the verdict on a disguised model; None if nothing is."""
-    call, tame = tame_model(seed)
-    truth, least = optimum(**tame)
-    if truth is None or (truth == "unbounded" and way == "no limit"):
-        return None
-    disguise, rng = random_disguise(seed, way, tame), np.random.default_rng(seed)
+def disguised(seed, way):
+    """The call, the tame model, its disguise, and the model as the user has it."""
+    (call, tame), rng = tame_model(seed), np.random.default_rng([seed, 4])
+    disguise = random_disguise(seed, way, tame)
     model = disguise.of(tame)
-    A = model["A"]
-    if rng.random() < 0.25:
-        model["A"] = sparse.csr_array(A)
-    result = getattr(gd, call)(**model, seed=seed, **options)
-    if (status := "optimal" if result.success else result.status) != truth:
-        return f"{status}, and not {truth}: {result.message}"
-    if truth == "optimal":
-        noise = 8 * EPSILON * (np.abs(A) @ np.abs(result.x)).max() / disguise.size
-        if "quadratic" in model:
-            noise += (
-                8 * EPSILON * np.linalg.cond(disguise.mixing) ** 2 * (way in ("powers", "rotated"))
-            )
-        value, violation = tame_measures(tame, x := disguise.tame(result.x))
-        allowed = 1e-5 * (1 + abs(least)) + 10 * noise * _sensitivity(tame, x, rng)
-        if violation > 1e-5 + noise:
-            return f"x breaks a tame row by {violation:.3g}"
-        if call != "solve" and not value <= least + allowed:
-            return f"{value}, and not {least}"
-    model.pop("point", None)
+    return call, tame, disguise, CLUTTER[way](rng, model) if way in CLUTTER else model
+
+
+def by_function(call, model, seed):
+    """The status, x and message. The evidence must pass `check`."""
+    if seed % 4 == 0:
+        model = model | {"A": sparse.csr_array(model["A"])}
+    result = getattr(gd, call)(**model, seed=seed)
+    status = "optimal" if result.success else result.status
     evidence = {"x": result.x, "duals": result.duals, "ray": result.ray}
     if status == "infeasible":
         evidence = {"certificate": result.certificate, "cost": None, "quadratic": None}
-    report = gd.check(**model | evidence)
-    return None if report.ok else report.message
+    if status in ("optimal", "infeasible", "unbounded"):
+        report = gd.check(**{name: v for name, v in model.items() if name != "point"} | evidence)
+        return status if report.ok else "refused by check", result.x, report.message
+    return status, result.x, result.message
+
+
+def disagreement(seed, way, solve=by_function):
+    """What is wrong with the verdict on a disguised model; None if nothing is."""
+    call, tame, disguise, model = disguised(seed, way)
+    truth, least = optimum(**tame)
+    # A huge bound, or noise, ends a ray.
+    if truth is None or (truth == "unbounded" and way in ("no limit", "noise")):
+        return None
+    status, x, message = solve(call, model, seed)
+    if status != truth:
+        return f"{status}, and not {truth}: {message}"
+    if truth != "optimal":
+        return None
+    x = x[: len(disguise.shift)]
+    terms = np.abs(tame["A"]) @ np.abs(disguise.mixing) @ np.abs(x)
+    noise = 8 * EPSILON * terms.max() / disguise.size
+    if "quadratic" in model and way in ("powers", "rotated"):
+        noise += 8 * EPSILON * np.linalg.cond(disguise.mixing) ** 2
+    value, violation = tame_measures(tame, x := disguise.tame(x))
+    allowed = 1e-5 * (1 + abs(least)) + 10 * noise * _sensitivity(tame, x, np.random.default_rng(0))
+    if violation > 1e-5 + noise:
+        return f"x breaks a tame row by {violation:.3g}"
+    return None if call == "solve" or value <= least + allowed else f"{value}, and not {least}"

@@ -34,7 +34,7 @@ class HighsModel:
 
         self._stretch = _STRETCH if watch_fill else 2**31 - 1
         self._effort, self._columns, self._entries = effort, len(cost), 0
-        self._coupled = 0.0
+        self._coupled, self._is_incomplete = 0.0, False
         self._unit = float(np.abs(cost).max(initial=0)) or 1.0
         self._highs: Any = highspy.Highs()
         self._statuses = highspy.HighsModelStatus
@@ -56,6 +56,8 @@ class HighsModel:
         first = self._highs.getNumRow()
         entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
         self._highs.addRows(len(floor), floor, ceiling, *entries)
+        # It refuses rows that are broken by 1e20 or more, which it takes for infinity.
+        self._is_incomplete |= self._highs.getNumRow() < first + len(floor)
         for sign, prices in ((-1.0, above), (1.0, below)):
             soft = np.flatnonzero((prices > 0) & (prices < np.inf))
             if count := len(soft):
@@ -68,6 +70,9 @@ class HighsModel:
     def solve(self, budget: float) -> Floats | None:
         """An optimum, unless there is none or the work count reaches `budget` first."""
         highs, effort = self._highs, self._effort
+        if self._is_incomplete:
+            highs.clearSolver()
+            return None
         while True:
             step_work = pivot_work(highs.getNumRow() + self._columns, self._entries)
             step_work += _WORK_PER_FILL * self._coupled**2

@@ -10,13 +10,13 @@ from grabp_dist._blocks import kernels
 from grabp_dist._blocks.scaling import (
     as_operand,
     column_maxima,
-    column_shares,
-    column_squares,
     reciprocal,
     row_norms,
 )
+from grabp_dist._core.rounding import NOISE
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._methods.exact.equilibration import EVEN_ENOUGH, evening_scale
 from grabp_dist._methods.exact.spread.matrix import by_blocks, stacked
 from grabp_dist._methods.stopping import Rule
 
@@ -29,12 +29,8 @@ ROUNDING = (
 )
 LOOSE_TOL = 1e-5  # a stall advises this where it has been seen to help
 TRY_LOOSE_TOL = f" Try a larger tol, such as {LOOSE_TOL:g}."
-NOISE = 1e-12  # of its columns' largest entries: a row that is all below this may mean 0
 NO_LIMIT = 1e19  # a side beyond this is a stand-in for none, and tells nothing of scale
 _FAR = 1e9  # times the usual distance of a side from the origin
-_ENTRIES_PER_COLUMN = 96  # enough to judge its scale by
-_SCALING_SWEEPS = 30
-_EVEN_ENOUGH = (4.0, 1.5)  # ratios of column lengths: not to start scaling, and to stop
 
 
 def quantile(values: Floats, share: float) -> float:
@@ -69,6 +65,15 @@ class Subsystem:
     @cached_property
     def is_bound(self) -> Mask:
         return self.rows.known_numbers >= self.first_bound
+
+    @cached_property
+    def has_say(self) -> Mask:
+        return self.rows.has_say
+
+    @cached_property
+    def longest(self) -> float:
+        """The greatest length of a row that has a say."""
+        return float(self.norms.max(initial=0, where=self.has_say))
 
     @cached_property
     def sides(self) -> Sides:
@@ -111,7 +116,7 @@ class Subsystem:
         sides[sides == np.inf] = 0
         distances = sides * inverse
         few = slice(None, None, self.size // 1024 | 1)
-        some, is_real = np.abs(distances[:, few]), self.norms[few] > NOISE * self.norms.max(initial=0)
+        some, is_real = np.abs(distances[:, few]), self.norms[few] > NOISE * self.longest
         some = some[(some > 0) & (np.abs(sides[:, few]) < NO_LIMIT) & is_real]
         usual = max(quantile(some, 0.25), float(np.abs(x).max())) or 1.0
         if not (is_far := distances > _FAR * usual).any():
@@ -142,7 +147,7 @@ class Subsystem:
 
     def column_maxima(self) -> Floats:
         """Of the sizes of the entries, bounds apart."""
-        blocks = by_blocks(self.rows.A, column_maxima, self.is_bound)
+        blocks = by_blocks(self.rows.A, column_maxima, self.is_bound | ~self.has_say)
         return np.asarray(np.max([maxima for _, maxima in blocks], axis=0))
 
     def with_tol(self, tol: float) -> "Subsystem":
@@ -159,42 +164,16 @@ class Subsystem:
         """
         largest = self.column_maxima()
         scale = np.exp2(-np.round(np.log2(np.where(largest > 0, largest, 1))))
-        return scale if scale.max() > _EVEN_ENOUGH[0] * scale.min() else None
+        return scale if scale.max() > EVEN_ENOUGH[0] * scale.min() else None
 
     def column_scale(self) -> Floats | None:
-        """Powers of two that even out the columns of the unit rows; None if they are even.
-
-        This is Sinkhorn's iteration. Each column aims at the weight that it would have if all
-        entries were equal: equal weights may be out of reach, and then the scales run away.
-        """
-        A, norms = self.rows.A, self.norms
-        # A row of one entry is a bound in all but name, and tells nothing of scale.
-        few = slice(None, None, max(1, A.size // max(1, _ENTRIES_PER_COLUMN * A.shape[1])))
-        part = A[few] if few.step > 1 else A
-        telling, targets = _column_shares(part)
-        if targets.min(initial=np.inf) > targets.max(initial=0) / 8:  # no column is rare
-            A, norms = part, norms[few]
-        else:
-            telling, targets = _column_shares(A)
-        weights, scale = telling * reciprocal(norms), np.ones(A.shape[1])
-        used = targets > 0
-        for sweep in range(_SCALING_SWEEPS if used.any() else 0):
-            lengths = np.sqrt(column_squares(A, weights)[used] / targets[used]) * scale[used]
-            if lengths.max() < _EVEN_ENOUGH[sweep > 0] * lengths.min():
-                break
-            scale[used] /= np.maximum(lengths, 1e-100)
-            scale[used] /= np.median(scale[used])
-            weights = telling * reciprocal(row_norms(A, scale))
-        return np.exp2(np.round(np.log2(scale))) if (scale != 1).any() else None
+        """Powers of two that even out the columns of the unit rows; None if they are even."""
+        if self.longest < self.norms.max(initial=0) or 2 * self.has_say.sum() < self.size:
+            return self.part(np.flatnonzero(self.has_say)).column_scale() if self.longest else None
+        return evening_scale(self.rows.A, self.norms)
 
 
 def _activity_ranges(bounds: Sides, A: Matrix) -> Floats:
     least, most = ranges = np.empty((2, A.shape[0]))
     kernels.activity_ranges(as_operand(A), bounds.lower, bounds.upper, least, most)
     return ranges.T
-
-
-def _column_shares(A: Matrix) -> tuple[Mask, Floats]:
-    blocks = by_blocks(A, column_shares)
-    telling = stacked([(rows, found[0]) for rows, found in blocks])
-    return telling, np.sum([found[1] for _, found in blocks], axis=0)

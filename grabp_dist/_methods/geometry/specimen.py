@@ -26,10 +26,8 @@ def specimen_size(columns: int) -> int:
 
 def specimen_from(rows: Rows, first_bound: int) -> Rows:
     """An even choice of those that have a say. Bounds have none, for they tell nothing of scale."""
-    (above, below), numbers = rows.side_weights, rows.known_numbers
-    has_side = (rows.upper != np.inf) & (above != 0)
-    has_side |= (rows.lower_or_infinite != -np.inf) & (below != 0)
-    picks = np.flatnonzero(has_side & (numbers < first_bound))
+    numbers = rows.known_numbers
+    picks = np.flatnonzero(rows.has_say & (numbers < first_bound))
     if len(picks) > (size := specimen_size(rows.A.shape[1])):
         # A fixed stride could fall in with a period of the rows, and miss some columns.
         edges = np.arange(size + 1) * len(picks) // size

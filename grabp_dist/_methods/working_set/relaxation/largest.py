@@ -63,7 +63,8 @@ class LeastLargest(Compromise):
             np.abs(level.data if sparse.issparse(level) else level),
         )
         columns = np.ones(plain.rows.A.shape[1]) if columns is None else columns
-        norms = row_norms(plain.rows.A, columns)
+        is_soft = plain.has_say & (np.minimum(*plain.rows.side_weights) < np.inf)
+        norms = row_norms(plain.rows.A, columns)[is_soft]
         usual = np.median(norms[norms > 0]) if norms.any() else 1.0
         return np.append(
             columns, np.exp2(np.round(np.log2(usual / np.median(entries[entries > 0]))))

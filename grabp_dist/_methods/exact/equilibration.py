@@ -1,0 +1,68 @@
+"""Column scales that even out a matrix of unit rows, by Sinkhorn's iteration."""
+
+import numpy as np
+
+from grabp_dist._blocks.scaling import (
+    column_maxima,
+    column_shares,
+    column_squares,
+    reciprocal,
+    row_norms,
+    scaled,
+)
+from grabp_dist._core.rounding import NOISE
+from grabp_dist._core.types import Floats, Mask, Matrix
+from grabp_dist._methods.exact.spread.matrix import by_blocks, gathered, stacked
+
+EVEN_ENOUGH = (4.0, 1.5)  # ratios of column lengths: not to start scaling, and to stop
+_ENTRIES_PER_COLUMN = 96  # enough to judge its scale by
+_MOST_SWEEPS = 30
+_SUSPECT = 1e3  # a ratio of scales that may come from evening out noise
+
+
+def evening_scale(A: Matrix, norms: Floats) -> Floats | None:
+    """Powers of two; None if the columns are even.
+
+    Each column aims at the weight that it would have if all entries were equal: equal weights may
+    be out of reach, and then the scales run away.
+    """
+    few = slice(None, None, max(1, A.size // max(1, _ENTRIES_PER_COLUMN * A.shape[1])))
+    part = A[few] if few.step > 1 else A
+    telling, targets = _column_shares(part)
+    if targets.min(initial=np.inf) > targets.max(initial=0) / 8:  # no column is rare
+        A, norms = part, norms[few]
+    else:
+        telling, targets = _column_shares(A)
+    scale = _sinkhorn(A, norms, telling, targets)
+    if scale.max() > _SUSPECT * scale.min() and (clean := _without_noise(A)) is not None:
+        scale = _sinkhorn(clean, row_norms(clean), *_column_shares(clean))
+    return np.exp2(np.round(np.log2(scale))) if (scale != 1).any() else None
+
+
+def _sinkhorn(A: Matrix, norms: Floats, telling: Mask, targets: Floats) -> Floats:
+    weights, scale, used = telling * reciprocal(norms), np.ones(A.shape[1]), targets > 0
+    for sweep in range(_MOST_SWEEPS if used.any() else 0):
+        lengths = np.sqrt(column_squares(A, weights)[used] / targets[used]) * scale[used]
+        if lengths.max() < EVEN_ENOUGH[sweep > 0] * lengths.min():
+            break
+        scale[used] /= np.maximum(lengths, 1e-100)
+        scale[used] /= np.median(scale[used])
+        weights = telling * reciprocal(row_norms(A, scale))
+    return scale
+
+
+def _column_shares(A: Matrix) -> tuple[Mask, Floats]:
+    """A row of one entry is a bound in all but name, and tells nothing of scale."""
+    blocks = by_blocks(A, column_shares)
+    telling = stacked([(rows, found[0]) for rows, found in blocks])
+    return telling, np.sum([found[1] for _, found in blocks], axis=0)
+
+
+def _without_noise(A: Matrix) -> Matrix | None:
+    """None if it has none. An entry must be tiny beside both its column and its row."""
+    A = gathered(A)
+    columns = reciprocal(column_maxima(A, np.zeros(A.shape[0], bool)))
+    is_real = abs(scaled(A, reciprocal(row_norms(A, columns)), columns)) > NOISE
+    if is_real.sum() == (A != 0).sum():
+        return None
+    return A * is_real if isinstance(A, np.ndarray) else A.multiply(is_real).tocsr()
