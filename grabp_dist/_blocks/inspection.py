@@ -14,7 +14,7 @@ from grabp_dist._blocks.questions import Listing, Measure, Question
 from grabp_dist._blocks.scaling import row_norms, scaled
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.rounding import ROUNDING
-from grabp_dist._core.rows import Picked
+from grabp_dist._core.rows import Picked, subsets
 from grabp_dist._core.types import Floats, Indices
 
 _ENTRIES_AT_ONCE = 2**19
@@ -107,6 +107,32 @@ class SlopeChanges(Listing[tuple[Indices, Floats]]):
         least = _NEGLIGIBLE * min(self.terms.tol, 1e-8) * np.abs(own)
         picks = np.flatnonzero(np.abs(changes) > least)
         return [(chunk.numbers(picks), changes[picks])]
+
+
+class Extremes(NamedTuple):
+    entries: Floats  # the greatest of each column, and then minus the least
+    numbers: Indices  # of their rows
+    parts: list[Picked]
+
+
+@dataclass
+class ExtremeEntries(Question[Extremes]):
+    """Of these columns, among the rows that have a say."""
+
+    columns: Indices
+
+    def answer(self, chunk: Chunk, position: Position) -> Extremes:
+        chunk.check()
+        A = scaled(chunk.rows.A[:, self.columns], chunk.rows.has_say.astype(float))
+        picks, places = np.append(A.argmax(axis=0), A.argmin(axis=0)), np.arange(A.shape[1])
+        entries = A[picks, np.tile(places, 2)] * np.repeat([1, -1], len(places))
+        return Extremes(entries, chunk.numbers(picks), [chunk.lend(np.unique(picks))])
+
+    def combine(self, left: Extremes, right: Extremes) -> Extremes:
+        numbers = np.where(right.entries > left.entries, right.numbers, left.numbers)
+        parts = left.parts + right.parts
+        is_wanted = np.isin(np.concatenate([part.numbers for part in parts]), numbers)
+        return Extremes(np.maximum(left.entries, right.entries), numbers, subsets(parts, is_wanted))
 
 
 def _slopes(chunk: Chunk, x: Floats, terms: Terms) -> tuple[Floats, Tally]:

@@ -124,7 +124,7 @@ class Run:
         self._steps = 0
         self.is_feasible = False  # the last x that was noted
         self.best_value = math.inf  # the objective at the best x, if that is feasible
-        self.on_first_sample: Callable[[Rows], None] | None = None
+        self.on_first_specimen: Callable[[Rows], None] | None = None
         # Of an optimum: hard rows with their weights, and some soft ones; and its worst hard side.
         self.support: tuple[Rows, Floats, float] | None = None
         self._noise_rows: Sequence[int] = ()

@@ -26,6 +26,14 @@ def evening_scale(A: Matrix, norms: Floats) -> Floats | None:
     Each column aims at the weight that it would have if all entries were equal: equal weights may
     be out of reach, and then the scales run away.
     """
+    scale, sample = _scale_by_a_sample(A, norms)
+    if scale.max() > _SUSPECT * scale.min() and _has_noise(A, sample):
+        clean = without_noise(gathered(A))
+        scale = _scale_by_a_sample(clean, row_norms(clean))[0]
+    return np.exp2(np.round(np.log2(scale))) if (scale != 1).any() else None
+
+
+def _scale_by_a_sample(A: Matrix, norms: Floats) -> tuple[Floats, Matrix]:
     few = slice(None, None, max(1, A.size // max(1, _ENTRIES_PER_COLUMN * A.shape[1])))
     part = A[few] if few.step > 1 else A
     telling, targets = _column_shares(part)
@@ -33,10 +41,7 @@ def evening_scale(A: Matrix, norms: Floats) -> Floats | None:
         A, norms = part, norms[few]
     else:
         telling, targets = _column_shares(A)
-    scale = _sinkhorn(A, norms, telling, targets)
-    if scale.max() > _SUSPECT * scale.min() and (clean := _without_noise(A)) is not None:
-        scale = _sinkhorn(clean, row_norms(clean), *_column_shares(clean))
-    return np.exp2(np.round(np.log2(scale))) if (scale != 1).any() else None
+    return _sinkhorn(A, norms, telling, targets), part
 
 
 def _sinkhorn(A: Matrix, norms: Floats, telling: Mask, targets: Floats) -> Floats:
@@ -58,11 +63,30 @@ def _column_shares(A: Matrix) -> tuple[Mask, Floats]:
     return telling, np.sum([found[1] for _, found in blocks], axis=0)
 
 
-def _without_noise(A: Matrix) -> Matrix | None:
-    """None if it has none. An entry must be tiny beside both its column and its row."""
-    A = gathered(A)
-    columns = reciprocal(column_maxima(A, np.zeros(A.shape[0], bool)))
-    is_real = abs(scaled(A, reciprocal(row_norms(A, columns)), columns)) > NOISE
-    if is_real.sum() == (A != 0).sum():
-        return None
-    return A * is_real if isinstance(A, np.ndarray) else A.multiply(is_real).tocsr()
+def _inverse_maxima(A: Matrix) -> Floats:
+    blocks = by_blocks(A, column_maxima, np.zeros(A.shape[0], bool))
+    return reciprocal(np.max([maxima for _, maxima in blocks], axis=0))
+
+
+def _has_noise(A: Matrix, sample: Matrix) -> bool:
+    sample = gathered(sample)
+    return without_noise(sample, _inverse_maxima(A)) is not sample
+
+
+def without_noise(A: Matrix, columns: Floats | None = None) -> Matrix:
+    """An entry of noise is tiny in its row, once each column has been divided by its largest.
+
+    A matrix that has none is returned as it is.
+    """
+    entries = A if isinstance(A, np.ndarray) else A.data
+    sizes = np.abs(entries)
+    if not ((sizes > 0) & (sizes < NOISE * sizes.max(initial=0))).any():
+        return A
+    columns = _inverse_maxima(A) if columns is None else columns
+    shares = scaled(A, reciprocal(row_norms(A, columns)), columns)
+    is_noise = (np.abs(shares if isinstance(A, np.ndarray) else shares.data) < NOISE) & (sizes > 0)
+    if not is_noise.any():
+        return A
+    clean = A.copy()
+    (clean if isinstance(A, np.ndarray) else clean.data)[is_noise] = 0
+    return clean

@@ -28,4 +28,5 @@ def noise_rows_under(subsystem: Subsystem, weights: Floats) -> Indices:
     is_suspect &= (sizes[support] < NOISE) & (terms > _TELLING * terms.max())
     is_suspect &= np.where(weights > 0, *rows.side_weights)[support] == np.inf
     picks = support[is_suspect][np.argsort(-terms[is_suspect], kind="stable")]
-    return np.asarray(rows.known_numbers[picks[~subsystem.is_bound[picks]]])
+    numbers = rows.known_numbers[picks]
+    return np.asarray(numbers[(numbers >= 0) & (numbers < subsystem.first_bound)])

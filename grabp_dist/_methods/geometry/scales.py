@@ -1,4 +1,4 @@
-"""The sizes by which accuracy is judged. None depends on the origin, the units or the basis of x."""
+"""The sizes by which accuracy is judged. None depends on the origin, units or basis of x."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +15,7 @@ from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods import settings
+from grabp_dist._methods.exact.equilibration import without_noise
 from grabp_dist._methods.exact.subsystem import NO_LIMIT, Subsystem, quantile
 from grabp_dist._methods.geometry.dependence import NOTABLE, Dependence, dependence_of, with_pinned
 from grabp_dist._methods.geometry.projection import Projection
@@ -24,6 +25,7 @@ from grabp_dist._methods.stopping import Rule
 _EVEN = 64.0  # columns and rows within this factor of 1 are not worth a scaled copy of A
 _NOISY_SIDES = 1e-14  # of a row's length: hard sides as small as this may be rounding errors of 0
 _OUTLYING = 100.0
+_RUN_OFF = 1e5  # times the distance of the rows from their centre
 _MOST_STEPS = 5
 
 
@@ -37,6 +39,11 @@ class Geometry:
     penalty: str | None
     least_weakness: float = settings.WEAK
     pinned: Mask | None = None  # the variables that are not to be mixed with others
+
+    def __post_init__(self) -> None:
+        # Noise would make a direction in which these rows do not move look merely weak.
+        if len(self.rows.upper):
+            object.__setattr__(self, "rows", replace(self.rows, A=without_noise(self.rows.A)))
 
     @cached_property
     def lengths(self) -> Floats:
@@ -165,6 +172,10 @@ class Geometry:
         own = self._fit[1] if self._fit[1] > noise else given
         return own, own if self.prices.any() else max(own, given)
 
+    @property
+    def usual_distance(self) -> float:
+        return self._least_distances[1]
+
     def columns_of(self, column: int) -> Indices:
         """The user's columns that make up one of the basis."""
         direction = self.basis @ np.eye(1, len(self._scales), column)[0]
@@ -260,6 +271,18 @@ class Scales:
         """Whether rounding errors in A x are about as large as a typical slack."""
         noise = quantile(EPSILON * self.terms / self.geometry.norms, 0.5)
         return noise > settings.DROWNED * self.distance
+
+    @property
+    def has_run_off(self) -> bool:
+        """Whether x has followed the cost far along a direction that only Q's rounding bends."""
+        geometry, x = self.geometry, self.x
+        if (hessian := geometry.objective.hessian) is None or hessian.coupling is None:
+            return False
+        noise = EPSILON * float(hessian.sizes(x) @ np.abs(x))
+        gain, bend = abs(float(geometry.objective.costs @ x)), abs(hessian.at(x))
+        if not (gain and max(gain, bend) < _OUTLYING * noise):
+            return False
+        return bool(np.abs(geometry.basis.solve(x)).max() > _RUN_OFF * geometry.usual_distance)
 
 
 def accurate_gradient(objective: Objective, x: Floats) -> Floats:

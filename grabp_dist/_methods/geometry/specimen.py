@@ -7,8 +7,10 @@ import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.inspection import ExtremeEntries
 from grabp_dist._blocks.questions import Answer, Both, Question
 from grabp_dist._blocks.scaling import column_maxima, reciprocal, row_norms, scaled
+from grabp_dist._core.rounding import NOISE
 from grabp_dist._core.rows import Picked, Rows, gather, no_rows, take_rows
 from grabp_dist._core.types import Floats, Mask
 from grabp_dist._engines.protocol import Engine
@@ -58,7 +60,24 @@ def ask_with_specimen(
     rows = np.diff(layout.edges)[slice(None) if chunks is None else chunks].sum()
     sample = Sample(2 * specimen_size(layout.columns) / rows, (0,), layout.all_rows)
     answer, parts = engine.ask(Both(question, sample), chunks)
-    return answer, specimen_from(gather(parts), layout.first_bound)
+    specimen = specimen_from(gather(parts), layout.first_bound)
+    return answer, stacked_rows(specimen, rare_rows(engine, specimen))
+
+
+def rare_rows(engine: Engine, specimen: Rows) -> Rows:
+    """Rows with real entries in the columns where the specimen has only noise.
+
+    Such a column may just as well be in tiny units, and it takes a pass to tell.
+    """
+    layout, A = engine.layout, scaled(specimen.A)
+    largest = column_maxima(A, np.zeros(A.shape[0], bool))
+    columns = np.flatnonzero((largest > 0) & (largest < NOISE * largest.max(initial=0)))
+    if not len(columns) or len(specimen.upper) == layout.rows:
+        return no_rows(layout.columns)
+    found = engine.ask(ExtremeEntries(columns), range(layout.chunks_of_a))
+    real = found.numbers[NOISE * found.entries > np.tile(largest[columns], 2)]
+    rows = gather(found.parts)
+    return take_rows(rows, np.flatnonzero(np.isin(rows.known_numbers, real)))
 
 
 def support_of(listed: Sequence[tuple[Rows, Floats]], columns: int) -> tuple[Rows, Floats]:
@@ -73,9 +92,12 @@ def support_of(listed: Sequence[tuple[Rows, Floats]], columns: int) -> tuple[Row
             weights.append(duals[wanted])
     if not parts:
         return no_rows(columns), np.zeros(0)
-    return parts[0] if len(parts) == 1 else stacked_rows(*parts), np.concatenate(weights)
+    return stacked_rows(*parts), np.concatenate(weights)
 
 
 def stacked_rows(*parts: Rows) -> Rows:
+    parts = tuple(rows for rows in parts if len(rows.upper)) or parts[:1]
+    if len(parts) == 1:
+        return parts[0]
     every = [np.arange(len(rows.upper)) for rows in parts]
     return gather([Picked(r, k, r.known_numbers, True) for r, k in zip(parts, every, strict=True)])

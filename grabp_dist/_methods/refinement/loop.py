@@ -59,7 +59,7 @@ class Refinement:
 
     def _settled(self) -> Outcome:
         run, review = self._run, self._review
-        run.on_first_sample, fallback = self._look_ahead, None
+        run.on_first_specimen, fallback = self._look_ahead, None
         try:
             outcome = self._attempt(None)
         except _Unsuited:
@@ -95,8 +95,8 @@ class Refinement:
                 run.stage, run.ends_at_best = moved.stage, True
             return Outcome.of(end, run, moved)
 
-    def _look_ahead(self, sample: Rows) -> None:
-        self._review.take_specimen(sample)
+    def _look_ahead(self, specimen: Rows) -> None:
+        self._review.specimen = specimen
         if not self._call.looks_ahead:
             return
         geometry = self._review.geometry

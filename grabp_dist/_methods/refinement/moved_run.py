@@ -74,11 +74,8 @@ class MovedRun(Run):
         coordinates, (low, high) = self.coordinates, self._bounds
         basis, origin = coordinates.basis, coordinates.origin
         steps = coordinates.unit * (basis @ np.ones(len(z)))
-        ends = (
-            np.where(basis.is_coupled, sign * np.inf, (side - origin) / steps)
-            for side, sign in ((low, -1), (high, 1))
-        )
-        least, most = ends
+        least = np.where(basis.is_coupled, -np.inf, (low - origin) / steps)
+        most = np.where(basis.is_coupled, np.inf, (high - origin) / steps)
         x = coordinates.point(z.clip(least, most))
         return np.where(z <= least, low, np.where(z >= most, high, x.clip(low, high)))
 

@@ -100,22 +100,15 @@ class Review:
     def __init__(self, run: Run, call: Call) -> None:
         self._run, self._call, self._engine = run, call, _CountedEngine(run)
         self._tol = run.state.rule.tol
-        self._specimen: Rows | None = None
-        self._start = run.state.x
+        self.specimen: Rows | None = None  # from the first sample, unless the run ended before
+        self._last_priced: tuple[Floats, float, dict[str, Any]] | None = None
         self.reason = ""  # for the last doubt
-
-    def take_specimen(self, sample: Rows) -> None:
-        self._specimen = specimen_from(sample, self._run.layout.first_bound)
 
     @cached_property
     def geometry(self) -> Geometry:
-        call, layout, rows = self._call, self._run.layout, self._specimen
+        call, layout, rows = self._call, self._run.layout, self.specimen
         if rows is None:
             rows = ask_with_specimen(self._engine, Measure(self._run.state.best_x, self._tol))[1]
-        if not call.penalty:
-            rows = (
-                specimen_from(rows.hard(), layout.first_bound) if rows.weights is not None else rows
-            )
         return Geometry(rows, layout.rows, call.objective, call.penalty)
 
     @cached_property
@@ -200,10 +193,10 @@ class Review:
         if not (outcome.violation > 0 or (call.anchor is not None and x.any())):
             return None
         test = InvariantTest(self.geometry.at(x), self._tol, SOLVERS_LEEWAY)
-        if call.anchor is not None and not outcome.moved:
-            # A nearest point has no weights by which to test it.
-            if test.scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN:
-                return self._loose(test, "the rows are far from the origin, beside their slacks")
+        # A nearest point has no weights by which to test it.
+        is_untested = call.anchor is not None and not outcome.moved
+        if is_untested and test.scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN:
+            return self._loose(test, "the rows are far from the origin, beside their slacks")
         is_needed = test.is_needed_for_point(outcome.violation)
         return self._loose(test, test.point_flaw(self._engine) if is_needed else None)
 
@@ -252,11 +245,8 @@ class Review:
         numbers = np.append(duals.rows, first + duals.bound_columns)
         weights = moved.weights(numbers, np.append(duals.weights, duals.bound_weights))
         if penalty in ("sum", "squares"):
-            points, factor = (
-                (outcome.x, moved.state.best_x),
-                moved.cost_unit / moved.coordinates.unit,
-            )
-            question = SlopeChanges(*points, moved.coordinates, self._terms, factor)
+            z, factor = moved.state.best_x, moved.cost_unit / moved.coordinates.unit
+            question = SlopeChanges(outcome.x, z, moved.coordinates, self._terms, factor)
             parts = zip((numbers, weights), *self._engine.ask(question), strict=True)
             numbers, weights = added_up(*map(np.concatenate, parts))
         return certificate_of(numbers[weights != 0], weights[weights != 0], first)
@@ -283,8 +273,6 @@ class Review:
             fields = {"objective": value, "violated": tally.violated(), "_worst": tally.worst}
             self._last_priced = x, max(prices.residual.largest, tally.largest), fields
         return self._last_priced[1:]
-
-    _last_priced: tuple[Floats, float, dict[str, Any]] | None = None
 
     @property
     def _terms(self) -> Terms:

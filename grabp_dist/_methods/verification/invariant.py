@@ -49,12 +49,10 @@ class InvariantTest:
     def is_needed(self, value: float, violation: float, support: Rows, weights: Floats) -> bool:
         """For an optimum of this value. The `support` has every hard row that has a weight."""
         scales, basis = self.scales, self.scales.geometry.basis
-        if len(basis.mixed) or violation > self._share * scales.unit:
+        if len(basis.mixed) or violation > self._share * scales.unit or scales.has_run_off:
             return True
         weights = weights * (np.where(weights > 0, *support.side_weights) == np.inf)
-        pull = (weighted_sums(support.A, weights)[1] * basis.scales).max(
-            initial=0
-        ) * scales.distance
+        pull = scales.distance * (weighted_sums(support.A, weights)[1] * basis.scales).max()
         ratios = scales.rows_ratio(self.tol), scales.objective_ratio(value)
         return max(ratios) > self.leeway or pull > self.leeway * scales.size > 0
 
@@ -123,8 +121,8 @@ class InvariantTest:
         terms += weighted_sums(hard.A, weights)[1] * min(1, self.leeway * slope / (pull or 1))
         allowed = max(self.tol, CANCELLED) ** 0.5 * slope + _GRADIENT_ROUNDING * basis.sizes(terms)
         for column in np.flatnonzero(~(left <= allowed))[:1]:
-            where = listed_columns(geometry.columns_of(column))
-            return f"the objective still falls along {where}, at {left[column] / slope:.3g} of its slope"
+            where, share = listed_columns(geometry.columns_of(column)), left[column] / slope
+            return f"the objective still falls along {where}, at {share:.3g} of its slope"
         return None
 
 
@@ -132,6 +130,13 @@ def undecidable(scales: Scales) -> str | None:
     """Why float64 cannot tell whether x is optimal, if that is so."""
     if reason := lost_columns(scales.geometry):
         return reason
+    if scales.has_run_off:
+        terms = np.sqrt(scales.geometry.objective.gradient_sizes(scales.x, 0.0) * np.abs(scales.x))
+        return (
+            f"the objective falls along {listed_columns(np.flatnonzero(terms > terms.max() / 100))}"
+            ", until only rounding errors in Q stop it, so it may be unbounded. Bound those "
+            "variables, or add a little to Q's diagonal"
+        )
     return rounding_advice(scales) if scales.is_drowned else None
 
 

@@ -15,6 +15,7 @@ from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.noise import noise_rows_under
 from grabp_dist._methods.exact.subsystem import LOOSE_TOL, ROUNDING, TRY_LOOSE_TOL, Subsystem
+from grabp_dist._methods.geometry.specimen import rare_rows, specimen_from, stacked_rows
 from grabp_dist._methods.run import RAISE_MEMORY, Run, stalled
 from grabp_dist._methods.stopping import Rule
 from grabp_dist._methods.working_set.held_rows import HeldRows
@@ -47,9 +48,7 @@ class Goal:
         with single_threaded_blas(), self._resources:
             self.effort.memory = held.spare_bytes
             x = self.begin(np.clip(state.x, *held.bounds))
-            if look := self.run.on_first_sample:
-                self.run.on_first_sample = None
-                look(held.rows)
+            self._look_at_the_sample()
             least, idle = math.inf, 0
             while True:
                 self.effort.memory = held.spare_bytes
@@ -65,6 +64,16 @@ class Goal:
                         raise stalled(NO_ROOM.format(held.capacity) if news else self._cause())
                     idle = 0
                 del self.subsystem, offered  # before the next round's rows are gathered
+
+    def _look_at_the_sample(self) -> None:
+        run, held = self.run, self.held
+        specimen = specimen_from(held.rows, run.layout.first_bound)
+        rare = rare_rows(run.engine, specimen)
+        if look := run.on_first_specimen:
+            run.on_first_specimen = None
+            look(stacked_rows(specimen, rare))
+        if len(rare.upper) and not held.whole:
+            held.take_in(rare.known_numbers)
 
     def begin(self, x: Floats) -> Floats:
         """Fill the working set."""
@@ -148,12 +157,12 @@ class Goal:
         from grabp_dist._methods.exact.proofs.farkas import Proof
 
         near = subsystem.without_far_sides(x)
-        found = finish.point(program := Program(near or subsystem, columns, None), x)
+        found = finish.point(Program(near or subsystem, columns, None), x)
         if near and isinstance(found, np.ndarray) and subsystem.breaks_any_but(near, found):
             finish = self.new_finish()
-            found = finish.point(program := Program(subsystem, columns, None), found)
+            found = finish.point(Program(subsystem, columns, None), found)
         if isinstance(found, Proof):
-            self.run.note_noise(noise_rows_under(subsystem, program.by_row(found.on_constraints)))
+            self.run.note_noise(noise_rows_under(subsystem, found.weights_on(subsystem.rows)))
             raise self.run.proof(found.numbers, found.weights, found.irreducible)
         if found is None:
             is_near = subsystem.rule.tol < LOOSE_TOL

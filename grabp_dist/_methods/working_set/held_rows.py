@@ -14,7 +14,7 @@ from grabp_dist._blocks.candidates import (
     Shortlist,
     largest_keys,
 )
-from grabp_dist._blocks.questions import Answer, Measure, Question, Residual
+from grabp_dist._blocks.questions import Answer, Fetch, Measure, Question, Residual
 from grabp_dist._core.rows import Picked, Rows, subsets, take_rows
 from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._engines.protocol import Layout
@@ -130,6 +130,14 @@ class HeldRows:
         parts = (self.ask(question, chunks=chunks) if chunks else []) + self.bound_rows
         run.count(sum(len(part.picks) for part in parts))
         self._parts = _merged(parts, offered.parts)
+
+    def take_in(self, numbers: Indices) -> None:
+        """Hold these rows too. It takes a pass."""
+        rows, own = self.rows, self.rows.known_numbers
+        offered = self.ask(Fetch(numbers))
+        self._run.count(self._run.layout.all_rows)
+        self._parts = _merged([Picked(rows, np.arange(len(own)), own, True)], offered)
+        self._rows = None
 
     def shortlist(self, quota: int | None = None, chunks: int | None = None) -> Shortlist:
         layout, state = self._run.layout, self._run.state

@@ -157,21 +157,31 @@ class Optimising(Goal):
             point = self.exact_point(self.new_finish(), hard, program.columns[:n], x[:n])
             return np.append(point, x[n:])
 
-        found = self.finish.optimum(program, x, inside)
-        if near and _needs_far_sides(found, subsystem, near):
+        found, size = self.finish.optimum(program, x, inside), self.held.size
+        if near and self._needs_far_sides(found, subsystem, near):
             found = self.finish.optimum(Program(subsystem, self._columns, cost), x, inside)
         if isinstance(found, Optimum) and found.duals is not None:
             self.run.note_noise(noise_rows_under(subsystem, found.duals))
             found = found._replace(duals=merged.shared(found.duals)) if merged else found
         self.optimum = found if isinstance(found, Optimum) else None
         self.ray = found.direction if isinstance(found, Ray) else None
-        self._was_unfinished = isinstance(found, str) or bool(cost.roughness)
+        self._was_unfinished = isinstance(found, str) or bool(cost.roughness) or self.held.size > size
         if isinstance(found, str):
             self._failures += 1
             if self.held.whole or self._failures > _MOST_TRIES:
                 raise stalled(found)
             self.held.enlarge(settings.GROWTH * self.held.size)
         return self.optimum.x if self.optimum else x
+
+    def _needs_far_sides(self, found: Optimum | Ray | str, rows: Subsystem, near: Subsystem) -> bool:
+        if not isinstance(found, Ray):
+            return isinstance(found, Optimum) and rows.breaks_any_but(near, found.x)
+        if not rows.breaks_any_but(near, found.direction / np.abs(found.direction).max() * 1e200):
+            return False
+        # While the set can grow, a row that is not held is likely to stop the ray far sooner.
+        size = self.held.size
+        self.held.enlarge(2 * size)
+        return self.held.size == size
 
     def scan_ray(self, objective: Objective, penalty: str) -> Candidates:
         """Rows that stop the working set's ray. If none does, any feasible x ends the run."""
@@ -219,13 +229,6 @@ class Optimising(Goal):
     def _offer(self, x: Floats) -> None:
         residual, value = self.appraise(x)
         self.run.offer(x, residual.relative, residual.largest, value)
-
-
-def _needs_far_sides(found: Optimum | Ray | str, subsystem: Subsystem, near: Subsystem) -> bool:
-    if isinstance(found, Ray):
-        far_out = found.direction / np.abs(found.direction).max() * 1e200
-        return subsystem.breaks_any_but(near, far_out)
-    return isinstance(found, Optimum) and subsystem.breaks_any_but(near, found.x)
 
 
 def bound_remark(bound: float, maximise: bool) -> str:

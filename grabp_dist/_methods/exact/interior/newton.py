@@ -41,7 +41,8 @@ class NewtonSystem:
         if proximal.has_delta:
             resistance = compliance + proximal.delta
         at.each(kernels.linearise, at.slacks, at.duals, resistance, self._D)
-        normal.update(at.rows, self._D + proximal.rho if proximal.has_rho else self._D, proximal.shift)
+        weights = self._D + proximal.rho if proximal.has_rho else self._D
+        normal.update(at.rows, weights, proximal.shift)
         self._last_dz: Floats | None = None
         self._accuracy = settings.NEWTON_ACCURACY[not normal.factored] / self._care
         if program.cost is None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from grabp_dist._core.certificate import CANCELLED, flaw, is_settled_exactly
 from grabp_dist._core.rounding import EPSILON
-from grabp_dist._core.rows import take_rows
+from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.program import Program
@@ -24,6 +24,12 @@ class Proof(NamedTuple):
     weights: Floats
     on_constraints: Floats  # the same, as the program has them
     irreducible: bool = True
+
+    def weights_on(self, rows: Rows) -> Floats:
+        """One for each of these rows, among which are those of the proof."""
+        order, weights = np.argsort(rows.known_numbers), np.zeros(len(rows.upper))
+        weights[order[rows.known_numbers.searchsorted(self.numbers, sorter=order)]] = self.weights
+        return weights
 
 
 def proof_from(
