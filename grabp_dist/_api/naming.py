@@ -12,6 +12,7 @@ import numpy as np
 from grabp_dist._core.errors import warn
 from grabp_dist._core.problem import Problem
 from grabp_dist._core.result import Report, Result, Status, counted
+from grabp_dist._core.rounding import CLEANING
 from grabp_dist._core.types import Indices
 from grabp_dist._inputs.labels import Labels
 
@@ -70,8 +71,7 @@ def warn_of_noise(result: Result, problem: Problem) -> None:
     places += f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
     warn(
         f"The verdict rests on {_with_names(places, problem)}, whose entries are only rounding "
-        "noise beside the others in their columns. If 0 is meant there, clean A first: "
-        "A[abs(A) < 1e-12 * abs(A).max(axis=0)] = 0"
+        f"noise beside the others in their columns. {CLEANING}"
     )
 
 

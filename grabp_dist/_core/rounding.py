@@ -7,3 +7,4 @@ ROUNDING = 8 * EPSILON
 ZERO_SIDE = 1e-12
 # An entry this much smaller than the largest of its column may be rounding noise where 0 is meant.
 NOISE = 1e-12
+CLEANING = f"If 0 is meant there, clean A first: A[abs(A) < {NOISE:g} * abs(A).max(axis=0)] = 0"

@@ -31,6 +31,7 @@ LOOSE_TOL = 1e-5  # a stall advises this where it has been seen to help
 TRY_LOOSE_TOL = f" Try a larger tol, such as {LOOSE_TOL:g}."
 NO_LIMIT = 1e19  # a side beyond this is a stand-in for none, and tells nothing of scale
 _FAR = 1e9  # times the usual distance of a side from the origin
+_STRAYED = 1e6  # the same, for x
 
 
 def quantile(values: Floats, share: float) -> float:
@@ -106,23 +107,26 @@ class Subsystem:
         picks = np.flatnonzero(hard.has_side)
         return hard if len(picks) == self.size else hard.part(picks)
 
-    def without_far_sides(self, x: Floats) -> "Subsystem | None":
+    def without_far_sides(self, x: Floats) -> "tuple[Subsystem | None, Floats]":
         """None if there are none. Such a side is a stand-in for no limit, or its row is all noise.
 
-        Its slack would set the scale of a solver's start and of its tolerances.
+        Its slack would set the scale of a solver's start and of its tolerances. So would an x that
+        only such sides have stopped, and so this gives a start too.
         """
-        (upper, lower), inverse = self.sides, reciprocal(self.norms)
+        (upper, lower), few = self.sides, slice(None, None, self.size // 1024 | 1)
         sides = np.array([upper, -lower])
         sides[sides == np.inf] = 0
-        distances = sides * inverse
-        few = slice(None, None, self.size // 1024 | 1)
-        some, is_real = np.abs(distances[:, few]), self.norms[few] > NOISE * self.longest
-        some = some[(some > 0) & (np.abs(sides[:, few]) < NO_LIMIT) & is_real]
-        usual = max(quantile(some, 0.25), float(np.abs(x).max())) or 1.0
-        if not (is_far := distances > _FAR * usual).any():
-            return None
+        distances = sides * reciprocal(self.norms)
+        is_real = (np.abs(sides[:, few]) < NO_LIMIT) & (self.norms[few] > NOISE * self.longest)
+        some = np.abs(distances[:, few])
+        usual = quantile(some[(some > 0) & is_real], 0.25) or 1.0
+        if np.abs(x).max() > _STRAYED * usual and distances.max(initial=0) > _FAR * usual:
+            home = np.clip(0, self.bounds.lower, self.bounds.upper)
+            x = home if self.distances(x).max() > self.distances(home).max() else x
+        if not (is_far := distances > _FAR * max(usual, float(np.abs(x).max()))).any():
+            return None, x
         upper, lower = np.where(is_far, [[np.inf], [-np.inf]], [upper, lower])
-        return replace(self, rows=replace(self.rows, upper=upper, lower=lower))
+        return replace(self, rows=replace(self.rows, upper=upper, lower=lower)), x
 
     def breaks_any_but(self, other: "Subsystem", x: Floats) -> bool:
         """Whether x breaks a side that the other has left out."""

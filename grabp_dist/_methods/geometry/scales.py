@@ -39,11 +39,13 @@ class Geometry:
     penalty: str | None
     least_weakness: float = settings.WEAK
     pinned: Mask | None = None  # the variables that are not to be mixed with others
+    has_noise: bool = False  # whether entries of rounding noise have been taken out of the rows
 
     def __post_init__(self) -> None:
         # Noise would make a direction in which these rows do not move look merely weak.
-        if len(self.rows.upper):
-            object.__setattr__(self, "rows", replace(self.rows, A=without_noise(self.rows.A)))
+        if (clean := without_noise(self.rows.A)) is not self.rows.A:
+            object.__setattr__(self, "rows", replace(self.rows, A=clean))
+            object.__setattr__(self, "has_noise", True)
 
     @cached_property
     def lengths(self) -> Floats:

@@ -15,6 +15,7 @@ from grabp_dist._blocks.pricing import Price
 from grabp_dist._blocks.questions import Answer, Measure, Question
 from grabp_dist._core.certificate import Certificate, added_up, certificate_of
 from grabp_dist._core.result import Status
+from grabp_dist._core.rounding import CLEANING
 from grabp_dist._core.rows import Rows, no_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.job import Finished
@@ -134,8 +135,11 @@ class Review:
         """A stall names the columns, if they are its cause."""
         if outcome.end.status is not Status.STALLED:
             return outcome
-        reason = undecidable(self.geometry.at(self._run.state.best_x))
-        return replace(outcome, end=stalled(f"{reason}.")) if reason else outcome
+        if reason := undecidable(self.geometry.at(self._run.state.best_x)):
+            return replace(outcome, end=stalled(f"{reason}."))
+        if self.geometry.has_noise and RAISE_MEMORY not in outcome.end.message:
+            outcome.end.message += f" Some entries of A look like rounding noise. {CLEANING}"
+        return outcome
 
     def conclude(self, outcome: Outcome) -> None:
         """Leave the run with the x and the fields of its result."""

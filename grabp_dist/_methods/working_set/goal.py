@@ -53,13 +53,14 @@ class Goal:
             while True:
                 self.effort.memory = held.spare_bytes
                 held.whereabouts.trim([held.rows, *self.rows_in_use(before_scan=False)])
-                x = self.solve(held.rows, x)
+                size, x = held.size, self.solve(held.rows, x)
+                has_grown = held.size > size
                 held.enlarge(self.wanted_rows)
                 held.look_from(self.subsystem, x)
                 offered = self.scan(x)
                 news = held.renew(self.subsystem, self.vantage(x), offered, self.needed)
                 least, idle = state.best_error, 0 if state.best_error < least else idle + 1
-                if not (news or self.is_moving) or idle > _MOST_IDLE_ROUNDS:
+                if not (news or has_grown or self.is_moving) or idle > _MOST_IDLE_ROUNDS:
                     if not self.escalate():
                         raise stalled(NO_ROOM.format(held.capacity) if news else self._cause())
                     idle = 0
@@ -156,9 +157,11 @@ class Goal:
         from grabp_dist._methods.exact.program import Program
         from grabp_dist._methods.exact.proofs.farkas import Proof
 
-        near = subsystem.without_far_sides(x)
+        near, x = subsystem.without_far_sides(x)
         found = finish.point(Program(near or subsystem, columns, None), x)
         if near and isinstance(found, np.ndarray) and subsystem.breaks_any_but(near, found):
+            if self.grow():
+                return found
             finish = self.new_finish()
             found = finish.point(Program(subsystem, columns, None), found)
         if isinstance(found, Proof):
@@ -169,6 +172,15 @@ class Goal:
             is_near &= subsystem.with_tol(LOOSE_TOL).is_met_by(finish.nearest_miss)
             raise stalled(TOO_CLOSE + TRY_LOOSE_TOL * is_near)
         return found
+
+    def grow(self) -> bool:
+        """Where only far sides stop x, rows that are not held are likely to do so much sooner.
+
+        Returns whether the next round will have more of them.
+        """
+        size = self.held.size
+        self.held.enlarge(2 * size)
+        return self.held.size > size
 
     def _cause(self) -> str:
         """Of a stall in which the same rows keep coming back."""

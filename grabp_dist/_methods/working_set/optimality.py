@@ -147,7 +147,7 @@ class Optimising(Goal):
             subsystem = subsystem.with_tol(tol)
         merged = Merged.if_repeated(subsystem) if self.sums_rows else None
         subsystem = merged.subsystem if merged else subsystem
-        near = subsystem.without_far_sides(x)
+        near, x = subsystem.without_far_sides(x)
         program = Program(near or subsystem, self._columns, cost)
 
         def inside() -> Floats:
@@ -157,7 +157,7 @@ class Optimising(Goal):
             point = self.exact_point(self.new_finish(), hard, program.columns[:n], x[:n])
             return np.append(point, x[n:])
 
-        found, size = self.finish.optimum(program, x, inside), self.held.size
+        found = self.finish.optimum(program, x, inside)
         if near and self._needs_far_sides(found, subsystem, near):
             found = self.finish.optimum(Program(subsystem, self._columns, cost), x, inside)
         if isinstance(found, Optimum) and found.duals is not None:
@@ -165,7 +165,7 @@ class Optimising(Goal):
             found = found._replace(duals=merged.shared(found.duals)) if merged else found
         self.optimum = found if isinstance(found, Optimum) else None
         self.ray = found.direction if isinstance(found, Ray) else None
-        self._was_unfinished = isinstance(found, str) or bool(cost.roughness) or self.held.size > size
+        self._was_unfinished = isinstance(found, str) or bool(cost.roughness)
         if isinstance(found, str):
             self._failures += 1
             if self.held.whole or self._failures > _MOST_TRIES:
@@ -176,12 +176,8 @@ class Optimising(Goal):
     def _needs_far_sides(self, found: Optimum | Ray | str, rows: Subsystem, near: Subsystem) -> bool:
         if not isinstance(found, Ray):
             return isinstance(found, Optimum) and rows.breaks_any_but(near, found.x)
-        if not rows.breaks_any_but(near, found.direction / np.abs(found.direction).max() * 1e200):
-            return False
-        # While the set can grow, a row that is not held is likely to stop the ray far sooner.
-        size = self.held.size
-        self.held.enlarge(2 * size)
-        return self.held.size == size
+        far_out = found.direction / np.abs(found.direction).max() * 1e200
+        return rows.breaks_any_but(near, far_out) and not self.grow()
 
     def scan_ray(self, objective: Objective, penalty: str) -> Candidates:
         """Rows that stop the working set's ray. If none does, any feasible x ends the run."""
