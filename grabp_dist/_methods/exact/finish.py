@@ -1,6 +1,7 @@
 """Which exact method works on the working set, and for how long."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from grabp_dist._methods.exact.interior.method import Interior
 from grabp_dist._methods.exact.interior.work import LITTLE_WORK, Work
 from grabp_dist._methods.exact.program import Program
 from grabp_dist._methods.exact.proofs.farkas import Proof
-from grabp_dist._methods.exact.proofs.optimum import Optimum
+from grabp_dist._methods.exact.proofs.optimum import Optimum, optimum_from
 from grabp_dist._methods.exact.proofs.ray import Ray
 from grabp_dist._methods.exact.simplex import Simplex, has_short_rows, is_lp_model, usual_work
 from grabp_dist._methods.exact.spread.matrix import specimen_of
@@ -94,17 +95,29 @@ class Finish:
             found = self._interior.optimum(program, z, cautious=False)
         if not found:
             found = self._interior.optimum(program, inside() / program.columns, cautious=True)
-        if not (found or program.cost.is_quadratic) and program.subsystem.whole:
+        if not found and program.subsystem.whole:
             found = self._last_vertex(program, z)
         return found or self._interior.cause
 
     def _last_vertex(self, program: Program, z: Floats) -> Optimum | Ray | None:
         """A path that fails is no reason for a vertex to. It may have as much work again."""
-        work = max(self._effort.spent, _LEAST_LAST_TRY)
+        cost, effort, closest = program.cost, self._effort, self._interior.closest
+        assert cost is not None
+        work = max(effort.spent, _LEAST_LAST_TRY)
         if program.is_soft and len(program.rows) * pivot_work(len(program.rows), 0) > 10 * work:
             return None
         self._present = self._simplex
-        return self._simplex.optimum(program, z, self._effort.spent + work)
+        if not cost.is_quadratic:
+            return self._simplex.optimum(program, z, effort.spent + work)
+        if closest is None or cost.squares:
+            return None
+        # The weights that prove a convex cost's optimum are those of its tangent there.
+        tangent = replace(cost, linear=program.gradient(closest) / program.columns, hessian=None)
+        linear = Program(program.subsystem, program.columns, tangent)
+        vertex = self._simplex.optimum(linear, closest, effort.spent + work)
+        if not isinstance(vertex, Optimum) or vertex.duals is None:
+            return None
+        return optimum_from(program, closest, program.by_constraint(vertex.duals), effort)
 
     def _plan(self) -> Iterator[tuple[Simplex | Interior, float]]:
         """The methods that look for a point, in turn, each with the work that it may do."""

@@ -13,7 +13,6 @@ from grabp_dist._blocks.scaling import (
     reciprocal,
     row_norms,
 )
-from grabp_dist._core.rounding import NOISE
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.exact.equilibration import EVEN_ENOUGH, evening_scale
@@ -30,8 +29,6 @@ ROUNDING = (
 LOOSE_TOL = 1e-5  # a stall advises this where it has been seen to help
 TRY_LOOSE_TOL = f" Try a larger tol, such as {LOOSE_TOL:g}."
 NO_LIMIT = 1e19  # a side beyond this is a stand-in for none, and tells nothing of scale
-_FAR = 1e9  # times the usual distance of a side from the origin
-_STRAYED = 1e6  # the same, for x
 
 
 def quantile(values: Floats, share: float) -> float:
@@ -106,32 +103,6 @@ class Subsystem:
         hard = replace(self, rows=self.rows.hard())
         picks = np.flatnonzero(hard.has_side)
         return hard if len(picks) == self.size else hard.part(picks)
-
-    def without_far_sides(self, x: Floats) -> "tuple[Subsystem | None, Floats]":
-        """None if there are none. Such a side is a stand-in for no limit, or its row is all noise.
-
-        Its slack would set the scale of a solver's start and of its tolerances. So would an x that
-        only such sides have stopped, and so this gives a start too.
-        """
-        (upper, lower), few = self.sides, slice(None, None, self.size // 1024 | 1)
-        sides = np.array([upper, -lower])
-        sides[sides == np.inf] = 0
-        distances = sides * reciprocal(self.norms)
-        is_real = (np.abs(sides[:, few]) < NO_LIMIT) & (self.norms[few] > NOISE * self.longest)
-        some = np.abs(distances[:, few])
-        usual = quantile(some[(some > 0) & is_real], 0.25) or 1.0
-        if np.abs(x).max() > _STRAYED * usual and distances.max(initial=0) > _FAR * usual:
-            home = np.clip(0, self.bounds.lower, self.bounds.upper)
-            x = home if self.distances(x).max() > self.distances(home).max() else x
-        if not (is_far := distances > _FAR * max(usual, float(np.abs(x).max()))).any():
-            return None, x
-        upper, lower = np.where(is_far, [[np.inf], [-np.inf]], [upper, lower])
-        return replace(self, rows=replace(self.rows, upper=upper, lower=lower)), x
-
-    def breaks_any_but(self, other: "Subsystem", x: Floats) -> bool:
-        """Whether x breaks a side that the other has left out."""
-        pairs = zip(self.excess(x), self.sides, other.sides, strict=True)
-        return any(((excess > 0) & (own != kept)).any() for excess, own, kept in pairs)
 
     def excess(self, x: Floats) -> Sides:
         values = self.rows.A @ x

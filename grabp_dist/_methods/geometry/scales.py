@@ -24,6 +24,7 @@ from grabp_dist._methods.stopping import Rule
 
 _EVEN = 64.0  # columns and rows within this factor of 1 are not worth a scaled copy of A
 _NOISY_SIDES = 1e-14  # of a row's length: hard sides as small as this may be rounding errors of 0
+_TIGHT = 1e-5  # of the distance of the rows from their centre: a smaller slack may mean 0
 _OUTLYING = 100.0
 _RUN_OFF = 1e5  # times the distance of the rows from their centre
 _MOST_STEPS = 5
@@ -190,11 +191,23 @@ class Geometry:
         over, under = np.abs(rows.upper - values), np.abs(rows.lower_or_infinite - values)
         sides = np.abs(np.where(over < under, rows.upper, rows.lower_or_infinite))
         slacks, terms = np.minimum(over, under), row_norms(rows.A, x)
-        is_telling = (slacks > CANCELLED * (sides + terms)) & (sides < NO_LIMIT)
-        distance = max(
-            quantile((slacks / self.norms)[is_telling], 0.5), self._least_distances[not finely]
-        )
-        return Scales(self, x, distance, slacks, sides, terms)
+        least = self._least_distances[not finely]
+        is_telling = slacks > CANCELLED * (sides + terms) + _TIGHT * least * self.norms
+        distance = quantile((slacks / self.norms)[is_telling & (sides < NO_LIMIT)], 0.5)
+        if distance > least and self.bend and 2 * is_telling.sum() < len(slacks):
+            # Where most rows are tight, a few loose ones must not stand for the whole problem.
+            slopes = self.basis.slopes(accurate_gradient(self.objective, x))
+            distance = min(distance, _EVEN * float(np.linalg.norm(slopes)) / self.bend)
+        return Scales(self, x, max(distance, least), slacks, sides, terms)
+
+    @cached_property
+    def bend(self) -> float:
+        """The most that the quadratic cost rises in a unit step along one column of the basis."""
+        basis, hessian = self.basis, self.objective.hessian
+        if hessian is None:
+            return 0.0
+        plain = float((hessian.diagonal * basis.diagonal_part**2).max()) / 2
+        return max([plain, *(hessian.at(direction) for direction in basis.directions)])
 
     def with_rows(self, rows: Rows) -> "Geometry":
         """More rows cannot bring a dependence, so they matter only where these leave a doubt."""
@@ -227,13 +240,8 @@ class Scales:
     @cached_property
     def cost_slope(self) -> float:
         """How fast the cost changes within a typical distance."""
-        basis, hessian = self.geometry.basis, self.geometry.objective.hessian
-        slope = float(np.linalg.norm(basis.slopes(self.gradient)))
-        if hessian:
-            bends = [*(hessian.at(d) for d in basis.directions)]
-            bends.append((hessian.diagonal * basis.diagonal_part**2).max() / 2)
-            slope += self.distance * max(bends)
-        return slope
+        slope = float(np.linalg.norm(self.geometry.basis.slopes(self.gradient)))
+        return slope + self.distance * self.geometry.bend
 
     @cached_property
     def size(self) -> float:
@@ -307,6 +315,8 @@ def _fitted(
     sides, inverse = _nearest_sides(rows), reciprocal(norms)
     is_used = np.abs(sides) < NO_LIMIT
     sides, found = np.where(is_used, sides, 0), (np.zeros(A.shape[1]), 0.0)
+    if not quantile(np.abs(sides[is_used]), 0.75):
+        return found  # most rows meet at the origin, and the others could all be fitted
     for _ in range(3):
         weights = inverse * is_used
         if projection is None or not is_used.all():

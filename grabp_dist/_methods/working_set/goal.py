@@ -13,6 +13,7 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.exact.effort import Effort
+from grabp_dist._methods.exact.far_sides import FarSides
 from grabp_dist._methods.exact.noise import noise_rows_under
 from grabp_dist._methods.exact.subsystem import LOOSE_TOL, ROUNDING, TRY_LOOSE_TOL, Subsystem
 from grabp_dist._methods.geometry.specimen import rare_rows, specimen_from, stacked_rows
@@ -157,13 +158,14 @@ class Goal:
         from grabp_dist._methods.exact.program import Program
         from grabp_dist._methods.exact.proofs.farkas import Proof
 
-        near, x = subsystem.without_far_sides(x)
-        found = finish.point(Program(near or subsystem, columns, None), x)
-        if near and isinstance(found, np.ndarray) and subsystem.breaks_any_but(near, found):
+        far = FarSides(subsystem, x)
+        found = finish.point(Program(far.near, columns, None), far.start)
+        while isinstance(found, np.ndarray) and (broken := far.broken_by(found)) is not None:
             if self.grow():
                 return found
+            far.admit(broken)
             finish = self.new_finish()
-            found = finish.point(Program(subsystem, columns, None), found)
+            found = finish.point(Program(far.near, columns, None), found)
         if isinstance(found, Proof):
             self.run.note_noise(noise_rows_under(subsystem, found.weights_on(subsystem.rows)))
             raise self.run.proof(found.numbers, found.weights, found.irreducible)

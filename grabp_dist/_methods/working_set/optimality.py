@@ -17,6 +17,7 @@ from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods import settings
 from grabp_dist._methods.exact.duplicates import Merged
+from grabp_dist._methods.exact.far_sides import FarSides
 from grabp_dist._methods.exact.finish import Finish
 from grabp_dist._methods.exact.interior.work import pass_work, rows_worth_holding
 from grabp_dist._methods.exact.noise import noise_rows_under
@@ -147,8 +148,8 @@ class Optimising(Goal):
             subsystem = subsystem.with_tol(tol)
         merged = Merged.if_repeated(subsystem) if self.sums_rows else None
         subsystem = merged.subsystem if merged else subsystem
-        near, x = subsystem.without_far_sides(x)
-        program = Program(near or subsystem, self._columns, cost)
+        far = FarSides(subsystem, x)
+        program, x = Program(far.near, self._columns, cost), far.start
 
         def inside() -> Floats:
             hard = (plain or subsystem).hard()
@@ -158,8 +159,8 @@ class Optimising(Goal):
             return np.append(point, x[n:])
 
         found = self.finish.optimum(program, x, inside)
-        if near and self._needs_far_sides(found, subsystem, near):
-            found = self.finish.optimum(Program(subsystem, self._columns, cost), x, inside)
+        while self._admits_far_sides(far, found):
+            found = self.finish.optimum(Program(far.near, self._columns, cost), x, inside)
         if isinstance(found, Optimum) and found.duals is not None:
             self.run.note_noise(noise_rows_under(subsystem, found.duals))
             found = found._replace(duals=merged.shared(found.duals)) if merged else found
@@ -173,11 +174,17 @@ class Optimising(Goal):
             self.held.enlarge(settings.GROWTH * self.held.size)
         return self.optimum.x if self.optimum else x
 
-    def _needs_far_sides(self, found: Optimum | Ray | str, rows: Subsystem, near: Subsystem) -> bool:
-        if not isinstance(found, Ray):
-            return isinstance(found, Optimum) and rows.breaks_any_but(near, found.x)
-        far_out = found.direction / np.abs(found.direction).max() * 1e200
-        return rows.breaks_any_but(near, far_out) and not self.grow()
+    def _admits_far_sides(self, far: FarSides, found: Optimum | Ray | str) -> bool:
+        if isinstance(found, str):
+            return False
+        if isinstance(found, Ray):
+            broken = far.broken_by(found.direction / np.abs(found.direction).max() * 1e200)
+        else:
+            broken = far.broken_by(found.x)
+        if broken is None or (isinstance(found, Ray) and self.grow()):
+            return False
+        far.admit(broken)
+        return True
 
     def scan_ray(self, objective: Objective, penalty: str) -> Candidates:
         """Rows that stop the working set's ray. If none does, any feasible x ends the run."""

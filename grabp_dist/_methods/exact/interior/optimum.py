@@ -23,6 +23,8 @@ from grabp_dist._methods.exact.simplex import Simplex
 from grabp_dist._methods.exact.subsystem import LOOSE_TOL, ROUNDING, TRY_LOOSE_TOL
 from grabp_dist._methods.run import RAISE_MEMORY
 
+_STRICT_TRIES = 2  # after these, the optimum is so degenerate that exact weights are hard to find
+
 
 def optimum_on(path: PathFollowing, report: Callable[[], None]) -> Optimum | Ray | None:
     program, effort = path.program, path.effort
@@ -74,7 +76,7 @@ def _would_do_loosely(path: PathFollowing) -> bool:
         return False
     loose = Program(program.subsystem.with_tol(LOOSE_TOL), program.columns, program.cost)
     budget = effort.spent + 10 * (path.work.iteration + LITTLE_WORK)
-    return optimum_from(loose, at.z, path.weights, effort, True, budget) is not None
+    return optimum_from(loose, at.z, path.weights, effort, True, budget, True) is not None
 
 
 def _is_rough_optimum(path: PathFollowing, size: float, allowed: float) -> bool:
@@ -122,7 +124,8 @@ def _proved(path: PathFollowing, allowed: float, tries: int) -> Optimum | None:
         budget = (
             effort.spent + 3 * LITTLE_WORK + (work.iteration + LITTLE_WORK) * min(2**tries - 2, 30)
         )
-        if found := optimum_from(program, z, weights, effort, converged, budget):
+        is_lenient = tries > _STRICT_TRIES
+        if found := optimum_from(program, z, weights, effort, converged, budget, is_lenient):
             return found
     return None
 

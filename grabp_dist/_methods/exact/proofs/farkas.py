@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._core.certificate import CANCELLED, flaw, is_settled_exactly
-from grabp_dist._core.rounding import EPSILON
+from grabp_dist._core.rounding import EPSILON, NOISE
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.program import Program
 from grabp_dist._methods.exact.proofs.balancing import NEGLIGIBLE, balanced_versions, remainders
 from grabp_dist._methods.exact.spread.matrix import gathered_rows
+from grabp_dist._methods.exact.subsystem import PRECISION
 
 _LOOSEST_TOL = 1e-8
 _LEAST_REACH = 100.0
@@ -48,9 +49,18 @@ def proof_from(
         signed = signed[picks] / np.abs(signed).max(initial=0)
         if not len(picks) or flaw(rows, signed, min(tol, _LOOSEST_TOL), min(tol, CANCELLED)):
             continue
+        if tol >= CANCELLED and _rests_on_noisy_sides(program, y):
+            continue
         if is_settled_exactly(rows, tol) or _reaches_far(program, y, effort):
             return Proof(rows.known_numbers, signed, y)
     return None
+
+
+def _rests_on_noisy_sides(program: Program, weights: Floats) -> bool:
+    """Whether the rows miss only by rounding errors where 0 is meant, and so meet by the rule."""
+    sides = program.constraints
+    noise = np.minimum(NOISE * np.abs(sides.level).max(), PRECISION * sides.allowance)
+    return bool(-(sides.level @ weights) < noise @ np.abs(weights))
 
 
 def _reaches_far(program: Program, weights: Floats, effort: Effort) -> bool:

@@ -57,10 +57,12 @@ def optimum_from(
     effort: Effort,
     converged: bool = False,
     budget: float = np.inf,
+    is_lenient: bool = False,
 ) -> Optimum | None:
     """z with dual weights near those given, if they show it to be optimal.
 
     The weights of a nearest point may be too large to cancel; then z must have `converged`.
+    Columns cancel to rounding error; or if the test `is_lenient`, only as far as a verdict asks.
     """
     z, tol = _on_its_bounds(program, program.clipped(z), weights), program.subsystem.rule.tol
     gradient, nearest = program.gradient(z), program.curvature.any()
@@ -78,7 +80,7 @@ def optimum_from(
     if not _gap(sides, slack, noise, weights) <= 10 * allowed or program.missed(z).any():
         return None
     share = max(CANCELLED / 4, _CANCELLED_SHARE * min(tol, 1e-8) * program.is_soft)
-    leeway = _leeway(program, z, weights, effort, size)
+    leeway = _leeway(program, z, weights, effort, size, is_lenient)
     versions = balanced_versions(
         program, weights, gradient, effort, NEGLIGIBLE, share, budget, leeway
     )
@@ -89,17 +91,18 @@ def optimum_from(
 
 
 def _leeway(
-    program: Program, z: Floats, weights: Floats, effort: Effort, size: float
+    program: Program, z: Floats, weights: Floats, effort: Effort, size: float, is_lenient: bool
 ) -> Floats | None:
-    """What may be left of a curved column's gradient, which it would take a move of z to cancel."""
+    """What may be left in a column. In a curved one, it would take a move of z to cancel it."""
     cost, hessian, tol = program.cost, program.hessian, program.subsystem.rule.tol
-    if not (cost and hessian):
+    if not (cost and (hessian or is_lenient)):
         return None
     sizes = remainders(program, weights, program.linear, effort)[1]
-    sizes += hessian.gradient_sizes(z, cost.unit + size)
+    sizes += hessian.gradient_sizes(z, cost.unit + size) if hessian else 0
     share = allowed_gap(program, z, size) / max(float(sizes @ np.abs(z)), 1e-300)
     share = tol / 10 if program.is_soft else min(tol / 10, share)
-    return np.where(hessian.diagonal > 0, max(share, CANCELLED / 4) * sizes, 0)
+    leeway = max(share, CANCELLED / 4) * sizes
+    return leeway if is_lenient or not hessian else np.where(hessian.diagonal > 0, leeway, 0)
 
 
 def _on_its_bounds(program: Program, z: Floats, weights: Floats) -> Floats:
