@@ -49,8 +49,7 @@ FAR = 100  # the same, for a step so long that it may be a ray
 NEWTON_ACCURACY = (1e-3, 3e-2)  # the next step mends what is left
 SHORT_STEP, MOST_CARE = 0.3, 30  # shorter steps show that it does not, and cut the error so much
 DUAL_REGULARISATION = (1e-11, 1e-3)  # for a nearest point; it bounds the condition number
-BESIDE_CURVATURE = (1e-5, 1e-8)  # likewise with Q or squares: for equations, and other hard sides
-SOFTER = 1e3  # times those, on a second try. Too soft takes a few more steps, and too stiff jams.
+BESIDE_CURVATURE = (1e-6, 1e-9)  # likewise with Q or squares: for equations, and other hard sides
 GRADIENT_NOISE = 2e-12  # of |y|: the rounding errors of many tied rows add up, and do not cancel
 SINGLE_PRECISION = 1e-4  # below this relative gap, a float32 factor hides the dual residual
 

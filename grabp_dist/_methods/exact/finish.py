@@ -1,20 +1,20 @@
 """Which exact method works on the working set, and for how long."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods import settings
+from grabp_dist._methods.exact.active_set import active_set_optimum
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.highs_model import pivot_work
 from grabp_dist._methods.exact.interior.method import Interior
 from grabp_dist._methods.exact.interior.work import LITTLE_WORK, Work
 from grabp_dist._methods.exact.program import Program
 from grabp_dist._methods.exact.proofs.farkas import Proof
-from grabp_dist._methods.exact.proofs.optimum import Optimum, optimum_from
+from grabp_dist._methods.exact.proofs.optimum import Optimum
 from grabp_dist._methods.exact.proofs.ray import Ray
 from grabp_dist._methods.exact.simplex import Simplex, has_short_rows, is_lp_model, usual_work
 from grabp_dist._methods.exact.spread.matrix import specimen_of
@@ -23,6 +23,7 @@ from grabp_dist._methods.exact.unconstrained import TOO_FLAT, unconstrained_opti
 _FIRST_LOOK = 2500  # work for each entry of the working set
 _LAST_RESORT = 2e12  # where rounding decides whether there is a point, a vertex may still be one
 _LEAST_LAST_TRY = 3e10  # about a second
+_MOST_ACTIVE_SET_ENTRIES, _MOST_ACTIVE_SET_COLUMNS = 100_000, 1000
 
 
 class Finish:
@@ -78,7 +79,7 @@ class Finish:
         `inside` gives a point that meets the hard rows, or ends the run if they conflict.
         """
         assert program.cost is not None
-        found, z = None, x / program.columns
+        found, z, is_whole = None, x / program.columns, program.subsystem.whole
         if not len(program.constraints.row):
             objective = Objective(program.cost.linear, hessian=program.cost.hessian)
             least = unconstrained_optimum(objective, x, program.subsystem.rule.tol, self._effort)
@@ -95,29 +96,21 @@ class Finish:
             found = self._interior.optimum(program, z, cautious=False)
         if not found:
             found = self._interior.optimum(program, inside() / program.columns, cautious=True)
-        if not found and program.subsystem.whole:
+        if not (found or program.cost.squares or program.curvature.any()) and is_whole:
             found = self._last_vertex(program, z)
         return found or self._interior.cause
 
     def _last_vertex(self, program: Program, z: Floats) -> Optimum | Ray | None:
         """A path that fails is no reason for a vertex to. It may have as much work again."""
-        cost, effort, closest = program.cost, self._effort, self._interior.closest
-        assert cost is not None
-        work = max(effort.spent, _LEAST_LAST_TRY)
+        work = max(self._effort.spent, _LEAST_LAST_TRY)
         if program.is_soft and len(program.rows) * pivot_work(len(program.rows), 0) > 10 * work:
             return None
-        self._present = self._simplex
-        if not cost.is_quadratic:
-            return self._simplex.optimum(program, z, effort.spent + work)
-        if closest is None or cost.squares:
-            return None
-        # The weights that prove a convex cost's optimum are those of its tangent there.
-        tangent = replace(cost, linear=program.gradient(closest) / program.columns, hessian=None)
-        linear = Program(program.subsystem, program.columns, tangent)
-        vertex = self._simplex.optimum(linear, closest, effort.spent + work)
-        if not isinstance(vertex, Optimum) or vertex.duals is None:
-            return None
-        return optimum_from(program, closest, program.by_constraint(vertex.duals), effort)
+        self._present, budget = self._simplex, self._effort.spent + work
+        if not program.hessian:
+            return self._simplex.optimum(program, z, budget)
+        # Its steps are slow, and older releases of HiGHS cannot be stopped between them.
+        is_small = program.W.size <= _MOST_ACTIVE_SET_ENTRIES and len(z) <= _MOST_ACTIVE_SET_COLUMNS
+        return active_set_optimum(program, self._effort, budget) if is_small else None
 
     def _plan(self) -> Iterator[tuple[Simplex | Interior, float]]:
         """The methods that look for a point, in turn, each with the work that it may do."""

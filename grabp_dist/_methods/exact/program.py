@@ -149,11 +149,6 @@ class Program:
         sides = self.constraints
         return np.bincount(sides.row, sides.sign * weights, len(self.rows)) * self.rows
 
-    def by_constraint(self, duals: Floats) -> Floats:
-        """The reverse of `by_row`."""
-        sides = self.constraints
-        return np.asarray(np.maximum(sides.sign * duals[sides.row] / sides.scale, sides.floor))
-
     def _constraints(self) -> Constraints:
         subsystem, (upper, lower), cost = self.subsystem, self.subsystem.sides, self.cost
         above, below = subsystem.rows.side_weights

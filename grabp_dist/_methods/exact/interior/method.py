@@ -20,7 +20,6 @@ from grabp_dist._methods.exact.subsystem import PRECISION
 
 _STEPS_INSIDE = 2  # a point well inside also meets most of the rows that are not held
 _MOST_FAILED_PROOFS = 4
-_LITTLE_LAG = 1e-11  # of the first residuals; a path that succeeds seldom goes so far
 
 
 class Interior:
@@ -34,8 +33,6 @@ class Interior:
         self.needed: Indices = np.zeros(0, np.int64)
         self.affordable_rows = 0
         self.cause = ""  # of the last failure to find an optimum
-        self.closest: Floats | None = None  # of its iterates that met the rows, that of least gap
-        self._least_gap = np.inf
         self._prepared: Work | None = None
 
     def work(self, program: Program) -> Work:
@@ -53,11 +50,9 @@ class Interior:
 
     def optimum(self, program: Program, z: Floats, cautious: bool) -> Optimum | Ray | None:
         work, self._prepared = self.work(program), None
-        if not cautious:
-            self.closest, self._least_gap = None, np.inf
         while True:
             path = PathFollowing(work, z, self._rng, cautious)
-            if found := optimum_on(path, partial(self._note, path)):
+            if found := optimum_on(path, partial(self._report, path)):
                 self._keep(path)
                 return found
             if not cautious:
@@ -88,13 +83,6 @@ class Interior:
             found = z
         self._keep(path)
         return found
-
-    def _note(self, path: PathFollowing) -> None:
-        program, at = path.program, path.at
-        is_closer = program.hessian and path.lag < _LITTLE_LAG and at.gap < self._least_gap
-        if is_closer and not program.missed(z := program.clipped(at.z)).any():
-            self.closest, self._least_gap = z, at.gap
-        self._report(path)
 
     def _report(self, path: PathFollowing) -> None:
         self._tell(path.at.z * path.program.columns, path.violation)

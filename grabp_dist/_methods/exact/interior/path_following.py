@@ -34,8 +34,6 @@ class PathFollowing:
         at.z = z
         self.length = start(program, at, at.own(self.slack), work.normal.factored, cautious)
         self._newton = NewtonSystem(work, at, self.slack, self.length)
-        if cautious:
-            self._newton.regularisation.soften()
         self.lag = 1.0  # the share of the first residuals that is left
         self.last_move = np.zeros(len(z))
 

@@ -33,10 +33,6 @@ class Regularisation:
         self._delta_share, self._left_by_delta = 1.0, np.inf
         self._first_mu, self._dual_radius = at.first_mu, settings.RADIUS * at.first_mu / length
 
-    def soften(self) -> None:
-        """For a second try. Hard sides that are too stiff hide the flat directions in a factor."""
-        self._compliance *= settings.SOFTER
-
     def update(self, at: Variables, factored: bool) -> None:
         self.delta = self._delta_share * self._usual_delta(at, factored)
         self.has_delta = isinstance(self.delta, np.ndarray) or self.delta > 0
