@@ -86,7 +86,7 @@ class Refinement:
 
     def _attempt(self, plan: Coordinates | None) -> Outcome:
         run, call = self._run, self._call
-        moved = plan and MovedRun(run, plan, self._review.bounds, call.objective, call.penalty)
+        moved = plan and MovedRun(run, plan, self._review.bounds, call.objective, call.penalty, call.anchor)
         try:
             call.pursue(moved or run)
         except Finished as end:
@@ -134,8 +134,6 @@ class Refinement:
         is_held[outcome.bound_columns] = bool(last)
         x = np.where(is_held, np.where(np.abs(x - low) <= np.abs(x - high), low, high), x)
         scales = self._thorough(is_held).at(x)
-        if doubt is Doubt.LOOSE:
-            self._run.best_value = np.inf  # that point was cheap because it broke rows
         plan = self._plan(scales, x)
         if self._is_coarse:
             noise = ROUNDING * float(scales.terms.max(initial=0)) / max(tol, CANCELLED)

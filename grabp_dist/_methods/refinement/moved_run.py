@@ -53,8 +53,10 @@ class MovedRun(Run):
         bounds: tuple[Floats, Floats],
         objective: Objective,
         penalty: str | None,
+        anchor: Floats | None,
     ) -> None:
         self._outer, self.coordinates, self._bounds = outer, coordinates, bounds
+        self._anchor = anchor
         is_bounded = np.isfinite(bounds).any(axis=0)
         has_plain_bounds = not (is_bounded & coordinates.basis.is_coupled).any()
         has_plain_bounds &= not is_bounded[coordinates.basis.mixed].any()
@@ -91,8 +93,10 @@ class MovedRun(Run):
     def offer(self, x: Floats, error: float, violation: float, value: float) -> None:
         super().offer(x, error, violation, value)
         if self.state.best_x is x:
-            measures = self.coordinates.unit * violation, self._base + self.cost_unit * value
-            self._outer.offer(self.point(x), error, *measures)
+            point, value = self.point(x), self._base + self.cost_unit * value
+            if self._anchor is not None:
+                value = float(np.linalg.norm(point - self._anchor))
+            self._outer.offer(point, error, self.coordinates.unit * violation, value)
 
     def advance(self, x: Floats, violation: float, iteration: int) -> None:
         self.state.x, self.state.iteration, outer = x, iteration, self._outer

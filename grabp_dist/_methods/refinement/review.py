@@ -160,11 +160,11 @@ class Review:
         scales = self.geometry.at(outcome.x)
         value = self._call.objective.at(outcome.x)
         is_far = max(scales.rows_ratio(self._tol), scales.objective_ratio(value)) > SOLVERS_LEEWAY
-        is_weak = (
-            replace(self.geometry, least_weakness=settings.INDEPENDENT).dependence.weakness < 1
-        )
-        may_help = (is_far or is_weak or outcome.moved) and RAISE_MEMORY not in outcome.end.message
-        return Doubt.STALLED if may_help else Doubt.FINAL
+        strictly = replace(self.geometry, least_weakness=settings.INDEPENDENT)
+        # With Q there is no sure last resort, so a path from the best point is worth a try.
+        may_help = is_far or strictly.dependence.weakness < 1 or self._call.objective.hessian
+        has_room = RAISE_MEMORY not in outcome.end.message
+        return Doubt.STALLED if (may_help or outcome.moved) and has_room else Doubt.FINAL
 
     def _of_conflict(self, outcome: Outcome) -> Doubt | None:
         proof = outcome.end.certificate
