@@ -157,27 +157,30 @@ class Geometry:
         return self.basis @ z, distance
 
     @property
+    def is_centre_exact(self) -> bool:
+        return not self.is_tall or self._projection.is_factored
+
+    @property
     def centre(self) -> Floats:
         """The point that comes nearest to lying on all rows."""
         return self._fit[0]
 
     @cached_property
     def _least_distances(self) -> tuple[float, float]:
-        """That of the rows from their centre; and the same, if it may be their data's rounding.
+        """That of the rows from their centre, and that which the user's units suggest.
 
-        Where the rows all meet, the user's units decide.
+        The second decides where the rows all meet, or may do so but for their data's rounding.
         """
         sides, norms = np.abs(_nearest_sides(self.rows)), self.norms
         unit = quantile(np.minimum(1, self.lengths) / norms, 0.5) or 1.0
         noise = 0.0 if self.prices.any() else _NOISY_SIDES * unit
         sides = (sides / norms)[(sides > noise * norms) & (sides < NO_LIMIT)]
         given = min(unit, quantile(sides, 0.75) or unit)
-        own = self._fit[1] if self._fit[1] > noise else given
-        return own, own if self.prices.any() else max(own, given)
+        return self._fit[1] if self._fit[1] > noise else given, given
 
     @property
     def usual_distance(self) -> float:
-        return self._least_distances[1]
+        return max(self._least_distances)
 
     def columns_of(self, column: int) -> Indices:
         """The user's columns that make up one of the basis."""
@@ -191,7 +194,12 @@ class Geometry:
         over, under = np.abs(rows.upper - values), np.abs(rows.lower_or_infinite - values)
         sides = np.abs(np.where(over < under, rows.upper, rows.lower_or_infinite))
         slacks, terms = np.minimum(over, under), row_norms(rows.A, x)
-        least = self._least_distances[not finely]
+        own, given = self._least_distances
+        if not self.is_centre_exact:
+            # Then x itself may be nearer to the rows.
+            beyond_rounding = np.maximum(slacks - CANCELLED * (sides + terms), 0) / self.norms
+            own = min(own, quantile(beyond_rounding[sides < NO_LIMIT], 0.75) or own)
+        least = own if finely or self.prices.any() else max(own, given)
         is_telling = slacks > CANCELLED * (sides + terms) + _TIGHT * least * self.norms
         distance = quantile((slacks / self.norms)[is_telling & (sides < NO_LIMIT)], 0.5)
         if distance > least and self.bend and 2 * is_telling.sum() < len(slacks):

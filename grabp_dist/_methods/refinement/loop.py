@@ -38,7 +38,7 @@ class Refinement:
         self._plans = 0
         self._margins = list(settings.MARGINS)
         self._margin = 0.0
-        self._has_tried_as_given = self._is_coarse = False
+        self._has_tried_as_given = self._is_coarse = self._is_fine = False
 
     def pursue(self) -> NoReturn:
         if self._call.objective.hessian and self._call.optimises:
@@ -70,7 +70,7 @@ class Refinement:
             try:
                 if (doubt := review.doubt(outcome)) is None:
                     return outcome
-                if doubt is Doubt.LOOSE and self._call.settles_for_the_rule:
+                if doubt is Doubt.COARSE or (doubt is Doubt.LOOSE and self._call.settles_for_the_rule):
                     fallback = outcome
                 if doubt is Doubt.FINAL or attempt + 1 == settings.MOST_ATTEMPTS:
                     break
@@ -133,7 +133,8 @@ class Refinement:
         is_held = (low == high) | (bool(last) & outcome.is_point & ((x <= low) | (x >= high)))
         is_held[outcome.bound_columns] = bool(last)
         x = np.where(is_held, np.where(np.abs(x - low) <= np.abs(x - high), low, high), x)
-        scales = self._thorough(is_held).at(x)
+        self._is_fine |= doubt is Doubt.COARSE
+        scales = self._thorough(is_held).at(x, self._is_fine)
         plan = self._plan(scales, x)
         if self._is_coarse:
             noise = ROUNDING * float(scales.terms.max(initial=0)) / max(tol, CANCELLED)

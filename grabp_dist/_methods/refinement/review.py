@@ -45,6 +45,7 @@ from grabp_dist._methods.working_set.held_rows import HeldRows
 
 class Doubt(Enum):
     LOOSE = auto()  # x passes by the sizes of its terms, and not by the problem's own
+    COARSE = auto()  # x passes, unless differences far below the user's units are meant
     ROUNDED = auto()  # x breaks hard rows once it is rounded to the user's coordinates
     FALSE_PROOF = auto()  # a conflict or a ray does not hold on the user's rows
     STALLED = auto()
@@ -157,7 +158,7 @@ class Review:
             end.status, end.message = Status.FEASIBLE, NEAREST_FOUND
 
     def _of_stall(self, outcome: Outcome) -> Doubt:
-        scales = self.geometry.at(outcome.x)
+        scales = self.geometry.at(outcome.x, self._call.optimises)
         value = self._call.objective.at(outcome.x)
         is_far = max(scales.rows_ratio(self._tol), scales.objective_ratio(value)) > SOLVERS_LEEWAY
         strictly = replace(self.geometry, least_weakness=settings.INDEPENDENT)
@@ -213,10 +214,16 @@ class Review:
             check = CheckOptimum(self._point(x), call.objective, duals, call.penalty, test.leeway)
             return self._loose(test, check.findings(self._engine)[1])
         self.geometry = self.geometry.with_rows(specimen_from(support, run.layout.first_bound))
-        test = InvariantTest(self.geometry.at(x), self._tol, SOLVERS_LEEWAY)
-        if not test.is_needed(outcome.fields["objective"], violation, support, weights):
-            return None
-        return self._loose(test, test.optimum_flaw(self._engine, *duals.in_order(call.penalty)))
+        # Without the rows' centre, the look ahead could not see that they lie close together.
+        for finely in (False,) if self.geometry.is_centre_exact else (False, True):
+            test = InvariantTest(self.geometry.at(x, finely), self._tol, SOLVERS_LEEWAY)
+            if finely and test.scales.rows_ratio(self._tol) < settings.FAR_FROM_PLAIN:
+                break
+            if test.is_needed(outcome.fields["objective"], violation, support, weights):
+                flaw = test.optimum_flaw(self._engine, *duals.in_order(call.penalty))
+                if doubt := self._loose(test, flaw):
+                    return Doubt.COARSE if finely else doubt
+        return None
 
     def _loose(self, test: InvariantTest, reason: str | None) -> Doubt | None:
         if reason is None:

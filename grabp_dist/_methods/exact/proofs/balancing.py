@@ -115,7 +115,7 @@ def _balanced(
         else:
             added = cancelling_noise(program, weights + capped, left, size, wanted, effort)
         if added is not None:
-            weights += added * ~is_bound
+            weights = netted(program, weights + added * ~is_bound)
             named[program.bound_column[is_bound & (added != 0)]] = True
             given = np.where(given != 0, given, weights)
             continue

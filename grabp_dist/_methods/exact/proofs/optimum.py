@@ -80,7 +80,12 @@ def optimum_from(
     if not _gap(sides, slack, noise, weights) <= 10 * allowed or program.missed(z).any():
         return None
     share = max(CANCELLED / 4, _CANCELLED_SHARE * min(tol, 1e-8) * program.is_soft)
-    leeway = _leeway(program, z, weights, effort, size, is_lenient)
+    leeway = None
+    if program.hessian or is_lenient:
+        most, sizes = _leeway(program, z, weights, effort, size)
+        share = max(share, most) if is_lenient else share
+        # What is left in a curved column could be cancelled only by a move of z.
+        leeway = most * sizes * (program.hessian.diagonal > 0 if program.hessian else 0)
     versions = balanced_versions(
         program, weights, gradient, effort, NEGLIGIBLE, share, budget, leeway
     )
@@ -91,18 +96,16 @@ def optimum_from(
 
 
 def _leeway(
-    program: Program, z: Floats, weights: Floats, effort: Effort, size: float, is_lenient: bool
-) -> Floats | None:
-    """What may be left in a column. In a curved one, it would take a move of z to cancel it."""
+    program: Program, z: Floats, weights: Floats, effort: Effort, size: float
+) -> tuple[float, Floats]:
+    """The share of a column's size that a verdict lets be left, and those sizes."""
     cost, hessian, tol = program.cost, program.hessian, program.subsystem.rule.tol
-    if not (cost and (hessian or is_lenient)):
-        return None
+    assert cost is not None
     sizes = remainders(program, weights, program.linear, effort)[1]
     sizes += hessian.gradient_sizes(z, cost.unit + size) if hessian else 0
     share = allowed_gap(program, z, size) / max(float(sizes @ np.abs(z)), 1e-300)
     share = tol / 10 if program.is_soft else min(tol / 10, share)
-    leeway = max(share, CANCELLED / 4) * sizes
-    return leeway if is_lenient or not hessian else np.where(hessian.diagonal > 0, leeway, 0)
+    return max(share, CANCELLED / 4), sizes
 
 
 def _on_its_bounds(program: Program, z: Floats, weights: Floats) -> Floats:

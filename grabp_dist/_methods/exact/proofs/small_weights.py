@@ -20,6 +20,7 @@ from grabp_dist._methods.exact.spread.questions import with_column
 _FAINT = 1e-9  # of a row's length, or of the largest column sum
 _REAL = 1e-6  # of a row's length: with less, its weight would disturb its other columns
 _ALIKE = 1e4  # times what is left: columns with no larger terms must stay balanced meanwhile
+_UNDERFLOW = 1e-250  # smaller weights would soon lose their digits
 _MOST_COLUMNS, _MOST_ENTRIES = 1000, 4e6  # of the non-negative least squares
 
 
@@ -53,7 +54,7 @@ def cancelling_noise(
     wanted &= 2 * np.sum([faint for _, faint in blocks], axis=0) > sizes
     largest = np.abs(left[wanted]).max(initial=0)
     columns = np.flatnonzero(wanted | (sizes <= _ALIKE * largest))
-    if not largest or len(columns) > _MOST_COLUMNS:
+    if largest < _UNDERFLOW or len(columns) > _MOST_COLUMNS:
         return None
     from scipy.optimize import nnls
 
@@ -63,6 +64,7 @@ def cancelling_noise(
         added, missed = nnls(table.T, -left[columns] / largest) if len(picks) else (signs, 1.0)
     except RuntimeError:  # it has run out of iterations
         return None
+    added[added < _FAINT * added.max(initial=0)] = 0  # or their rows would bring further columns
     return np.bincount(picks, signs * added * largest, len(weights)) if missed < _REAL else None
 
 
