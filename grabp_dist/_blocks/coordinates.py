@@ -46,6 +46,10 @@ class Basis:
         """Whether a variable depends on more than its own entry of z."""
         return np.asarray((self.directions != 0).sum(axis=0) + (self.diagonal_part != 0) > 1)
 
+    def is_mixing(self, variables: Mask) -> bool:
+        """Whether it mixes any of these with others."""
+        return bool((variables & self.is_coupled).any() or variables[self.mixed].any())
+
     def __matmul__(self, z: Floats) -> Floats:
         return self.diagonal_part * z + z[self.mixed] @ self.directions
 

@@ -82,11 +82,10 @@ MOST_FACTORED_COLUMNS = (3000, 300)  # dense and sparse; beyond, a factor would 
 MOST_COLUMNS_IF_WIDE = 100  # with few rows most columns are dependent, and each takes a product
 MOST_DENSE_SUSPECTS, LSMR_STEPS = 50, 30  # without a factor. Dummies need only a few steps.
 INDEPENDENT = 1e-2  # of a column's length, outside the span of the others
-WEAK = (
-    2e-4  # the same for a direction along which the tests of single columns lose half their digits
-)
+WEAK = 2e-4  # the same, where the tests of single columns lose half their digits
 VERY_WEAK = 1e-5  # the same, where a solve in the user's basis is not worth trying
 FAR_FROM_PLAIN = 1e4  # times the problem's own sizes, for tolerances in the user's origin and units
 DROWNED = 0.1  # of a typical slack: with larger rounding errors in A x there is no verdict
 MOST_ATTEMPTS = 5  # in ever better coordinates
+COARSER = 64  # times the unit, after an attempt in which the rows seemed not to meet
 MARGINS = (1.5, 4.0)  # rounding errors of a.x by which hard sides are moved, in turn

@@ -9,26 +9,12 @@ import numpy as np
 import pytest
 
 import grabp_dist as gd
-from grabp_dist._engines import memory_source
-from grabp_dist._methods import settings
+from tests.methods.modes import each_mode
 from tests.methods.peers import optimum
 from tests.methods.random_models import KINDS, random_model, random_quadratic_model
 
 MODELS = int(os.environ.get("RANDOM_MODELS", 300))
 BATCH = 10 * len(KINDS)
-
-
-def shrink_the_working_set(monkeypatch):
-    monkeypatch.setattr(settings, "FEWEST_ROWS", 20)
-    monkeypatch.setattr(settings, "USUAL_ROUNDS", 0)
-    for name in ("ROWS_PER_COLUMN", "SHORT_ROWS_PER_COLUMN", "SOFT_ROWS_PER_COLUMN"):
-        monkeypatch.setattr(settings, name, 4)
-
-
-def spread_the_working_set(monkeypatch):
-    for name in ("MOST_GATHERED_BYTES", "LEAST_SPREAD_ENTRIES", "FACTORS"):
-        monkeypatch.setattr(settings, name, 0)
-    monkeypatch.setattr(memory_source, "_ENTRIES_IN_ONE_CHUNK", 500)
 
 
 def disagreement(draw, seed, truth, least):
@@ -56,11 +42,9 @@ def test_whole_in_rounds_and_spread(first, monkeypatch):
     draw = random_quadratic_model if first // BATCH % 3 == 2 else random_model
     truths = {seed: optimum(**draw(seed)[1]) for seed in range(first, first + BATCH)}
     assert sum(truth is None for truth, _ in truths.values()) <= BATCH // 10
-    ways = {"whole": shrink_the_working_set, "in rounds": spread_the_working_set, "spread": None}
-    for way, prepare_the_next in ways.items():
-        if way == "spread":  # every product is then a question, which is slow for models so small
+    for mode in each_mode(monkeypatch):
+        if mode.name == "spread":  # every product is then a question, which is slow for so little
             truths = dict(list(truths.items())[: BATCH // 2])
         failures = {seed: disagreement(draw, seed, *truth) for seed, truth in truths.items()}
-        assert {seed: f"{way}: {why}" for seed, why in failures.items() if why} == {}
-        if prepare_the_next:
-            prepare_the_next(monkeypatch)
+        assert {seed: f"{mode.name}: {why}" for seed, why in failures.items() if why} == {}
+        assert len(mode.runs) >= len(truths) // 10, f"too few were solved {mode.name}"

@@ -22,6 +22,8 @@ from grabp_dist._methods.exact.subsystem import Subsystem
 from grabp_dist._methods.redundancy.region import Region
 from grabp_dist._methods.redundancy.sides import Frame
 from grabp_dist._methods.redundancy.sifting import OpenSides, Sift, Sifted
+from grabp_dist._methods.refinement.call import Call
+from grabp_dist._methods.refinement.loop import Refinement
 from grabp_dist._methods.run import RAISE_MEMORY, Method, Run, stalled
 from grabp_dist._methods.working_set.feasibility import find_a_point
 from grabp_dist._methods.working_set.held_rows import HeldRows
@@ -51,6 +53,7 @@ class NeededSides:
 
     def __init__(self, run: Run) -> None:
         self._run, self._budget = run, memory_budget(run.memory_limit)
+        self._view = run  # of the rows, in the coordinates in which they are judged
         self._open: dict[int, OpenSides | None] = dict.fromkeys(range(run.layout.chunks_of_a))
         self._kept_ids, self._has_used_tolerance = _NO_IDS, False
         self._needed = 0  # how many of the kept sides are known to be, once no side is open
@@ -71,7 +74,7 @@ class NeededSides:
         with single_threaded_blas(), closing(Effort(run.engine.threads, run.poll)) as effort:
             region = Region(frame, bounds, effort)
             if len(self._kept_ids):
-                region.take_in(run.ask(Fetch(run.state.arrays["kept"][1])), self._kept_ids)
+                region.take_in(self._view.ask(Fetch(run.state.arrays["kept"][1])), self._kept_ids)
             self._settle_open_sides(region)
             if not self._has_used_tolerance and not (wanted := region.essential(True)).all():
                 # Sides were dropped on the strength of those that now go, so all are judged again.
@@ -86,10 +89,19 @@ class NeededSides:
 
     def _frame(self) -> tuple[Frame, list[Picked]]:
         """About a feasible point, and with the bounds. If there is no point, the run ends."""
-        run, state, n = self._run, self._run.state, self._run.layout.columns
-        find_a_point(run)
+        n, given = self._run.layout.columns, self._run.state
+        refinement = Refinement(self._run, Call.any_point(n))
+        try:
+            refinement.pursue()
+        except Finished as end:
+            self._run.findings = self._findings
+            if end.status is not Status.FEASIBLE:
+                raise
         if n > _MOST_COLUMNS:
             raise stalled(f"`reduce` judges rows of up to {_MOST_COLUMNS:,} variables.")
+        with single_threaded_blas():
+            run = self._view = refinement.centred_run()
+        state, found = run.state, (given.best_x, given.best_violation)
         (held := HeldRows(run)).sample()
         sample = Subsystem.of(gathered_rows(held.rows), run.layout.first_bound, False, state.rule)
         distances = sample.distances(state.x)
@@ -102,6 +114,7 @@ class NeededSides:
                 if end.status not in (Status.STALLED, Status.INFEASIBLE):
                     raise
             state.x = state.best_x
+            self._run.settle_on(*found)
         columns = sample.column_scale() if sample.size else None
         frame = Frame(state.x.copy(), np.ones(n) if columns is None else columns, state.rule.tol)
         return frame, held.bound_rows
@@ -152,7 +165,7 @@ class NeededSides:
             max(wanted // len(chunks), settings.FEWEST_RAYS // 4),
             (run.state.seed, _SIFTING_STREAM, run.state.iteration),
         )
-        found = run.ask(question, chunks)
+        found = self._view.ask(question, chunks)
         run.count(found.read)
         return found
 

@@ -24,6 +24,7 @@ from grabp_dist._methods.refinement.call import Call
 from grabp_dist._methods.refinement.moved_run import MovedRun
 from grabp_dist._methods.refinement.review import Doubt, Outcome, Review
 from grabp_dist._methods.run import Run, stalled
+from grabp_dist._methods.verification.invariant import SOLVERS_LEEWAY
 
 _VERDICTS = (Status.FEASIBLE, Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
@@ -35,10 +36,10 @@ class _Unsuited(Exception):
 class Refinement:
     def __init__(self, run: Run, call: Call) -> None:
         self._run, self._call, self._review = run, call, Review(run, call)
-        self._plans = 0
+        self._tol, self._plans = run.state.rule.tol, 0
         self._margins = list(settings.MARGINS)
         self._margin = 0.0
-        self._has_tried_as_given = self._is_coarse = self._is_fine = False
+        self._has_tried_as_given = self._is_coarse = False
 
     def pursue(self) -> NoReturn:
         if self._call.objective.hessian and self._call.optimises:
@@ -47,6 +48,18 @@ class Refinement:
             outcome = self._settled()
             self._review.conclude(outcome)
         raise outcome.end
+
+    def centred_run(self) -> Run:
+        """For further work about the point that was found: the run itself, if its rows suit."""
+        run, review, (low, high) = self._run, self._review, self._review.bounds
+        geometry = self._thorough(np.zeros(len(low), bool))
+        if geometry.basis.is_mixing(np.isfinite(low) | np.isfinite(high)):
+            geometry = replace(geometry, least_weakness=0.0)  # for bounds must stay bounds
+        scales = geometry.at(x := run.state.best_x, finely=True)
+        if not len(geometry.basis.mixed) and scales.rows_ratio(self._tol) <= SOLVERS_LEEWAY:
+            return run
+        plan = self._coarse(self._plan(scales, x), scales, 1)
+        return MovedRun(run, plan, review.bounds, self._call.objective, None, None)
 
     def _make_convex(self) -> None:
         from grabp_dist._methods.exact.convexity import made_convex
@@ -105,7 +118,7 @@ class Refinement:
             raise _Unsuited
 
     def _is_far(self, scales: Scales) -> bool:
-        return scales.rows_ratio(self._run.state.rule.tol) > settings.FAR_FROM_PLAIN
+        return scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN
 
     def _first_plan(self) -> Coordinates:
         """A run that is resumed goes on from its x."""
@@ -119,7 +132,7 @@ class Refinement:
 
     def _next_plan(self, outcome: Outcome, doubt: Doubt) -> Coordinates | None:
         """None for the user's own coordinates, which are the last resort."""
-        (low, high), state, tol = self._review.bounds, self._run.state, self._run.state.rule.tol
+        low, high = self._review.bounds
         x, last = outcome.x, outcome.moved and outcome.moved.coordinates
         if doubt is Doubt.ROUNDED:
             if not self._margins:
@@ -133,14 +146,15 @@ class Refinement:
         is_held = (low == high) | (bool(last) & outcome.is_point & ((x <= low) | (x >= high)))
         is_held[outcome.bound_columns] = bool(last)
         x = np.where(is_held, np.where(np.abs(x - low) <= np.abs(x - high), low, high), x)
-        self._is_fine |= doubt is Doubt.COARSE
-        scales = self._thorough(is_held).at(x, self._is_fine)
+        scales = self._thorough(is_held).at(x, self._review.is_fine)
         plan = self._plan(scales, x)
-        if self._is_coarse:
-            noise = ROUNDING * float(scales.terms.max(initial=0)) / max(tol, CANCELLED)
-            plan = replace(plan, unit=float(power_of_two(max(64 * plan.unit, noise))))
-        state.x = x
-        return plan
+        self._run.state.x = x
+        return self._coarse(plan, scales, settings.COARSER) if self._is_coarse else plan
+
+    def _coarse(self, plan: Coordinates, scales: Scales, factor: float) -> Coordinates:
+        """With a unit so much larger, and large enough for tol to cover the data's own rounding."""
+        noise = ROUNDING * float(scales.terms.max(initial=0)) / max(self._tol, CANCELLED)
+        return replace(plan, unit=float(power_of_two(max(factor * plan.unit, noise))))
 
     def _thorough(self, pinned: Floats) -> Geometry:
         """Once A is copied anyway, even directions that are only rather weak are replaced."""
@@ -157,4 +171,4 @@ class Refinement:
             unit /= min(1.0, quantile(geometry.lengths, 0.5) or 1.0)
         self._plans += 1
         where = origin, float(power_of_two(unit)), basis, run.layout.first_bound
-        return Coordinates(*where, run.state.rule.tol, self._margin, serial=self._plans)
+        return Coordinates(*where, self._tol, self._margin, serial=self._plans)

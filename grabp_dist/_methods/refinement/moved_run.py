@@ -57,9 +57,7 @@ class MovedRun(Run):
     ) -> None:
         self._outer, self.coordinates, self._bounds = outer, coordinates, bounds
         self._anchor = anchor
-        is_bounded = np.isfinite(bounds).any(axis=0)
-        has_plain_bounds = not (is_bounded & coordinates.basis.is_coupled).any()
-        has_plain_bounds &= not is_bounded[coordinates.basis.mixed].any()
+        has_plain_bounds = not coordinates.basis.is_mixing(np.isfinite(bounds).any(axis=0))
         engine, given = MovedEngine(outer.engine, coordinates, has_plain_bounds), outer.state
         z, rule = np.zeros(outer.layout.columns), Rule("rows", given.rule.tol)
         state = State(

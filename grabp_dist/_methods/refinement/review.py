@@ -105,6 +105,7 @@ class Review:
         self.specimen: Rows | None = None  # from the first sample, unless the run ended before
         self._last_priced: tuple[Floats, float, dict[str, Any]] | None = None
         self.reason = ""  # for the last doubt
+        self.is_fine = False  # whether the least differences between rows are taken at their word
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -209,21 +210,24 @@ class Review:
         run, call, x = self._run, self._call, outcome.x
         duals = self._weights(outcome.fields["duals"])
         support, weights, violation = run.support or (no_rows(len(x)), np.zeros(0), 0.0)
-        if outcome.moved:
-            test = InvariantTest(self.geometry.at(x), self._tol, SOLVERS_LEEWAY)
-            check = CheckOptimum(self._point(x), call.objective, duals, call.penalty, test.leeway)
-            return self._loose(test, check.findings(self._engine)[1])
-        self.geometry = self.geometry.with_rows(specimen_from(support, run.layout.first_bound))
-        # Without the rows' centre, the look ahead could not see that they lie close together.
-        for finely in (False,) if self.geometry.is_centre_exact else (False, True):
-            test = InvariantTest(self.geometry.at(x, finely), self._tol, SOLVERS_LEEWAY)
-            if finely and test.scales.rows_ratio(self._tol) < settings.FAR_FROM_PLAIN:
-                break
+        if not outcome.moved:
+            self.geometry = self.geometry.with_rows(specimen_from(support, run.layout.first_bound))
+
+        def flaw(test: InvariantTest) -> str | None:
             if test.is_needed(outcome.fields["objective"], violation, support, weights):
-                flaw = test.optimum_flaw(self._engine, *duals.in_order(call.penalty))
-                if doubt := self._loose(test, flaw):
-                    return Doubt.COARSE if finely else doubt
-        return None
+                return test.optimum_flaw(self._engine, *duals.in_order(call.penalty))
+            return None
+
+        test = InvariantTest(self.geometry.at(x), self._tol, SOLVERS_LEEWAY)
+        check = CheckOptimum(self._point(x), call.objective, duals, call.penalty, test.leeway)
+        doubt = self._loose(test, check.findings(self._engine)[1] if outcome.moved else flaw(test))
+        if doubt or self.geometry.is_centre_exact or self.is_fine:
+            return doubt
+        # Without the rows' centre, the look ahead could not see that they lie close together.
+        test = replace(test, scales=self.geometry.at(x, finely=True))
+        if test.scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN:
+            self.is_fine = bool(test.optimum_flaw(self._engine, *duals.in_order(call.penalty)))
+        return Doubt.COARSE if self.is_fine else None
 
     def _loose(self, test: InvariantTest, reason: str | None) -> Doubt | None:
         if reason is None:
