@@ -6,7 +6,7 @@ OLDEST ?= .venv-oldest
 # The tests start many processes, each of which would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-random test-oldest lint
+.PHONY: demo test test-random test-real test-oldest lint
 
 demo: $(VENV)/.runtime
 	@set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
@@ -20,7 +20,12 @@ test: $(VENV)/.development
 
 test-random: $(VENV)/.development
 	RANDOM_MODELS=5000 $(BIN)/python -m pytest -q --numprocesses 2 \
-		tests/methods/test_random_models.py tests/methods/test_reduce.py
+		tests/methods/test_random_models.py tests/methods/test_reduce.py \
+		tests/methods/test_disguised_models.py tests/plugins/test_raw_units.py
+
+test-real: $(VENV)/.development
+	ALL_TABLES=1 $(BIN)/python -m pytest -q --numprocesses 2 \
+		tests/plugins/test_real_tables.py tests/methods/test_public_quadratics.py
 
 # The cluster tests, with each dependency at the lower bound that pyproject.toml gives it.
 test-oldest: $(OLDEST)/.installed

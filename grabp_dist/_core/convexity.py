@@ -8,7 +8,7 @@ from grabp_dist._core.types import Floats
 ROUNDED = 1e-6  # the error of an entry that has been in float32, as a share of its scale
 _CANCELLED = 1e-12  # of its neighbours' diagonal: a row that is all below this may mean 0
 _LONE_ZERO = (1e-15, 1e-9)  # the same without neighbours: a share of the largest, and a size
-_DECIMALS = range(8, 16)  # to which a saved matrix is taken to have been cut
+_DECIMALS = range(7, 16)  # a matrix that ends at the second of these or later has been cut there
 _COARSEST = 1e-3  # of its neighbours' diagonal: a row with larger errors was not just rounded
 _SAMPLED_ROWS = 20
 
@@ -25,20 +25,26 @@ def error_scales(hessian: Hessian) -> Floats:
     counts = np.asarray(pattern.sum(axis=1))
     around = pattern @ diagonal / np.maximum(counts, 1)
     usual = (abs(coupling).sum(axis=1) + diagonal) / (1 + counts)
-    least = np.where(counts, _CANCELLED * around, min(_LONE_ZERO[0] * diagonal.max(), _LONE_ZERO[1]))
+    least = np.where(
+        counts, _CANCELLED * around, min(_LONE_ZERO[0] * diagonal.max(), _LONE_ZERO[1])
+    )
     errors = np.where(usual <= least, usual, 0)
     errors += np.minimum(_last_decimal(hessian), _COARSEST * around / (1 + counts))
     return np.asarray(np.maximum(hessian.diagonal, 0) + 2 * (1 + counts) * errors / ROUNDED)
 
 
 def _last_decimal(hessian: Hessian) -> float:
-    """Its unit, if all entries end there; or else 0."""
+    """Its unit, if most entries reach it and none goes further; or else 0."""
     assert hessian.coupling is not None
     rows = hessian.coupling[:: len(hessian.diagonal) // _SAMPLED_ROWS + 1]
     entries = np.append(hessian.diagonal, rows if isinstance(rows, np.ndarray) else rows.data)
+    entries = entries[entries != 0]
     with np.errstate(all="ignore"):
-        ends = (k for k in _DECIMALS if np.allclose(entries.round(k), entries, 1e-15, 0))
-        return 10.0 ** -next(ends, np.inf)
+        going_on = [np.mean(~np.isclose(entries.round(k), entries, 1e-15, 0)) for k in _DECIMALS]
+    for decimals, before, after in zip(_DECIMALS[1:], going_on, going_on[1:], strict=False):
+        if before > 1 / 2 and not after:
+            return 10.0**-decimals
+    return 0.0
 
 
 def nearest_convex(hessian: Hessian, scales: Floats | None = None) -> Hessian:

@@ -14,20 +14,19 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Objective, Problem, with_source
 from grabp_dist._core.result import Result
 from grabp_dist._core.rows import Picked, Rows, RowSource, gather
-from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._core.types import Floats, Mask, Matrix
 from grabp_dist._engines.memory_source import MemorySource
-from grabp_dist._inputs.arrays import as_matrix
 from grabp_dist._inputs.chunking import row_source
-from grabp_dist._inputs.kinds import is_dask, is_lazy
 from grabp_dist._inputs.normalise import as_system
 from grabp_dist._methods.default import Relax
+from grabp_dist._plugins.samples import Samples
 
 _MOST_COPIED_ENTRIES = 2**21
 _ENTRIES_IN_A_CHUNK, _LEAST_ROWS_PER_COLUMN = 2**19, 16
-_SPECIMEN_ROWS, _CANDIDATES, _LAZY_RUNS = 2000, 200_000, 8
-# Of a term, against the spread of y: it is 0 if it is below the first, or if it is below the second
-# and the penalty has weight to spare.
-_ROUNDING, _NEGLIGIBLE = 1e-9, 1e-5
+_ROUNDING = 1e-8  # of the mean loss: a smaller term is 0
+# So is one below this share of the spread of y, if its penalty has weight to spare, and if that
+# adds no more than the second share to the loss.
+_NEGLIGIBLE, _HARMLESS = 1e-5, 1e-7
 
 
 class Fit(NamedTuple):
@@ -105,99 +104,70 @@ def fit_quantile(
         raise InputError(
             f"the samples' weights add up to {total}; it must be finite and above zero"
         )
-    specimen = _specimen(problem, extra.get("weights"))
-    equations, scales = _equations_and_scales(*specimen, quantile, has_intercept)
-    count = n if alpha else 0
-    terms = sparse.diags_array(scales[:count], shape=(count, n + has_intercept), format="csr")
-    prices = alpha * total / scales[:count]
+    samples = Samples(problem.A, problem.b, extra.get("weights"))
+    equations, count = _equations(samples.specimen[1], quantile, has_intercept), n if alpha else 0
+    scales = samples.column_sizes() if alpha else np.zeros(0)
+    terms = sparse.diags_array(scales, shape=(count, n + has_intercept), format="csr")
+    prices = alpha * total / scales
     penalty = Rows(terms, np.zeros(count), np.zeros(count)).weighted(prices, prices)
 
     entries = max(1, problem.A.size // m)
     height = max(_ENTRIES_IN_A_CHUNK // entries, _LEAST_ROWS_PER_COLUMN * n)
-    samples = row_source(problem, None, extra)
+    chunked = row_source(problem, None, extra)
     design = _Design(
-        samples or MemorySource(Rows(problem.A, problem.b, **extra), m // height),
+        chunked or MemorySource(Rows(problem.A, problem.b, **extra), m // height),
         equations,
         penalty,
     )
-    is_small = not samples and problem.A.size <= _MOST_COPIED_ENTRIES
+    is_small = not chunked and problem.A.size <= _MOST_COPIED_ENTRIES
     source: RowSource = design.in_memory() if is_small else design
     system = with_source(Problem(problem.A, problem.b), source), None, None, None
     method = Relax(Objective(np.zeros(design.shape[1])), "sum")
     result = run(system, lambda executor: method, Options(**options))
 
     x = result.x * equations.unit
-    if count and result.success:
-        x[:count][_are_removed(result, problem.A, scales, prices)] = 0
-    return Fit(x[:n], float(x[n] + equations.centre) if has_intercept else 0.0, result)
+    fit = Fit(x[:n], float(x[n] + equations.centre) if has_intercept else 0.0, result)
+    if not (alpha and result.success):
+        return fit
+    has_spare = np.abs(_penalty_weights(result, m, prices)) < (1 - 1e-6) * prices
+    return fit._replace(coefficients=_with_zeros(fit, samples, equations, scales, has_spare, total))
 
 
-def _specimen(problem: Problem, weights: Any) -> tuple[Matrix, Floats]:
-    """X and y for a few samples that have a weight, from all over the data, which may be sorted."""
-    m, weights = problem.A.shape[0], weights if np.ndim(weights) else None
-    step = m // _CANDIDATES + 1
-    rows = np.arange(0, m, step)
-    if weights is not None and (is_used := np.asarray(weights[::step]) > 0).any():
-        rows = rows[is_used]
-    if is_lazy(problem.A) and len(rows) > _SPECIMEN_ROWS:
-        # Runs of rows lie in few chunks.
-        length = _SPECIMEN_ROWS // _LAZY_RUNS
-        starts = np.linspace(0, len(rows) - length, _LAZY_RUNS).astype(int)
-        rows = rows[(starts[:, None] + np.arange(length)).ravel()]
-    rows = rows[:: (len(rows) - 1) // _SPECIMEN_ROWS + 1]
-    A, y = (_computed(part[rows]) for part in (problem.A, problem.b))
-    return as_matrix(A), np.nan_to_num(np.asarray(y, np.float64), posinf=0, neginf=0)
+def _with_zeros(
+    fit: Fit, samples: Samples, equations: Equations, scales: Floats, has_spare: Mask, total: float
+) -> Floats:
+    """An optimum's coefficients, with exact zeros for those that the penalty has removed."""
+    assert fit.result.objective is not None
+    least, terms = fit.result.objective * equations.unit, np.abs(fit.coefficients) * scales
+    is_removed = terms <= _ROUNDING * least / total
+    # The specimen may have missed a column's large entries, and here the weights do not help.
+    if len(doubtful := np.flatnonzero(is_removed & ~has_spare & (terms > 0))):
+        exact = np.abs(fit.coefficients[doubtful]) * samples.largest(doubtful)
+        is_removed[doubtful] = exact <= _ROUNDING * least / total
+    sure = np.where(is_removed, 0, fit.coefficients)
+    likely = np.where(has_spare & (terms <= _NEGLIGIBLE * equations.unit), 0, sure)
+    if np.array_equal(sure, likely):
+        return sure
+    before, after = samples.losses(equations.quantile, fit.intercept, np.array([sure, likely]))
+    return likely if after <= before + _HARMLESS * least else sure
 
 
-def _equations_and_scales(
-    X: Matrix, y: Floats, quantile: float, has_intercept: bool
-) -> tuple[Equations, Floats]:
-    """The specimen tells the usual size of y, and of each column."""
+def _equations(y: Floats, quantile: float, has_intercept: bool) -> Equations:
     centre = float(np.median(y)) * has_intercept
     deviations = np.abs(y - centre)[y != centre]
     unit = 2 ** np.round(np.log2(np.median(deviations))) if len(deviations) else 1
-    sizes = np.nan_to_num(_column_maxima(X), posinf=0)
-    scales = np.where(sizes > 0, sizes, sizes.max() or 1)
-    return Equations(quantile, has_intercept, centre, float(unit)), scales
+    return Equations(quantile, has_intercept, centre, float(unit))
 
 
-def _are_removed(result: Result, X: Any, scales: Floats, prices: Floats) -> Mask:
-    """The coefficients of an optimum that are 0 but for the solver's tolerance."""
+def _penalty_weights(result: Result, first_row: int, prices: Floats) -> Floats:
+    """The dual weights of the penalty's rows. One that is short of its price holds a term at 0."""
     assert result.duals is not None
     assert result.violated is not None
-    x, first_row = result.x[: len(scales)], X.shape[0]
     listed, broken = result.duals.rows >= first_row, result.violated
     broken, weights = broken[broken >= first_row] - first_row, np.zeros(len(prices))
-    weights[broken] = np.copysign(prices, x)[broken]
+    weights[broken] = np.copysign(prices, result.x[: len(prices)])[broken]
     weights[result.duals.rows[listed] - first_row] += result.duals.weights[listed]
-    has_spare = np.abs(weights) < (1 - 1e-6) * prices
-    is_removed = np.abs(x) * scales <= np.where(has_spare, _NEGLIGIBLE, _ROUNDING)
-    # The specimen may have missed a column's large entries, and here the weights do not help.
-    if len(doubtful := np.flatnonzero(is_removed & ~has_spare & (x != 0))):
-        is_removed[doubtful] = np.abs(x[doubtful]) * _largest_entries(X, doubtful) <= _ROUNDING
-    return np.asarray(is_removed)
-
-
-def _largest_entries(X: Any, columns: Indices) -> Floats:
-    """Of these columns, in all rows."""
-    if not is_lazy(X):
-        return _column_maxima(X[:, columns])
-    import dask
-    import dask.array as da
-
-    blocks = da.asarray(X).rechunk({1: -1})[:, columns].to_delayed().ravel()
-    return np.asarray(np.max(dask.compute(*map(dask.delayed(_column_maxima), blocks)), axis=0))
-
-
-def _column_maxima(X: Any) -> Floats:
-    if not X.shape[0]:
-        return np.zeros(X.shape[1])
-    largest = abs(as_matrix(X).astype(np.float64)).max(axis=0)
-    return np.ravel(largest.toarray() if sparse.issparse(largest) else largest)
-
-
-def _computed(part: Any) -> Any:
-    return part.compute() if is_dask(part) else part
+    return weights
 
 
 def _with_ones(X: Matrix) -> Matrix:

@@ -8,15 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from grabp_dist._api.calls import minimize, relax
-from grabp_dist._blocks.scaling import scaled
 from grabp_dist._core.certificate import Certificate
 from grabp_dist._core.result import Result
-from grabp_dist._core.rows import Rows, take_rows
-from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._plugins.folding import Model, folds_of
+from grabp_dist._plugins.squares import with_squares_as_cost
 
 _DENSE_SHARE = 1 / 3
-_LEAST_EIGENVALUE = 1e-6  # of A'A with a unit diagonal
 
 
 class Answer(NamedTuple):
@@ -65,10 +64,7 @@ def _solve(model: Model, options: Mapping[str, Any]) -> Answer:
     A, (m, n) = model.rows.A, model.rows.A.shape
     rows = replace(model.rows, A=A.toarray() if A.nnz > _DENSE_SHARE * m * n else A.tocsr())
     is_squared = np.zeros(m, bool) if model.is_squared is None else model.is_squared
-    Q, cost, used, own = model.Q, model.cost, np.arange(m), rows
-    if written_out := _written_out(rows, is_squared):
-        Q, cost, used = Q + written_out[0], cost + written_out[1], used[~is_squared]
-        own = take_rows(rows, used)
+    Q, cost, own, used = with_squares_as_cost(model.Q, model.cost, rows, is_squared)
     bounds, upper, lower = _Bounds(own), own.upper.copy(), own.lower_or_infinite.copy()
     upper[bounds.rows], lower[bounds.rows] = np.inf, -np.inf
     system: dict[str, Any] = {
@@ -81,41 +77,19 @@ def _solve(model: Model, options: Mapping[str, Any]) -> Answer:
     }
     above, below = own.side_weights
     if (above < np.inf).any():
-        penalty = "squares" if is_squared[used].any() else "sum"
+        penalty = "squares" if is_squared[used[used < m]].any() else "sum"
         result = relax(**system, penalty=penalty, weights=above, lower_weights=below, **options)
     else:
         result = minimize(**system, **options)
+    x, duals = result.x[:n], np.zeros(m + 1)
     if (proof := result.duals if result.success else result.certificate) is None:
-        return Answer(result, result.x, None)
-    duals = np.zeros(m)
+        return Answer(result, x, None)
     if result.success and rows.weights is not None:
         broken = used[:0] if result.violated is None else used[result.violated]
-        duals = _slopes(rows, is_squared, result.x, broken)
+        duals[:m] = _slopes(rows, is_squared, x, broken)
     for places, weights in (proof.rows, proof.weights), bounds.on_rows(proof):
         np.add.at(duals, used[places], weights)
-    return Answer(result, result.x, duals)
-
-
-def _written_out(rows: Rows, is_squared: Mask) -> tuple[Matrix, Floats] | None:
-    """The squared equations as Q and a cost: if they must be, beside kinks, or if that is better.
-
-    It gives x to more digits than a penalty does, unless it squares a large condition number.
-    """
-    weights, n = rows.side_weights[0], rows.A.shape[1]
-    is_needed = (weights[~is_squared] < np.inf).any()
-    are_many = np.count_nonzero(is_squared) > 2 * n and isinstance(rows.A, np.ndarray)
-    are_equations = np.array_equal(rows.upper[is_squared], rows.lower_or_infinite[is_squared])
-    if not (is_squared.any() and are_equations and (is_needed or are_many)):
-        return None
-    roots = np.sqrt(np.where(is_squared, 2 * weights, 0))
-    A = scaled(rows.A, roots)
-    Q = A.T @ A
-    if not is_needed:
-        seen = np.flatnonzero(Q.diagonal())
-        unit = Q[np.ix_(seen, seen)] / np.sqrt(np.outer(*[Q.diagonal()[seen]] * 2))
-        if not (np.isfinite(unit).all() and (np.linalg.eigvalsh(unit) > _LEAST_EIGENVALUE).all()):
-            return None
-    return Q, -(roots * np.where(is_squared, rows.upper, 0)) @ A
+    return Answer(result, x, duals[:m])
 
 
 def _slopes(rows: Rows, is_squared: Mask, x: Floats, broken: Indices) -> Floats:

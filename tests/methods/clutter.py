@@ -32,7 +32,9 @@ def noise_for_zeros(rng, model):
     sides = rng.uniform(1, 20, (2, len(rows)))
     model = with_rows(model, rows, sides[0], -sides[1], np.inf)
     A = model["A"]
-    model["A"] = np.where(A == 0, 10 ** rng.uniform(-18, -15, A.shape) * rng.normal(size=A.shape), A)
+    model["A"] = np.where(
+        A == 0, 10 ** rng.uniform(-18, -15, A.shape) * rng.normal(size=A.shape), A
+    )
     return shuffled(rng, model)
 
 

@@ -1,7 +1,10 @@
-"""Random systems whose answer is known."""
+"""Random systems whose answer is known, and ways to judge and to stop their runs."""
+
+import itertools
 
 import numpy as np
 
+from grabp_dist._engines.job import Watch
 from tests.methods.reference import is_proof, meets_rows
 
 
@@ -29,3 +32,14 @@ def assert_verdict(result, truth, A, b, **sides):
     else:
         assert not result.success
         assert is_proof(result.certificate, A, b, **sides)
+
+
+def out_of_time_at(monkeypatch, poll_number):
+    """The clock runs by polls, so that every machine stops at the same place."""
+    polls, poll = itertools.count(), Watch.poll
+
+    def counted(watch):
+        watch.deadline = 0 if next(polls) >= poll_number else np.inf
+        poll(watch)
+
+    monkeypatch.setattr(Watch, "poll", counted)

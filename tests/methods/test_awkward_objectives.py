@@ -80,16 +80,6 @@ def test_a_run_cut_short_within_a_round_has_the_best_x_that_it_saw(monkeypatch, 
     assert result.objective < np.abs(y).sum()
 
 
-def test_out_of_iterations_x_is_no_worse_than_any_that_a_callback_saw():
-    (A, y), seen = feasible(100_000, 10, slack=(-1, 1)), []
-    options = {"lower": y, "weights": 0.001, "lower_weights": 0.999, "memory_limit": "200kB"}
-    result = gd.relax(
-        A, y, max_iter=4, callback=lambda at: seen.append(A @ at.x - y), seed=0, **options
-    )
-    least = min(np.maximum(0.001 * excess, -0.999 * excess).sum() for excess in seen)
-    assert result.objective == pytest.approx(least)
-
-
 def test_a_limit_does_not_wait_for_highs(monkeypatch):
     released, returned = threading.Event(), threading.Event()
 

@@ -1,5 +1,9 @@
 """The CVXPY solver, on CVXPY's own cases and against Clarabel."""
 
+import runpy
+import sys
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -11,6 +15,7 @@ from cvxpy.tests import test_qp_solvers  # noqa: E402
 
 from grabp_dist._plugins import standard_form  # noqa: E402
 from grabp_dist.cvxpy import Solver  # noqa: E402
+from tests.methods.planted import out_of_time_at  # noqa: E402
 
 M, N = 120, 5
 LOSSES = {
@@ -208,6 +213,34 @@ def test_options():
     assert problem.solver_stats.solve_time > 0
     with pytest.raises(ValueError, match=r"no option 'eps'.*time_limit"):
         problem.solve(solver=Solver(), eps=1)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_limit_leaves_no_duals_of_an_earlier_solve():
+    A, _, x = data(0)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [A @ x <= 1, x[0] == 0])
+    problem.solve(solver=Solver())
+    assert problem.constraints[0].dual_value.any()
+    problem.solve(solver=Solver(), time_limit=0)
+    assert all(np.isnan(constraint.dual_value).all() for constraint in problem.constraints)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_more_time_never_gives_a_worse_value():
+    A, b, x = data(0)
+    problem, values = cp.Problem(cp.Minimize(cp.norm1(A @ (x - 50) - b))), []
+    for polls in [*range(0, 60, 4), 10**9]:
+        with pytest.MonkeyPatch.context() as patch:
+            out_of_time_at(patch, polls)
+            values.append(problem.solve(solver=Solver()))
+    assert len(set(values)) > 3
+    assert all(later <= earlier * (1 + 1e-8) for earlier, later in pairwise(values)), values
+
+
+def test_an_old_cvxpy_is_a_clear_error(monkeypatch):
+    monkeypatch.setattr(cp, "__version__", "1.8.2")
+    with pytest.raises(ImportError, match=r"needs CVXPY 1\.9 or later, and this is 1\.8\.2"):
+        runpy.run_path(sys.modules[Solver.__module__].__file__)
 
 
 @pytest.mark.parametrize("degree", [3, 9])

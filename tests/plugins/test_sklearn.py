@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
+from itertools import pairwise
 
 import dask.array as da
 import numpy as np
@@ -24,6 +25,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from grabp_dist._plugins import quantile
 from grabp_dist.sklearn import QuantileRegressor
+from tests.methods.planted import out_of_time_at
 
 
 def samples(m=301, n=8, seed=0):
@@ -149,6 +151,17 @@ def test_no_verdict_is_a_warning(options):
     with pytest.warns(ConvergenceWarning, match="_limit"):
         fitted = QuantileRegressor(alpha=0, solver_options=options).fit(*samples())
     assert np.isfinite(fitted.coef_).all()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_more_time_never_gives_a_worse_fit():
+    (X, y, _), losses = samples(), []
+    for polls in [*range(0, 60, 3), 10**9]:
+        with pytest.MonkeyPatch.context() as patch:
+            out_of_time_at(patch, polls)
+            losses.append(objective(QuantileRegressor(alpha=0.02).fit(X, y), X, y))
+    assert len(set(losses)) > 3
+    assert all(later <= earlier * (1 + 1e-8) for earlier, later in pairwise(losses)), losses
 
 
 def test_bad_arguments():

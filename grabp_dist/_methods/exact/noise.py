@@ -22,7 +22,10 @@ def noise_rows_under(subsystem: Subsystem, weights: Floats) -> Indices:
     # A column that has nothing but noise is compared with the others.
     is_seen = largest > NOISE * largest.max()
     sizes = row_norms(rows.A, reciprocal(np.where(is_seen, largest, np.median(largest[is_seen]))))
-    if np.mean((_BETWEEN[0] < sizes) & (sizes < _BETWEEN[1]), where=subsystem.has_say) > _MOST_BETWEEN:
+    if (
+        np.mean((_BETWEEN[0] < sizes) & (sizes < _BETWEEN[1]), where=subsystem.has_say)
+        > _MOST_BETWEEN
+    ):
         return support[:0]
     terms = np.abs(weights[support]) * sizes[support]
     is_suspect &= (sizes[support] < NOISE) & (terms > _TELLING * terms.max())

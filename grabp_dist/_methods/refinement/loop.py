@@ -83,14 +83,16 @@ class Refinement:
             try:
                 if (doubt := review.doubt(outcome)) is None:
                     return outcome
-                if doubt is Doubt.COARSE or (doubt is Doubt.LOOSE and self._call.settles_for_the_rule):
+                if doubt is Doubt.COARSE or (
+                    doubt is Doubt.LOOSE and self._call.settles_for_the_rule
+                ):
                     fallback = outcome
                 if doubt is Doubt.FINAL or attempt + 1 == settings.MOST_ATTEMPTS:
                     break
                 plan = self._next_plan(outcome, doubt)
             except Finished as end:
                 return fallback or Outcome(end, moved=outcome.moved)
-            if plan is None and self._has_tried_as_given:
+            if self._has_tried_as_given if plan is None else _is_repeated(plan, outcome):
                 break
             outcome = self._attempt(plan)
         if fallback or outcome.end.status not in _VERDICTS:
@@ -99,7 +101,9 @@ class Refinement:
 
     def _attempt(self, plan: Coordinates | None) -> Outcome:
         run, call = self._run, self._call
-        moved = plan and MovedRun(run, plan, self._review.bounds, call.objective, call.penalty, call.anchor)
+        moved = plan and MovedRun(
+            run, plan, self._review.bounds, call.objective, call.penalty, call.anchor
+        )
         try:
             call.pursue(moved or run)
         except Finished as end:
@@ -172,3 +176,11 @@ class Refinement:
         self._plans += 1
         where = origin, float(power_of_two(unit)), basis, run.layout.first_bound
         return Coordinates(*where, self._tol, self._margin, serial=self._plans)
+
+
+def _is_repeated(plan: Coordinates, last: Outcome) -> bool:
+    if not last.moved:
+        return False
+    earlier = last.moved.coordinates
+    is_alike = (plan.unit, plan.margin) == (earlier.unit, earlier.margin)
+    return is_alike and np.array_equal(plan.origin, earlier.origin)

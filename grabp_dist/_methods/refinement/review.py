@@ -193,14 +193,16 @@ class Review:
 
     def _of_point(self, outcome: Outcome) -> Doubt | None:
         run, call, x = self._run, self._call, outcome.x
-        is_start = x.any() and np.array_equal(x, run.x0)
-        if is_start or run.state.rule.name != "rows" or call.penalty == "count":
+        is_start = np.array_equal(x, run.x0)
+        if is_start and x.any() and call.anchor is None:
+            return None  # `solve` leaves a start that meets the rule as it is
+        if run.state.rule.name != "rows" or call.penalty == "count":
             return None
-        if not (outcome.violation > 0 or (call.anchor is not None and x.any())):
+        # A nearest point has no weights by which to test it.
+        is_untested = call.anchor is not None and not (outcome.moved or is_start)
+        if not (outcome.violation > 0 or is_untested):
             return None
         test = InvariantTest(self.geometry.at(x), self._tol, SOLVERS_LEEWAY)
-        # A nearest point has no weights by which to test it.
-        is_untested = call.anchor is not None and not outcome.moved
         if is_untested and test.scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN:
             return self._loose(test, "the rows are far from the origin, beside their slacks")
         is_needed = test.is_needed_for_point(outcome.violation)

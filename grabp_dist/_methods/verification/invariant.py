@@ -137,7 +137,9 @@ def undecidable(scales: Scales) -> str | None:
             ", until only rounding errors in Q stop it, so it may be unbounded. Bound those "
             "variables, or add a little to Q's diagonal"
         )
-    return rounding_advice(scales) if scales.is_drowned else None
+    # A cost that drives x far out along plain columns is still known to its last digits.
+    is_plain = not (scales.geometry.penalty or len(scales.geometry.basis.mixed))
+    return rounding_advice(scales) if scales.is_drowned and not is_plain else None
 
 
 def lost_columns(geometry: Geometry) -> str | None:

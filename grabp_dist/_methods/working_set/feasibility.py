@@ -112,7 +112,7 @@ class Feasibility(Goal):
         subsystem = self.subsystem
         if len(row := subsystem.unreachable_row()):
             part = subsystem.part(np.union1d(row, np.flatnonzero(subsystem.is_bound)))
-            self.exact_point(self.new_finish(), part, None, self.run.state.x)
+            self.exact_point(self.new_finish(), part, None, self.run.state.x, subsystem)
 
     def _look_for_a_small_conflict(self, x: Floats) -> None:
         """Where iteration has stalled on one, its rows are among the most violated."""

@@ -152,9 +152,17 @@ class Goal:
         return Subsystem(rows, norms, run.layout.first_bound, self.held.whole, rule)
 
     def exact_point(
-        self, finish: "Finish", subsystem: Subsystem, columns: Floats | None, x: Floats
+        self,
+        finish: "Finish",
+        subsystem: Subsystem,
+        columns: Floats | None,
+        x: Floats,
+        among: Subsystem | None = None,
     ) -> Floats:
-        """A point of the subsystem. A proof that it has none ends the run."""
+        """A point of the subsystem, which may be a few `among` more rows.
+
+        A proof that it has none ends the run.
+        """
         from grabp_dist._methods.exact.program import Program
         from grabp_dist._methods.exact.proofs.farkas import Proof
 
@@ -167,7 +175,8 @@ class Goal:
             finish = self.new_finish()
             found = finish.point(Program(far.near, columns, None), found)
         if isinstance(found, Proof):
-            self.run.note_noise(noise_rows_under(subsystem, found.weights_on(subsystem.rows)))
+            among = among or subsystem
+            self.run.note_noise(noise_rows_under(among, found.weights_on(among.rows)))
             raise self.run.proof(found.numbers, found.weights, found.irreducible)
         if found is None:
             is_near = subsystem.rule.tol < LOOSE_TOL

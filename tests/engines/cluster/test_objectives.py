@@ -49,6 +49,37 @@ def test_a_lost_worker_does_not_change_the_optimum(site, client, name):
     assert (found.status, found.objective) == ("optimal", pytest.approx(expected.objective, 1e-7))
 
 
+def test_raw_powers_give_the_same_x_on_workers_even_if_one_is_lost(site, client):
+    year = np.random.default_rng(0).integers(2010, 2017, len(B))
+    rows = da.from_array(np.column_stack([A, np.vander(year, 4)]), (5000, -1))
+    y = NOISY + np.cos(year)
+    model = {"A": rows, "b": y, "lower": y, "penalty": "sum"}
+    expected = gd.relax(**model, seed=0)
+    [victim] = site.add()
+    found = gd.relax(**model, seed=0, client=client, callback=at(1, lambda: site.kill(victim)))
+    until(lambda: victim not in client.nthreads())
+    tame = gd.relax(np.column_stack([A, np.vander(year - 2013, 4)]), y, lower=y)
+    assert (found.status, found.objective) == ("optimal", pytest.approx(tame.objective, 1e-5))
+    np.testing.assert_array_equal(found.x, expected.x)
+    assert gd.check(**model, x=found.x, duals=found.duals, client=client).ok
+
+
+def test_errors_and_warnings_of_the_driver_reach_the_user(client):
+    rows = np.vstack([np.pad(A, ((0, 0), (0, 1))), 1e-17 * np.eye(9)[[0]], np.eye(9)[[8]]])
+    rows[:-1, 8] = 1e-17 * NOISY[0]
+    rows[-2, 8], sides = 0, np.append(B + 99, [0, 1])
+    model = {
+        "A": da.from_array(rows, (5000, -1)),
+        "b": sides,
+        "lower": -sides - 1,
+        "client": client,
+    }
+    with pytest.warns(UserWarning, match="rests on row 30000,"):
+        assert gd.minimize(**model, cost=-np.eye(9)[0]).objective == pytest.approx(0, abs=1e-7)
+    with pytest.raises(ValueError, match="indefinite"):
+        gd.minimize(**model, quadratic=2 - np.eye(9))
+
+
 def test_a_ridge_is_checked_by_the_workers(client):
     ridge = {"quadratic": np.full(8, 500.0), "penalty": "sum", "client": client}
     model = da.from_array(A, (5000, -1)), NOISY
