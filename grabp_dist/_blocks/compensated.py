@@ -18,8 +18,8 @@ def accurate_excess(A: Matrix, x: Floats, sides: Floats | None = None) -> Floats
         if 2 * len(used := np.flatnonzero(x)) < len(x):
             A, x = A[:, used], x[used]
         A = np.ascontiguousarray(A, np.float64)
-    out, vectors = np.empty(len(sides)), (np.ascontiguousarray(v, np.float64) for v in (x, sides))
-    _fill_excess(frozen_operand(A), *map(frozen, vectors), out)
+    x, sides = (frozen(np.ascontiguousarray(vector, np.float64)) for vector in (x, sides))
+    _fill_excess(frozen_operand(A), x, sides, out := np.empty(len(sides)))
     if (overflowed := np.isnan(out)).any():  # splitting a number near 1e300 overflows
         out[overflowed] = A[overflowed] @ x - sides[overflowed]
     return out

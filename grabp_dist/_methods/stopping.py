@@ -44,6 +44,7 @@ class Rule:
         if self.name == "rows":
             sizes = np.where(np.isinf(sides), 0, np.abs(sides))
             allowed = self.tol * (np.minimum(1, norms) + sizes)
-            return np.where(norms > 0, allowed, np.maximum(allowed, ZERO_SIDE * (self.tol > 0)))
+            least = (norms == 0) * ZERO_SIDE * (self.tol > 0)
+            return np.asarray(np.maximum(allowed, least))
         shares = math.sqrt(max(1, self.inequalities)) if self.name == "residual" else 1
         return np.full(len(norms), self.tol * self.reference / shares)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from grabp_dist._api.running import Options, run
 from grabp_dist._core.buffers import byte_buffer
+from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Objective, Problem, with_source
 from grabp_dist._core.result import Result
@@ -139,11 +140,12 @@ def _with_zeros(
     """An optimum's coefficients, with exact zeros for those that the penalty has removed."""
     assert fit.result.objective is not None
     least, terms = fit.result.objective * equations.unit, np.abs(fit.coefficients) * scales
-    is_removed = terms <= _ROUNDING * least / total
+    rounding = max(_ROUNDING * least / total, CANCELLED * equations.unit)
+    is_removed = terms <= rounding
     # The specimen may have missed a column's large entries, and here the weights do not help.
     if len(doubtful := np.flatnonzero(is_removed & ~has_spare & (terms > 0))):
         exact = np.abs(fit.coefficients[doubtful]) * samples.largest(doubtful)
-        is_removed[doubtful] = exact <= _ROUNDING * least / total
+        is_removed[doubtful] = exact <= rounding
     sure = np.where(is_removed, 0, fit.coefficients)
     likely = np.where(has_spare & (terms <= _NEGLIGIBLE * equations.unit), 0, sure)
     if np.array_equal(sure, likely):

@@ -59,13 +59,14 @@ class Samples:
 
     def _by_blocks(self, function: Callable[..., Floats], *arguments: Any) -> Sequence[Floats]:
         """function(X, y, weights, *arguments) for runs of rows."""
-        weights = np.broadcast_to(1.0, len(self.y)) if self.weights is None else self.weights
+        weights: Any = np.broadcast_to(1.0, len(self.y)) if self.weights is None else self.weights
         if not is_lazy(self.X):
             step = max(1, _ENTRIES_AT_ONCE * len(self.y) // max(1, self.X.size))
             runs = (slice(start, start + step) for start in range(0, len(self.y), step))
             return [function(self.X[run], self.y[run], weights[run], *arguments) for run in runs]
-        import dask
         import dask.array as da
+        from dask.base import compute
+        from dask.delayed import delayed
 
         X = da.asarray(self.X).rechunk({1: -1})
         vectors = (
@@ -73,7 +74,7 @@ class Samples:
             for vector in (self.y, weights)
         )
         blocks = zip(*(array.to_delayed().ravel() for array in (X, *vectors)), strict=True)
-        return list(dask.compute(*(dask.delayed(function)(*block, *arguments) for block in blocks)))
+        return list(compute(*(delayed(function)(*block, *arguments) for block in blocks)))
 
 
 def _largest_entries(X: Any, y: Floats, weights: Floats, columns: Indices) -> Floats:

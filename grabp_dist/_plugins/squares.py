@@ -54,7 +54,7 @@ def _keeps_its_digits(A: Matrix, y: Floats, gram: Matrix) -> bool:
 
 def _with_residuals(form: Form, A: Matrix, y: Floats, new_origin: int) -> Form:
     """With the QR factor of A, |A x - y|^2 is |t|^2 and a constant, where R x - t = Q'y."""
-    factor = np.linalg.qr(np.column_stack([_dense(A), y]), mode="r")[: A.shape[1]]
+    factor = np.asarray(np.linalg.qr(np.column_stack([_dense(A), y]), mode="r"))[: A.shape[1]]
     # At unit length, the "rows" rule leaves room for the rounding errors of large entries.
     shares = 1 / np.maximum(np.linalg.norm(factor[:, :-1], axis=1), 1)
     rows, k, factor = form.rows, len(factor), shares[:, None] * factor

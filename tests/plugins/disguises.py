@@ -74,8 +74,8 @@ def excess_loss(fit, X, y, weights, least):
     losses = np.maximum(fit.quantile * residuals, (fit.quantile - 1) * residuals)
     loss = np.average(losses, weights=weights) + fit.alpha * np.abs(fit.coef_).sum()
     noise = 2**-50 * np.average(np.abs(X) @ np.abs(fit.coef_) + np.abs(y), weights=weights)
-    spread = np.average(np.abs(y - np.median(y)), weights=weights)
-    return float((loss - least) / (1e-6 * least + 1e-9 * spread + noise + 1e-300))
+    spread = np.average(np.abs(y - np.median(y)), weights=weights) or 1
+    return float((loss - least) / (1e-6 * least + 1e-9 * spread + noise))
 
 
 REGRESSIONS = (

@@ -38,7 +38,9 @@ class Merged:
         if len(firsts) > _MOST_KEPT * size:
             return None
         part = subsystem.part(firsts)
-        weights = (np.bincount(groups, side, len(firsts)) for side in rows.side_weights)
+        weights = (
+            np.bincount(groups, side, len(firsts)).astype(float) for side in rows.side_weights
+        )
         merged = replace(part, rows=part.rows.weighted(*weights), whole=subsystem.whole)
         return cls(merged, rows, groups)
 

@@ -44,7 +44,8 @@ def dependence_of(
     directions[np.arange(len(suspects)), suspects] = 1 / lengths[suspects]
 
     def strengths(left: Floats, directions: Floats) -> Floats:
-        return left / np.linalg.norm(weights[:, None] * (sizes @ np.abs(directions).T), axis=0)
+        terms = weights[:, None] * (sizes @ np.abs(directions).T)
+        return np.asarray(left / np.linalg.norm(terms, axis=0))
 
     directions, images = _projected(A, weights, projection, directions, accurately=False)
     R, order = qr(images, mode="r", pivoting=True, check_finite=False)

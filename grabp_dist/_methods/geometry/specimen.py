@@ -42,7 +42,8 @@ def specimen_from(rows: Rows, first_bound: int) -> Rows:
 
 def _is_idle_noise(rows: Rows, norms: Floats) -> Mask:
     """Tiny rows with ordinary sides. At unit length they would seem to lie ever so far away."""
-    if not (is_tiny := norms < _TINY * norms.max(initial=0)).any():
+    is_tiny: Mask = norms < _TINY * norms.max(initial=0)
+    if not is_tiny.any():
         return is_tiny
     A = scaled(rows.A)
     sizes = row_norms(A, reciprocal(column_maxima(A, np.zeros(len(norms), bool))))

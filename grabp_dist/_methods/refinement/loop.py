@@ -14,7 +14,7 @@ from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.result import Status
 from grabp_dist._core.rounding import ROUNDING
 from grabp_dist._core.rows import Rows
-from grabp_dist._core.types import Floats
+from grabp_dist._core.types import Floats, Mask
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods import settings
 from grabp_dist._methods.blas import single_threaded_blas
@@ -101,9 +101,8 @@ class Refinement:
 
     def _attempt(self, plan: Coordinates | None) -> Outcome:
         run, call = self._run, self._call
-        moved = plan and MovedRun(
-            run, plan, self._review.bounds, call.objective, call.penalty, call.anchor
-        )
+        given = call.objective, call.penalty, call.anchor
+        moved = MovedRun(run, plan, self._review.bounds, *given) if plan else None
         try:
             call.pursue(moved or run)
         except Finished as end:
@@ -160,7 +159,7 @@ class Refinement:
         noise = ROUNDING * float(scales.terms.max(initial=0)) / max(self._tol, CANCELLED)
         return replace(plan, unit=float(power_of_two(max(factor * plan.unit, noise))))
 
-    def _thorough(self, pinned: Floats) -> Geometry:
+    def _thorough(self, pinned: Mask) -> Geometry:
         """Once A is copied anyway, even directions that are only rather weak are replaced."""
         given = self._review.geometry
         is_mixing = given.dependence.weakness < 1 or self._plans > 0

@@ -57,7 +57,9 @@ class MovedRun(Run):
     ) -> None:
         self._outer, self.coordinates, self._bounds = outer, coordinates, bounds
         self._anchor = anchor
-        has_plain_bounds = not coordinates.basis.is_mixing(np.isfinite(bounds).any(axis=0))
+        has_plain_bounds = not coordinates.basis.is_mixing(
+            np.isfinite(bounds[0]) | np.isfinite(bounds[1])
+        )
         engine, given = MovedEngine(outer.engine, coordinates, has_plain_bounds), outer.state
         z, rule = np.zeros(outer.layout.columns), Rule("rows", given.rule.tol)
         state = State(

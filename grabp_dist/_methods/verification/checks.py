@@ -240,10 +240,9 @@ class CheckRay(Check):
                 if reason := lost_columns(geometry):
                     return reason
                 slope = engine.ask(replace(scan, basis=basis))[0]
-                size = np.linalg.norm(basis.slopes(objective.costs)) * np.linalg.norm(
-                    basis.solve(ray)
-                )
-        return ray_flaw(objective, ray, slope, tol, layout.first_bound, ray_tol, float(size))
+                slopes, steps = basis.slopes(objective.costs), basis.solve(ray)
+                size = float(np.linalg.norm(slopes) * np.linalg.norm(steps))
+        return ray_flaw(objective, ray, slope, tol, layout.first_bound, ray_tol, size)
 
 
 def _extended(report: Report, evidence: str, claim: str, flaw: str | None) -> Report:

@@ -65,7 +65,7 @@ def cancelling_noise(
     except RuntimeError:  # it has run out of iterations
         return None
     added[added < _FAINT * added.max(initial=0)] = 0  # or their rows would bring further columns
-    return np.bincount(picks, signs * added * largest, len(weights)) if missed < _REAL else None
+    return np.bincount(picks, signs * added, len(weights)) * largest if missed < _REAL else None
 
 
 def _candidates(program: Program, y: Floats, columns: Indices) -> tuple[Indices, Floats, Floats]:
