@@ -217,12 +217,17 @@ class Geometry:
         plain = float((hessian.diagonal * basis.diagonal_part**2).max()) / 2
         return max([plain, *(hessian.at(direction) for direction in basis.directions)])
 
-    def with_rows(self, rows: Rows) -> "Geometry":
+    @property
+    def is_complete(self) -> bool:
         """More rows cannot bring a dependence, so they matter only where these leave a doubt."""
-        if not len(rows.upper) or len(self.lengths) >= self.total_rows:
+        if len(self.lengths) >= self.total_rows:
+            return True
+        return self.is_tall and len(self._projection.independent) == len(self._scales)
+
+    def with_rows(self, rows: Rows) -> "Geometry":
+        if not len(rows.upper) or self.is_complete:
             return self
-        has_full_rank = self.is_tall and len(self._projection.independent) == len(self._scales)
-        return self if has_full_rank else replace(self, rows=stacked_rows(self.rows, rows))
+        return replace(self, rows=stacked_rows(self.rows, rows))
 
 
 @dataclass(frozen=True, eq=False)

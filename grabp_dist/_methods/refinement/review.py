@@ -212,7 +212,7 @@ class Review:
         run, call, x = self._run, self._call, outcome.x
         duals = self._weights(outcome.fields["duals"])
         support, weights, violation = run.support or (no_rows(len(x)), np.zeros(0), 0.0)
-        if not outcome.moved:
+        if not (outcome.moved or self.geometry.is_complete):
             self.geometry = self.geometry.with_rows(specimen_from(support, run.layout.first_bound))
 
         def flaw(test: InvariantTest) -> str | None:

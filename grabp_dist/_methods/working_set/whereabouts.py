@@ -22,6 +22,7 @@ from grabp_dist._methods.run import Run
 CHEAP_BYTES = 2**26
 _COPIES = 3  # on the driver: the rows, their equilibrated form, and the next round's
 _VECTOR_BYTES = 200  # that the driver needs for a row, beside its coefficients
+_BYTES_PER_SQUARE = 64  # of the number of columns, for the largest of the factors
 _LEAST_SPARE_BYTES = 2**22
 _SPECIMEN_ROWS = 64
 
@@ -53,6 +54,10 @@ class Whereabouts:
 
     def spare_bytes(self, rows: int) -> float:
         """For the exact finish. It always has the room in which the next rows will be gathered."""
+        layout = self._run.layout
+        needed = _COPIES * layout.all_rows * self.row_bytes + _BYTES_PER_SQUARE * layout.columns**2
+        if self._run.memory_limit is None and needed < CHEAP_BYTES / 4:
+            return CHEAP_BYTES  # asking how much is free would add a twentieth to a small solve
         spare = self._budget - 2 * rows * (_VECTOR_BYTES if self._will_spread else self.row_bytes)
         return max(spare, self._budget / _COPIES, _LEAST_SPARE_BYTES)
 

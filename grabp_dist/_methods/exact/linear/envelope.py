@@ -37,9 +37,10 @@ class Envelope:
     @classmethod
     def around(cls, firsts: Indices, order: Indices | None = None) -> "Envelope":
         n = len(firsts)
+        if n <= _TILES[1]:
+            return cls(n, n, np.zeros(1, np.int64), order)
         width = np.median(np.arange(n) - firsts)
         tile = int(np.clip(2 ** np.ceil(np.log2(1 + width / 2)), *_TILES))
-        tile = n if n <= _TILES[1] else tile
         return cls(n, tile, np.minimum.reduceat(firsts, np.arange(0, n, tile)) // tile, order)
 
     @cached_property
