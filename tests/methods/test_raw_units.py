@@ -29,6 +29,17 @@ def test_a_median_regression_on_a_quartic_in_years():
     assert gd.check(A, y, lower=y, penalty="sum", x=result.x, duals=result.duals).ok
 
 
+@pytest.mark.parametrize("has_intercept", [False, True])
+def test_raw_powers_beside_hundreds_of_sparse_dummies(has_intercept):
+    (raw, y, tame), groups = yearly_series(3), np.arange(2000) % 400
+    dummies, y = sparse.csr_array(np.eye(400)[groups]), y + np.sin(groups)
+    found, expected = (
+        gd.relax(sparse.hstack([dummies, powers[:, 1 - has_intercept :]], "csr"), y, lower=y)
+        for powers in (raw, tame)
+    )
+    assert (found.status, found.objective) == ("optimal", pytest.approx(expected.objective, 1e-4))
+
+
 def test_check_refuses_a_fit_that_leaves_a_power_out():
     """Its weights cancel the last column to 1e-13 of its size all the same."""
     A, y, _ = yearly_series(4)

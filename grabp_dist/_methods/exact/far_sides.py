@@ -18,20 +18,19 @@ _STRAYED = 1e6  # the same, for an x that only such sides have stopped
 
 class FarSides:
     def __init__(self, subsystem: Subsystem, x: Floats) -> None:
-        self._all, (upper, lower) = subsystem, subsystem.sides
-        sides, few = np.array([upper, -lower]), slice(None, None, subsystem.size // 1024 | 1)
-        sides[sides == np.inf] = 0
-        self._distances = sides * reciprocal(subsystem.norms)
-        is_real = np.abs(sides[:, few]) < NO_LIMIT
-        is_real &= subsystem.norms[few] > NOISE * subsystem.longest
-        some = np.abs(self._distances[:, few])[is_real]
-        usual = quantile(some[some > ZERO_SIDE], 0.25) or quantile(some[some > 0], 0.25) or 1.0
-        self.start = x
+        self._all, self.start, self._is_far = subsystem, x, np.zeros(0, bool)
+        usual, norms = _usual_distance(subsystem), subsystem.norms
+        largest = max(
+            np.abs(side).max(initial=0, where=np.isfinite(side)) for side in subsystem.sides
+        )
+        if largest <= _FAR * usual * norms.min(initial=np.inf, where=norms > 0):
+            return
+        self._distances = _distances(subsystem, slice(None))
         if np.abs(x).max() > _STRAYED * usual and self._distances.max(initial=0) > _FAR * usual:
             home = np.clip(0, subsystem.bounds.lower, subsystem.bounds.upper)
             if subsystem.distances(x).max() > subsystem.distances(home).max():
                 self.start = home
-        self._is_far: Mask = self._distances > _FAR * max(usual, float(np.abs(self.start).max()))
+        self._is_far = self._distances > _FAR * max(usual, float(np.abs(self.start).max()))
 
     @property
     def near(self) -> Subsystem:
@@ -51,3 +50,17 @@ class FarSides:
     def admit(self, broken: Mask) -> None:
         """The nearest of these, and all that are not far beside it."""
         self._is_far &= self._distances > _FAR * self._distances[broken].min()
+
+
+def _distances(subsystem: Subsystem, picks: slice) -> Floats:
+    """(2, k): by how much the origin meets each side; 0 if there is none."""
+    sides = np.array([subsystem.sides.upper[picks], -subsystem.sides.lower[picks]])
+    sides[sides == np.inf] = 0
+    return np.asarray(sides * reciprocal(subsystem.norms[picks]))
+
+
+def _usual_distance(subsystem: Subsystem) -> float:
+    few = slice(None, None, subsystem.size // 1024 | 1)
+    distances, norms = np.abs(_distances(subsystem, few)), subsystem.norms[few]
+    some = distances[(distances * norms < NO_LIMIT) & (norms > NOISE * subsystem.longest)]
+    return quantile(some[some > ZERO_SIDE], 0.25) or quantile(some[some > 0], 0.25) or 1.0

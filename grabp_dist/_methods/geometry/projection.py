@@ -2,11 +2,17 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import qr
 from scipy.linalg.lapack import dpotrs, dpstrf
 
 from grabp_dist._blocks.scaling import column_squares, reciprocal, scaled
+from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats, Mask, Matrix
 from grabp_dist._methods import settings
+
+
+def is_worth_a_factor(A: Matrix) -> bool:
+    return bool(A.shape[1] <= settings.MOST_FACTORED_COLUMNS[not isinstance(A, np.ndarray)])
 
 
 class Projection:
@@ -22,7 +28,7 @@ class Projection:
         present = self.lengths > 0 if usable is None else (self.lengths > 0) & usable
         self.unit = scaled(A, weights, reciprocal(self.lengths) * present)
         self._factor: Floats | None = None
-        if A.shape[1] <= settings.MOST_FACTORED_COLUMNS[not is_dense]:
+        if is_worth_a_factor(A):
             gram = self.unit.T @ self.unit
             factor, order, rank, _ = dpstrf(
                 gram if is_dense else gram.toarray(), settings.INDEPENDENT**2
@@ -31,8 +37,9 @@ class Projection:
         else:
             counts = np.asarray((A != 0).sum(axis=0)) * present
             densest = np.argsort(-counts, kind="stable")[: settings.MOST_DENSE_SUSPECTS]
-            is_suspect = np.zeros(len(present), bool)
-            is_suspect[densest[4 * counts[densest] > A.shape[0]]] = not is_dense
+            densest, is_suspect = densest[4 * counts[densest] > A.shape[0]], present & False
+            if len(densest) and not is_dense:
+                is_suspect[densest] = _has_weak_column(self.unit[:, densest].toarray(), weights)
             self.independent = np.flatnonzero(present & ~is_suspect)
         present[self.independent] = False
         self.suspects = np.flatnonzero(present)
@@ -57,3 +64,11 @@ class Projection:
                 steps = lsmr(part, target, atol=1e-10, btol=1e-10, maxiter=settings.LSMR_STEPS)[0]
                 found[columns, k] = steps if len(steps) == len(columns) else steps[columns]
         return found.T * reciprocal(self.lengths)
+
+
+def _has_weak_column(columns: Floats, weights: Floats) -> bool:
+    """Of these unit columns, and a constant one, to which sparse dummies may add up."""
+    constant = weights / np.linalg.norm(weights)
+    R = qr(np.column_stack([constant, columns]), mode="raw", pivoting=True, check_finite=False)[1]
+    left = np.abs(R.diagonal())
+    return bool(((left > 4 * EPSILON) & (left < 10 * settings.WEAK)).any())

@@ -18,7 +18,7 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.exact.equilibration import without_noise
 from grabp_dist._methods.exact.subsystem import NO_LIMIT, Subsystem, quantile
 from grabp_dist._methods.geometry.dependence import NOTABLE, Dependence, dependence_of, with_pinned
-from grabp_dist._methods.geometry.projection import Projection
+from grabp_dist._methods.geometry.projection import Projection, is_worth_a_factor
 from grabp_dist._methods.geometry.specimen import stacked_rows
 from grabp_dist._methods.stopping import Rule
 
@@ -158,7 +158,7 @@ class Geometry:
 
     @property
     def is_centre_exact(self) -> bool:
-        return not self.is_tall or self._projection.is_factored
+        return not self.is_tall or is_worth_a_factor(self.rows.A)
 
     @property
     def centre(self) -> Floats:
@@ -166,21 +166,18 @@ class Geometry:
         return self._fit[0]
 
     @cached_property
-    def _least_distances(self) -> tuple[float, float]:
-        """That of the rows from their centre, and that which the user's units suggest.
-
-        The second decides where the rows all meet, or may do so but for their data's rounding.
-        """
+    def _given_distances(self) -> tuple[float, float]:
+        """That which the user's units suggest, and the largest that may be rounding of 0."""
         sides, norms = np.abs(_nearest_sides(self.rows)), self.norms
         unit = quantile(np.minimum(1, self.lengths) / norms, 0.5) or 1.0
         noise = 0.0 if self.prices.any() else _NOISY_SIDES * unit
         sides = (sides / norms)[(sides > noise * norms) & (sides < NO_LIMIT)]
-        given = min(unit, quantile(sides, 0.75) or unit)
-        return self._fit[1] if self._fit[1] > noise else given, given
+        return min(unit, quantile(sides, 0.75) or unit), noise
 
     @property
     def usual_distance(self) -> float:
-        return max(self._least_distances)
+        """Of the rows from their centre, or else as the user's units suggest."""
+        return max(self._fit[1], self._given_distances[0])
 
     def columns_of(self, column: int) -> Indices:
         """The user's columns that make up one of the basis."""
@@ -194,11 +191,14 @@ class Geometry:
         over, under = np.abs(rows.upper - values), np.abs(rows.lower_or_infinite - values)
         sides = np.abs(np.where(over < under, rows.upper, rows.lower_or_infinite))
         slacks, terms = np.minimum(over, under), row_norms(rows.A, x)
-        own, given = self._least_distances
-        if not self.is_centre_exact:
-            # Then x itself may be nearer to the rows.
+        if self.is_centre_exact:
+            own = self._fit[1]
+        else:  # x itself is then likely to be nearer to the rows
             beyond_rounding = np.maximum(slacks - CANCELLED * (sides + terms), 0) / self.norms
-            own = min(own, quantile(beyond_rounding[sides < NO_LIMIT], 0.75) or own)
+            own = quantile(beyond_rounding[sides < NO_LIMIT], 0.75)
+        # The user's units decide where the rows all meet, or may do so but for their rounding.
+        given, noise = self._given_distances
+        own = own if own > noise else given
         least = own if finely or self.prices.any() else max(own, given)
         is_telling = slacks > CANCELLED * (sides + terms) + _TIGHT * least * self.norms
         distance = quantile((slacks / self.norms)[is_telling & (sides < NO_LIMIT)], 0.5)

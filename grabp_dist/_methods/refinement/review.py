@@ -171,7 +171,9 @@ class Review:
     def _of_conflict(self, outcome: Outcome) -> Doubt | None:
         proof = outcome.end.certificate
         assert proof is not None
-        if not outcome.moved and (self._run.stage == "scan" or not len(self.geometry.basis.mixed)):
+        # The columns of a single row cancel exactly, against its other side or the bounds.
+        is_exact = len(set(proof.rows[:3].tolist())) <= 1
+        if not outcome.moved and (is_exact or not len(self.geometry.basis.mixed)):
             return None
         if reason := CheckCertificate(self._weights(proof), self._tol).flaw(self._engine):
             self.reason = lost_columns(self.geometry) or (

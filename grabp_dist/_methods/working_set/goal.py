@@ -36,6 +36,8 @@ TOO_CLOSE = (
 class Goal:
     """What a call is after. Its steps end the run, by raising `Finished`, when they reach it."""
 
+    has_objective = False
+
     def __init__(self, run: Run, held: HeldRows) -> None:
         self.run, self.held = run, held
         self.subsystem: Subsystem  # the held rows, as `solve` last saw them
@@ -69,6 +71,8 @@ class Goal:
 
     def _look_at_the_sample(self) -> None:
         run, held = self.run, self.held
+        if held.whole and not self.has_objective:
+            return  # a specimen is seldom needed then, and is quickly had
         specimen = specimen_from(held.rows, run.layout.first_bound)
         rare = rare_rows(run.engine, specimen)
         if look := run.on_first_specimen:

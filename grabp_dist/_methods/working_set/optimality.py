@@ -36,6 +36,7 @@ _WORK_PER_KEPT_ENTRY = 1000  # so that the iterates that are kept take little me
 
 
 class Optimising(Goal):
+    has_objective = True
     sums_rows = False  # whether every row has a part in the objective
 
     def __init__(self, run: Run, held: HeldRows) -> None:
