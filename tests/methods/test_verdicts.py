@@ -118,9 +118,11 @@ def test_a_tolerance_below_rounding_stalls():
     rng = np.random.default_rng(0)
     A = np.hstack([rng.standard_normal((20, 30)), 1e12 * rng.standard_normal((20, 1))])
     bounds = np.append(np.full(30, -np.inf), 1), np.append(np.full(30, np.inf), 1)
-    result = gd.solve(A, np.zeros(20), lower=np.zeros(20), bounds=bounds, tol=1e-14, seed=0)
+    system = {"A": A, "b": np.zeros(20), "lower": np.zeros(20), "bounds": bounds, "seed": 0}
+    result = gd.solve(**system, tol=1e-14)
     assert result.status == "stalled"
-    assert "tol" in result.message
+    advised = float(result.message.partition("larger tol, such as ")[2].rstrip("."))
+    assert gd.solve(**system, tol=advised).status == "feasible"
 
 
 def arrangements(A, b):

@@ -27,8 +27,11 @@ ROUNDING = (
     "feasible region lies near 0."
 )
 LOOSE_TOL = 1e-5  # a stall advises this where it has been seen to help
-TRY_LOOSE_TOL = f" Try a larger tol, such as {LOOSE_TOL:g}."
 NO_LIMIT = 1e19  # a side beyond this is a stand-in for none, and tells nothing of scale
+
+
+def advising(tol: float) -> str:
+    return f" Try a larger tol, such as {tol:g}."
 
 
 def quantile(values: Floats, share: float) -> float:

@@ -119,7 +119,8 @@ class InvariantTest:
         pull = float(weighted_sums(image, weights)[1].max(initial=0))
         terms = objective.gradient_sizes(scales.x, 0.0) + found.sums[2]
         terms += weighted_sums(hard.A, weights)[1] * min(1, self.leeway * slope / (pull or 1))
-        allowed = max(self.tol, CANCELLED) ** 0.5 * slope + _GRADIENT_ROUNDING * basis.sizes(terms)
+        share = max(self.tol, CANCELLED) ** 0.5 * self.leeway / SOLVERS_LEEWAY
+        allowed = share * slope + _GRADIENT_ROUNDING * basis.sizes(terms)
         for column in np.flatnonzero(~(left <= allowed))[:1]:
             where, share = listed_columns(geometry.columns_of(column)), left[column] / slope
             return f"the objective still falls along {where}, at {share:.3g} of its slope"

@@ -15,7 +15,7 @@ from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.exact.effort import Effort
 from grabp_dist._methods.exact.far_sides import FarSides
 from grabp_dist._methods.exact.noise import noise_rows_under
-from grabp_dist._methods.exact.subsystem import LOOSE_TOL, ROUNDING, TRY_LOOSE_TOL, Subsystem
+from grabp_dist._methods.exact.subsystem import LOOSE_TOL, ROUNDING, Subsystem, advising
 from grabp_dist._methods.geometry.specimen import rare_rows, specimen_from, stacked_rows
 from grabp_dist._methods.run import RAISE_MEMORY, Run, stalled
 from grabp_dist._methods.stopping import Rule
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from grabp_dist._methods.exact.finish import Finish
 
 _MOST_IDLE_ROUNDS = 200
+_LARGER_TOLS = (1e-8, LOOSE_TOL, 1e-3, 1e-2)
 _MOST_GROWTH = 8  # of the working set in a round
 NO_ROOM = "x has stopped improving, with room for {:,} rows in the working set. " + RAISE_MEMORY
 TOO_CLOSE = (
@@ -183,9 +184,9 @@ class Goal:
             self.run.note_noise(noise_rows_under(among, found.weights_on(among.rows)))
             raise self.run.proof(found.numbers, found.weights, found.irreducible)
         if found is None:
-            is_near = subsystem.rule.tol < LOOSE_TOL
-            is_near &= subsystem.with_tol(LOOSE_TOL).is_met_by(finish.nearest_miss)
-            raise stalled(TOO_CLOSE + TRY_LOOSE_TOL * is_near)
+            x, larger = finish.nearest_miss, (t for t in _LARGER_TOLS if t > subsystem.rule.tol)
+            tol = next((tol for tol in larger if subsystem.with_tol(tol).is_met_by(x)), None)
+            raise stalled(TOO_CLOSE + advising(tol) if tol else TOO_CLOSE)
         return found
 
     def grow(self) -> bool:
@@ -202,7 +203,7 @@ class Goal:
         state = self.run.state
         cause = f"the dual weights fall short of a proof: {self.flaw}." if self.flaw else ROUNDING
         is_near = self.is_nearly_proved and max(state.best_error, state.rule.tol) < LOOSE_TOL
-        return cause + TRY_LOOSE_TOL * is_near
+        return cause + advising(LOOSE_TOL) * is_near
 
     @cached_property
     def effort(self) -> Effort:

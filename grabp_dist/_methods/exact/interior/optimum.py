@@ -20,7 +20,7 @@ from grabp_dist._methods.exact.proofs.optimum import (
 )
 from grabp_dist._methods.exact.proofs.ray import Ray, ray_from
 from grabp_dist._methods.exact.simplex import Simplex
-from grabp_dist._methods.exact.subsystem import LOOSE_TOL, ROUNDING, TRY_LOOSE_TOL
+from grabp_dist._methods.exact.subsystem import LOOSE_TOL, ROUNDING, advising
 from grabp_dist._methods.run import RAISE_MEMORY
 
 _STRICT_TRIES = 2  # after these, the optimum is so degenerate that exact weights are hard to find
@@ -67,7 +67,7 @@ def cause_of_failure(path: PathFollowing) -> str:
             f"the interior-point method stopped gaining, at a duality gap of {path.at.gap:.2g}, "
             "before its weights proved an optimum."
         )
-    return cause + TRY_LOOSE_TOL * _would_do_loosely(path)
+    return cause + advising(LOOSE_TOL) * _would_do_loosely(path)
 
 
 def _would_do_loosely(path: PathFollowing) -> bool:
