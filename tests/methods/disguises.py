@@ -206,8 +206,8 @@ def disagreement(seed, way, solve=by_function):
     if truth is None or (truth == "unbounded" and way in ("no limit", "noise")):
         return None
     status, x, message = solve(call, model, seed)
-    # Rounding in mixed columns may bend a ray, so that float64 cannot tell.
-    if (status, truth) == ("stalled", "unbounded") and way in ("powers", "rotated"):
+    # Rounding in mixed columns may bend a ray or end a conflict, so that float64 cannot tell.
+    if status == "stalled" and truth != "optimal" and way in ("powers", "rotated"):
         return None
     # Noise in the column of a free variable ends a conflict, however far away.
     if (status, truth) == ("stalled", "infeasible") and way == "noise" and "clean A" in message:

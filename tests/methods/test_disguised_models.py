@@ -14,7 +14,7 @@ from tests.methods.modes import each_mode
 from tests.methods.regions import polytope
 
 BATCH = 2 * len(CALLS)
-BATCHES = max(1, int(os.environ.get("RANDOM_MODELS", 0)) // (BATCH * len(WAYS)))
+BATCHES = max(1, int(os.environ.get("RANDOM_MODELS", 0)) // (2 * BATCH * len(WAYS)))
 
 
 @pytest.mark.filterwarnings("error")

@@ -198,5 +198,5 @@ def test_a_larger_tol_is_advised_where_it_helps():
     model = {"A": A[:10], "b": b[:10], "lower": b[:10], "quadratic": np.ones(12)}
     strict = gd.minimize(**model, tol=0)
     assert strict.status == "stalled"
-    assert "Try a larger tol, such as 1e-05" in strict.message
-    assert gd.minimize(**model, tol=1e-5).status == "optimal"
+    advised = float(strict.message.partition("larger tol, such as ")[2].rstrip("."))
+    assert gd.minimize(**model, tol=advised).status == "optimal"

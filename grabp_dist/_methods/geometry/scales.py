@@ -7,7 +7,7 @@ import numpy as np
 
 from grabp_dist._blocks.compensated import accurate_excess
 from grabp_dist._blocks.coordinates import Basis, power_of_two
-from grabp_dist._blocks.scaling import reciprocal, row_norms
+from grabp_dist._blocks.scaling import column_maxima, reciprocal, row_norms, scaled
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.problem import Objective
@@ -15,12 +15,11 @@ from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods import settings
-from grabp_dist._methods.exact.equilibration import without_noise
-from grabp_dist._methods.exact.subsystem import NO_LIMIT, Subsystem, quantile
+from grabp_dist._methods.exact.equilibration import evening_scale, without_noise
+from grabp_dist._methods.exact.subsystem import NO_LIMIT, quantile
 from grabp_dist._methods.geometry.dependence import NOTABLE, Dependence, dependence_of, with_pinned
 from grabp_dist._methods.geometry.projection import Projection, is_worth_a_factor
 from grabp_dist._methods.geometry.specimen import stacked_rows
-from grabp_dist._methods.stopping import Rule
 
 _EVEN = 64.0  # columns and rows within this factor of 1 are not worth a scaled copy of A
 _NOISY_SIDES = 1e-14  # of a row's length: hard sides as small as this may be rounding errors of 0
@@ -64,7 +63,7 @@ class Geometry:
         rows, n = self.rows, self.rows.A.shape[1]
         if not len(rows.upper):
             return np.ones(n)
-        scales = Subsystem(rows, self.lengths, 0, False, Rule("rows", 0)).column_scale()
+        scales = _column_scales(rows.A, self.lengths)
         is_even = scales is None or scales.max() <= _EVEN * scales.min()
         scales = np.ones(n) if scales is None or is_even else scales
         usual = quantile(self.lengths if is_even else row_norms(rows.A, scales), 0.5)
@@ -293,7 +292,11 @@ class Scales:
     def is_drowned(self) -> bool:
         """Whether rounding errors in A x are about as large as a typical slack."""
         noise = quantile(EPSILON * self.terms / self.geometry.norms, 0.5)
-        return noise > settings.DROWNED * self.distance
+        distance = self.distance
+        if len(self.geometry.basis.mixed):
+            # Rows that conflict may meet far out by their rounding, where all slacks are large.
+            distance = min(distance, self.geometry.usual_distance)
+        return noise > settings.DROWNED * distance
 
     @property
     def has_run_off(self) -> bool:
@@ -314,6 +317,17 @@ def accurate_gradient(objective: Objective, x: Floats) -> Floats:
     if objective.hessian and np.abs(objective.costs).max() > _EVEN * np.abs(gradient).max():
         return accurate_excess(objective.hessian.matrix(), x, -objective.costs)
     return gradient
+
+
+def _column_scales(A: Matrix, lengths: Floats) -> Floats | None:
+    """In sparse rows each column may get its turn to dominate, so that uneven ones look even."""
+    largest = column_maxima(A, np.zeros(len(lengths), bool))
+    if largest.max() <= _EVEN**2 * largest.min(initial=np.inf, where=largest > 0):
+        return evening_scale(A, lengths)
+    first = 1 / power_of_two(np.where(largest > 0, largest, largest.max()))
+    A = scaled(A, columns=first)
+    second = evening_scale(A, row_norms(A))
+    return first if second is None else first * second
 
 
 def _nearest_sides(rows: Rows) -> Floats:

@@ -89,7 +89,8 @@ class Refinement:
                     fallback = outcome
                 if doubt is Doubt.FINAL or attempt + 1 == settings.MOST_ATTEMPTS:
                     break
-                plan = self._next_plan(outcome, doubt)
+                is_last = attempt + 2 == settings.MOST_ATTEMPTS and not self._has_tried_as_given
+                plan = None if is_last else self._next_plan(outcome, doubt)
             except Finished as end:
                 return fallback or Outcome(end, moved=outcome.moved)
             if self._has_tried_as_given if plan is None else _is_repeated(plan, outcome):
