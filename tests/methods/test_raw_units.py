@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.optimize import nnls
 
 import grabp_dist as gd
 from tests.methods.peers import optimum
@@ -38,6 +39,18 @@ def test_raw_powers_beside_hundreds_of_sparse_dummies(has_intercept):
         for powers in (raw, tame)
     )
     assert (found.status, found.objective) == ("optimal", pytest.approx(expected.objective, 1e-4))
+
+
+@pytest.mark.parametrize("width", [3, 6])
+def test_overlapping_peaks_whose_amounts_are_held_by_bounds(width):
+    """Their columns are dependent to rounding error, but those of the free amounts are not."""
+    rng = np.random.default_rng(width)
+    A = np.exp(-np.square((rng.uniform(0, 80, (4000, 1)) - np.arange(80)) / width) / 2)
+    y = A @ (rng.exponential(1, 80) * (rng.random(80) < 0.1)) + rng.normal(0, 0.05, len(A))
+    model = {"A": A, "b": y, "lower": y, "penalty": "squares", "bounds": (0, None)}
+    result = gd.relax(**model, seed=0)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(nnls(A, y)[1] ** 2))
+    assert gd.check(**model, x=result.x, duals=result.duals).ok
 
 
 def test_check_refuses_a_fit_that_leaves_a_power_out():

@@ -9,7 +9,6 @@ from grabp_dist._blocks.compensated import accurate_products
 from grabp_dist._blocks.coordinates import Basis, power_of_two
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
-from grabp_dist._methods import settings
 from grabp_dist._methods.geometry.projection import Projection
 
 # Of a direction's terms, what rounding leaves where columns are dependent by design. Fifteen
@@ -87,8 +86,11 @@ def dependence_of(
     return Dependence(Basis(scales, suspects[:rank], weak), float(shares.min()), named, lost)
 
 
-def with_pinned(A: Matrix, weights: Floats, basis: Basis, pinned: Mask) -> Basis:
-    """Variables that lie on a bound must stay unmixed, but their columns can shed the others'."""
+def with_pinned(A: Matrix, weights: Floats, basis: Basis, pinned: Mask, least: float) -> Basis:
+    """Variables that lie on a bound must stay unmixed, but their columns can shed the others'.
+
+    Those do so of which less than the share `least` is left.
+    """
     image = basis.image(A)
     projection, columns = Projection(image, weights, ~pinned), np.flatnonzero(pinned)
     columns = columns[projection.lengths[columns] > 0]
@@ -96,9 +98,13 @@ def with_pinned(A: Matrix, weights: Floats, basis: Basis, pinned: Mask) -> Basis
         return basis
     steps = np.zeros((len(columns), len(pinned)))
     steps[np.arange(len(columns)), columns] = 1 / projection.lengths[columns]
-    steps, images = _projected(image, weights, projection, steps, accurately=True)
+    steps, images = _projected(image, weights, projection, steps, accurately=False)
+    if not (is_weak := np.linalg.norm(images, axis=0) < least).any():
+        return basis
+    columns = columns[is_weak]
+    steps, images = _projected(image, weights, projection, steps[is_weak], accurately=True)
     left = np.linalg.norm(images, axis=0)
-    is_weak = (left < settings.INDEPENDENT) & (left > 4 * _DEPENDENT)
+    is_weak = left > 4 * _DEPENDENT
     usual = np.median(projection.lengths[projection.independent])
     steps = steps[is_weak] * power_of_two(usual / left[is_weak])[:, None]
     directions = np.vstack([basis.directions, *(basis @ step for step in steps)])

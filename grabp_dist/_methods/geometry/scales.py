@@ -96,11 +96,15 @@ class Geometry:
     def is_tall(self) -> bool:
         return len(self.lengths) > 1.5 * len(self._scales)
 
+    @property
+    def _is_searched(self) -> bool:
+        return self.is_tall or len(self._scales) <= settings.MOST_COLUMNS_IF_WIDE
+
     @cached_property
     def dependence(self) -> Dependence:
         A, weights, n = self.rows.A, self._weights, len(self._scales)
         found = Dependence(Basis.diagonal(self._scales))
-        if not (len(weights) and (self.is_tall or n <= settings.MOST_COLUMNS_IF_WIDE)):
+        if not (len(weights) and self._is_searched):
             return found
         found = dependence_of(A, weights, self._scales, self._projection, self.least_weakness)
         hessian = self.objective.hessian
@@ -111,7 +115,8 @@ class Geometry:
             found = dependence_of(A, weights, self._scales, projection, self.least_weakness)
             found = found._replace(lost_columns=np.intersect1d(lost, found.lost_columns))
         if self.pinned is not None and self.pinned.any():
-            found = found._replace(basis=with_pinned(A, weights, found.basis, self.pinned))
+            basis = with_pinned(A, weights, found.basis, self.pinned, self.least_weakness)
+            found = found._replace(basis=basis)
         return found
 
     def _with_curvature(self, hessian: Hessian, basis: Basis) -> tuple[Matrix, Floats]:
@@ -222,6 +227,14 @@ class Geometry:
         if len(self.lengths) >= self.total_rows:
             return True
         return self.is_tall and len(self._projection.independent) == len(self._scales)
+
+    def holding(self, columns: Indices) -> "Geometry":
+        """Columns that depend on one another do no harm while bounds hold their variables."""
+        if not (len(columns) and len(self.lengths) and self._is_searched):
+            return self
+        if not len(self._projection.suspects):
+            return self
+        return replace(self, pinned=np.isin(np.arange(len(self._scales)), columns))
 
     def with_rows(self, rows: Rows) -> "Geometry":
         if not len(rows.upper) or self.is_complete:

@@ -18,7 +18,7 @@ from grabp_dist._core.types import Floats, Mask
 from grabp_dist._engines.job import Finished
 from grabp_dist._methods import settings
 from grabp_dist._methods.blas import single_threaded_blas
-from grabp_dist._methods.exact.subsystem import quantile
+from grabp_dist._methods.exact.subsystem import NO_LIMIT, quantile
 from grabp_dist._methods.geometry.scales import Geometry, Scales
 from grabp_dist._methods.refinement.call import Call
 from grabp_dist._methods.refinement.moved_run import MovedRun
@@ -116,10 +116,15 @@ class Refinement:
         self._review.specimen = specimen
         if not self._call.looks_ahead:
             return
-        geometry = self._review.geometry
+        geometry = self._review.geometry.holding(np.flatnonzero(self._is_bounded))
         is_weak = geometry.dependence.weakness < settings.VERY_WEAK
         if is_weak or (geometry.is_tall and self._is_far(geometry.at(geometry.centre, True))):
             raise _Unsuited
+
+    @property
+    def _is_bounded(self) -> Mask:
+        low, high = self._review.bounds
+        return (low > -NO_LIMIT) | (high < NO_LIMIT)
 
     def _is_far(self, scales: Scales) -> bool:
         return scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN

@@ -222,13 +222,14 @@ class Review:
                 return test.optimum_flaw(self._engine, *duals.in_order(call.penalty))
             return None
 
-        test = InvariantTest(self.geometry.at(x), self._tol, SOLVERS_LEEWAY)
+        geometry = self.geometry.holding(outcome.bound_columns)
+        test = InvariantTest(geometry.at(x), self._tol, SOLVERS_LEEWAY)
         check = CheckOptimum(self._point(x), call.objective, duals, call.penalty, test.leeway)
         doubt = self._loose(test, check.findings(self._engine)[1] if outcome.moved else flaw(test))
         if doubt or self.geometry.is_centre_exact or self.is_fine:
             return doubt
         # Without the rows' centre, the look ahead could not see that they lie close together.
-        test = replace(test, scales=self.geometry.at(x, finely=True))
+        test = replace(test, scales=geometry.at(x, finely=True))
         if test.scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN:
             self.is_fine = bool(test.optimum_flaw(self._engine, *duals.in_order(call.penalty)))
         return Doubt.COARSE if self.is_fine else None
@@ -236,7 +237,7 @@ class Review:
     def _loose(self, test: InvariantTest, reason: str | None) -> Doubt | None:
         if reason is None:
             return None
-        if cause := lost_columns(self.geometry):
+        if cause := lost_columns(test.scales.geometry):
             self.reason = f"{cause}."
             return Doubt.FINAL
         self.reason = undecidable(test.scales) or f"the proof falls short: {reason}"

@@ -210,6 +210,8 @@ class CheckOptimum(Check):
         layout = engine.layout
         geometry = Geometry(specimen, layout.rows, self.objective, self.penalty)
         geometry = geometry.with_rows(specimen_from(support, layout.first_bound))
+        held = self.duals.numbers[self.duals.numbers >= layout.first_bound] - layout.first_bound
+        geometry = geometry.holding(held)
         test = InvariantTest(geometry.at(self.point.x), self.point.rule.tol, self.leeway)
         if not test.is_needed(value, violation, support, weights):
             return None

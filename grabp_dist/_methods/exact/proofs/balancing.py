@@ -113,6 +113,7 @@ def _balanced(
         if len(lone := np.flatnonzero(wanted & (size == np.abs(gradient)))):
             added: Floats | None = paying_for_costs(program, lone, gradient, size)
         else:
+            wanted &= effort.spent <= budget
             added = cancelling_noise(program, weights + capped, left, size, wanted, effort)
         if added is not None:
             weights = netted(program, weights + added * ~is_bound)

@@ -21,7 +21,8 @@ _FAINT = 1e-9  # of a row's length, or of the largest column sum
 _REAL = 1e-6  # of a row's length: with less, its weight would disturb its other columns
 _ALIKE = 1e4  # times what is left: columns with no larger terms must stay balanced meanwhile
 _UNDERFLOW = 1e-250  # smaller weights would soon lose their digits
-_MOST_COLUMNS, _MOST_ENTRIES = 1000, 4e6  # of the non-negative least squares
+# The non-negative least squares cannot be interrupted, so they must be short.
+_MOST_COLUMNS, _MOST_ENTRIES, _STEPS_PER_COLUMN = 200, 2e5, 6
 
 
 def paying_for_costs(program: Program, columns: Indices, cost: Floats, sizes: Floats) -> Floats:
@@ -59,9 +60,12 @@ def cancelling_noise(
     from scipy.optimize import nnls
 
     picks, signs, table = _candidates(program, weights, columns)
-    effort.spend(20.0 * table.size * len(columns))
+    if not len(picks):
+        return None
+    steps = _STEPS_PER_COLUMN * (len(columns) + 5)
+    effort.spend(20.0 * table.size * steps)
     try:
-        added, missed = nnls(table.T, -left[columns] / largest) if len(picks) else (signs, 1.0)
+        added, missed = nnls(table.T, -left[columns] / largest, maxiter=steps)
     except RuntimeError:  # it has run out of iterations
         return None
     added[added < _FAINT * added.max(initial=0)] = 0  # or their rows would bring further columns
