@@ -102,7 +102,7 @@ def test_the_newton_step_solves_the_full_system(form, effort):
     at = Variables(program, None, effort, None)
     at.z, at.slacks[0], at.duals[0], at.y[:], at.gap = z, s, y, y, s @ y
     at.first_mu = 1e18  # with the length, it makes both proximal terms negligible
-    newton = NewtonSystem(Work(program, effort), at, program.slack(z), 1e9)
+    newton = NewtonSystem(Work(program, effort), at, 1e9)
     newton.linearise(at, program.slack(z))
     step, change = newton.direction(Aim(target=0.3), newton.direction(Aim())), 0.3 - s * y
 

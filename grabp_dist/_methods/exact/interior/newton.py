@@ -23,10 +23,10 @@ class Aim(NamedTuple):
 
 
 class NewtonSystem:
-    def __init__(self, work: Work, at: Variables, slack: Floats, length: float) -> None:
+    def __init__(self, work: Work, at: Variables, length: float) -> None:
         self._program, self._normal, self._length = work.program, work.normal, length
         is_sample = at.picks is not None and not work.is_mostly_soft
-        self.regularisation = Regularisation(work.program, at, slack, length, is_sample)
+        self.regularisation = Regularisation(work.program, at, length, is_sample)
         self._t_column: Floats | None = None
         self._care = 1.0  # by which conjugate gradients' error is cut
 

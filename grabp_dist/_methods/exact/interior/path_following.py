@@ -33,7 +33,9 @@ class PathFollowing:
         self.at = at = Variables(program, picks, effort, self._every_row)
         at.z = z
         self.length = start(program, at, at.own(self.slack), work.normal.factored, cautious)
-        self._newton = NewtonSystem(work, at, self.slack, self.length)
+        self._newton = NewtonSystem(work, at, self.length)
+        if cautious:
+            self._newton.regularisation.loosen_far_rows(self.slack)
         self.lag = 1.0  # the share of the first residuals that is left
         self.last_move = np.zeros(len(z))
 

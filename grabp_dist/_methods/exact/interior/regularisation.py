@@ -15,9 +15,7 @@ class Regularisation:
     for y, which has no bound if there is no interior.
     """
 
-    def __init__(
-        self, program: Program, at: Variables, slack: Floats, length: float, is_sample: bool
-    ) -> None:
+    def __init__(self, program: Program, at: Variables, length: float, is_sample: bool) -> None:
         """A sample of the constraints may leave z free, so it is held by G'G's diagonal instead."""
         self._program, self._length, self._origin = program, length, at.z
         self._may_be_flat = bool(program.cost and not program.curvature.any())
@@ -26,12 +24,16 @@ class Regularisation:
             self._diagonal = at.rows.normal_diagonal(np.ones(len(at.y))) + 0.01
         self.rho: Floats | float = 0.0
         self.has_rho, self._held_in_z = self._may_be_flat and not is_sample, np.zeros(len(at.z))
-        self._reaches = _squared_reaches(program, slack, at.first_mu, length)
+        self._reaches: Floats | None = None
         self.shift = program.curvature  # of the normal matrix's diagonal
         self.delta: Floats | float = 0.0
         self.has_delta, self._compliance = False, _compliance(program, at.first_mu / length**2)
         self._delta_share, self._left_by_delta = 1.0, np.inf
         self._first_mu, self._dual_radius = at.first_mu, settings.RADIUS * at.first_mu / length
+
+    def loosen_far_rows(self, slack: Floats) -> None:
+        """For a second try, since on even rows it takes more steps."""
+        self._reaches = _squared_reaches(self._program, slack, self._first_mu, self._length)
 
     def update(self, at: Variables, factored: bool) -> None:
         self.delta = self._delta_share * self._usual_delta(at, factored)
