@@ -13,10 +13,11 @@ from grabp_dist._api.running import Options, run
 from grabp_dist._core.arguments import number, one_of
 from grabp_dist._core.certificate import Certificate
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.loss import LOSSES, SUM
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Progress, Report, Result
 from grabp_dist._engines.job import Job
-from grabp_dist._methods.default import PENALTIES, Minimize, Nearest, Relax
+from grabp_dist._methods.default import Minimize, Nearest, Relax
 from grabp_dist._methods.names import method_from
 from grabp_dist._methods.run import Method
 from grabp_dist._methods.stopping import RULES, Rule
@@ -223,7 +224,7 @@ def relax(
         memory_limit,
     )
     costs = _given(cost=cost, quadratic=quadratic)
-    if one_of("penalty", penalty, PENALTIES) == "count" and costs:
+    if one_of("penalty", penalty, LOSSES) == "count" and costs:
         raise InputError(f"{costs[0]} does not go with penalty='count'; choose sum, squares or max")
     extra = _weights(weights, lower_weights)
 
@@ -256,7 +257,7 @@ def reduce(
     describe the same region, and with the status `feasible` none of them can be left out. An empty
     region is `infeasible`. The other arguments are those of `solve`.
     """
-    from grabp_dist._methods.redundancy.goal import Reduce
+    from grabp_dist._methods.redundancy.loop import Reduce
 
     options = Options(
         tol,
@@ -270,7 +271,7 @@ def reduce(
         threads,
         memory_limit,
     )
-    return run((A, b, lower, bounds), lambda executor: Reduce(), options, has_dear_rows=True)
+    return run((A, b, lower, bounds), lambda executor: Reduce(), options, has_expensive_rows=True)
 
 
 def check(
@@ -314,11 +315,12 @@ def check(
         raise InputError("duals and ray are checked together with x, and not with a certificate")
     if (costs := _given(cost=cost, quadratic=quadratic)) and duals is None and ray is None:
         raise InputError(f"{costs[0]} is checked only together with duals or ray")
-    extra = None
+    extra, loss = None, None
     if not (penalty is None and weights is None and lower_weights is None):
         if penalty == "count":
             raise InputError("penalty='count' is a heuristic, and has no proof to check")
-        penalty = one_of("penalty", "sum" if penalty is None else penalty, PENALTIES[:-1])
+        provable = [name for name, loss in LOSSES.items() if not loss.is_count]
+        loss = LOSSES[one_of("penalty", "sum" if penalty is None else penalty, provable)]
         if certificate is None and duals is None and ray is None:
             raise InputError("a compromise is checked together with its duals, or with a ray")
         extra = _weights(weights, lower_weights)
@@ -332,7 +334,7 @@ def check(
             given = (executor.added_cost if extra else executor.objective)(cost, quadratic)
             if not given.hessian:
                 return given
-            from grabp_dist._methods.exact.convexity import made_convex
+            from grabp_dist._methods.solvers.convexity import made_convex
 
             return made_convex(given, lambda: None, executor.memory_limit)
 
@@ -347,11 +349,9 @@ def check(
             )
             if duals is not None:
                 listed = Weights.of("duals", duals, shape, shuffled)
-                job = CheckOptimum(point, objective(), listed, penalty)
+                job = CheckOptimum(point, objective(), listed, loss)
             elif ray is not None:
-                job = CheckRay(
-                    point, objective(), executor.per_column("ray", ray), penalty or "sum"
-                )
+                job = CheckRay(point, objective(), executor.per_column("ray", ray), loss or SUM)
         return report_with_names(executor.run(job, UserListener()), executor.problem)
 
 

@@ -28,7 +28,7 @@ from grabp_dist._methods.blas import single_threaded_blas
 
 # Asking how much memory is free would add a tenth to a small solve.
 _SMALL_CHUNK_BYTES, _SMALL_BUDGET = 2**20, 2**28
-_DEAR_CHUNKS, _DEAR_ROWS = 8, 1000
+_EXPENSIVE_CHUNKS, _EXPENSIVE_ROWS = 8, 1000
 
 
 class Executor:
@@ -41,12 +41,12 @@ class Executor:
         threads: Any,
         memory: Any,
         extra: Mapping[str, Any] | None = None,
-        has_dear_rows: bool = False,
+        has_expensive_rows: bool = False,
     ) -> None:
         """`system` is A, b, lower and bounds, as the user gave them.
 
         `extra` holds further per-row vectors, each under the name of its field in `Rows`.
-        If the job `has_dear_rows`, even a few thousand are cut into chunks for threads to share.
+        If the job `has_expensive_rows`, even a few thousand are cut into chunks for threads.
         """
         self._started = time.perf_counter()
         self._threads = None if threads is None else whole_number("threads", threads, 1)
@@ -71,7 +71,7 @@ class Executor:
         self.problem = problem
         self._source = chunked or MemorySource(
             Rows(problem.A, problem.b, problem.lower, problem.row_numbers, **extra),
-            min(_DEAR_CHUNKS, problem.A.shape[0] // _DEAR_ROWS) * has_dear_rows,
+            min(_EXPENSIVE_CHUNKS, problem.A.shape[0] // _EXPENSIVE_ROWS) * has_expensive_rows,
         )
         self.shape = self._source.shape
         self.in_this_process = not chunked and not self._cluster

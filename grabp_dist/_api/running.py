@@ -54,7 +54,7 @@ def run(
     stop: str = "rows",
     start: tuple[str, Any] = ("x0", None),
     extra: Mapping[str, Any] | None = None,
-    has_dear_rows: bool = False,
+    has_expensive_rows: bool = False,
 ) -> Result:
     """`start` is a name and a value. `system` and the last two are as `Executor` takes them."""
     started = time.perf_counter()
@@ -64,7 +64,7 @@ def run(
 
     with ExitStack() as stack:
         place = options.client, options.threads, options.memory_limit
-        executor = Executor(system, *place, extra, has_dear_rows)
+        executor = Executor(system, *place, extra, has_expensive_rows)
         stack.callback(executor.close)
         method = method_for(executor)
         if method._in_memory_only and not executor.in_this_process:

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._blocks.chunk import Chunk
-from grabp_dist._blocks.penalty_kernel import MAX, Terms
+from grabp_dist._blocks.penalty_kernel import Terms
 from grabp_dist._blocks.pricing import Price, Prices, Tally
 from grabp_dist._blocks.questions import Listing, Question
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.duality import balance_flaw
+from grabp_dist._core.loss import Loss
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import Picked
 from grabp_dist._core.types import Floats, Indices, Mask
@@ -46,7 +47,7 @@ class Account(NamedTuple):
         return bool((np.abs(gradient) <= max(tol, CANCELLED) * sizes).all())
 
     def flaw(
-        self, tally: Tally, penalty: int, objective: Objective, x: Floats, tol: float
+        self, tally: Tally, loss: Loss, objective: Objective, x: Floats, tol: float
     ) -> str | None:
         """Why the weights do not show that x is the best compromise; None if they do."""
         if objective.is_constant and not tally.broken_weight:
@@ -56,7 +57,7 @@ class Account(NamedTuple):
                 f"as shares of their rows' weights they add up to {self.shares:.3g}, and not to 1"
             )
         gradient, sizes, size = self._balance(tally, objective, x)
-        gap = self.whole_gap(tally) - CANCELLED * (penalty == MAX) * float(sizes @ np.abs(x))
+        gap = self.whole_gap(tally) - CANCELLED * loss.is_max * float(sizes @ np.abs(x))
         return balance_flaw(gradient, sizes, gap, size, tol)
 
     def _balance(
@@ -84,7 +85,7 @@ def places_in(chunk: Chunk, numbers: Indices) -> tuple[Mask, Indices]:
 @dataclass
 class Audit(Question[tuple[Prices, Account]]):
     price: Price
-    numbers: Indices  # rising. But for MAX, where a row may have a weight on each side, distinct.
+    numbers: Indices  # They rise. Only under `max` may a row have a weight on each side.
     duals: Floats
 
     @property

@@ -50,7 +50,7 @@ class Shortlist:
     total_rows: int
     seed: tuple[int, ...]
     chunks: int  # how many are asked
-    is_lavish: bool  # whether copies of rows are cheap, or need not be made
+    is_cheap_to_copy: bool  # whether copies of rows are cheap, or need not be made
     depth: float  # no hard row is offered that lies further inside
 
     def measured(

@@ -60,6 +60,21 @@ class Chunk:
             return self.rows
         return replace(self.rows, positions=np.arange(self.start, self.start + self.size))
 
+    @property
+    def hardened(self) -> "Chunk":
+        """The same rows, with every side hard that has a weight. It skips rows by those sides."""
+        return self if self.rows.weights is None else self._hardened
+
+    @cached_property
+    def _hardened(self) -> "Chunk":
+        rows = self.rows
+        above, below = rows.side_weights
+        upper = rows.upper if above.all() else np.where(above > 0, rows.upper, np.inf)
+        lower = rows.lower
+        if lower is not None and not below.all():
+            lower = np.where(below > 0, lower, -np.inf)
+        return Chunk(Rows(rows.A, upper, lower, rows.numbers), self.index, self.start)
+
     @cached_property
     def is_plain(self) -> bool:
         """Whether picked rows can be read in place, as quickly and to the same bits as a copy."""

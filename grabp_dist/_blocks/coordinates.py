@@ -6,17 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from grabp_dist._blocks.compensated import accurate_excess, accurate_products
-from grabp_dist._blocks.scaling import row_norms, scaled
+from grabp_dist._blocks.scaling import power_of_two, row_norms, scaled
+from grabp_dist._blocks.tolerance import side_scale
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 
 _ENTRIES_AT_ONCE = 2**19
-
-
-def power_of_two(values: Floats | float) -> Floats:
-    """The nearest, by which numbers are scaled without rounding."""
-    return np.asarray(np.exp2(np.round(np.log2(values))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,11 +132,11 @@ class Coordinates:
 
     def _tightened(self, rows: Rows, sides: list[Floats], moved: list[Floats]) -> list[Floats]:
         A = scaled(rows.A)
-        noise, units = EPSILON * row_norms(A, self.origin), np.minimum(1, row_norms(A))
+        noise, norms = EPSILON * row_norms(A, self.origin), row_norms(A)
         room = np.maximum(rows.upper - rows.lower_or_infinite, 0) / 4
         tightened = []
         for side, new, weights, sign in zip(sides, moved, rows.side_weights, (1, -1), strict=False):
-            allowed = self.tol * (units + np.where(np.isfinite(side), np.abs(side), 0))
+            allowed = self.tol * side_scale(norms, np.where(np.isfinite(side), side, 0))
             inwards = np.clip(self.margin * noise - allowed, 0, room)
             tightened.append(new - sign * np.where(weights == np.inf, inwards, 0))
         return tightened

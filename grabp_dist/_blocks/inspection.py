@@ -12,6 +12,7 @@ from grabp_dist._blocks.penalty_kernel import SLOPE, Terms
 from grabp_dist._blocks.pricing import Tally
 from grabp_dist._blocks.questions import Listing, Measure, Question
 from grabp_dist._blocks.scaling import row_norms, scaled
+from grabp_dist._blocks.tolerance import row_unit
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.rounding import ROUNDING
 from grabp_dist._core.rows import Picked, subsets
@@ -61,7 +62,7 @@ class Inspect(Question[Findings]):
     def combine(self, left: Findings, right: Findings) -> Findings:
         priced = None
         if self.terms and left.priced and right.priced:
-            tally = left.priced[0].merged(right.priced[0], self.terms.penalty)
+            tally = left.priced[0].merged(right.priced[0], self.terms.loss)
             priced = tally, left.priced[1].merged(right.priced[1])
         return Findings(
             max(left.violation, right.violation),
@@ -79,7 +80,7 @@ class Inspect(Question[Findings]):
             values = np.abs(A @ self.x)
             excess = distances[part] * lengths - ROUNDING * (values + row_norms(A, self.x))
             # Where all rows nearly meet, their data's own rounding would pass for a typical slack.
-            least = np.minimum(np.minimum(1, lengths), values)
+            least = np.minimum(row_unit(lengths), values)
             shares = excess / np.maximum(self.distance * row_norms(self.basis.image(A)), least)
             worst = max(worst, (float(shares.max()), int(chunk.numbers(part[shares.argmax()]))))
         return worst

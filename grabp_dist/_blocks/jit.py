@@ -49,6 +49,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, **OPTIONS)(function))
 
 
+def shared_with_kernels(function: Function) -> Function:
+    """A plain function, which kernels can inline too."""
+    return numba.extending.register_jitable(forceinline=True, **OPTIONS)(function)
+
+
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     """An operation for kernels, given by the LLVM code that it emits."""
     return numba.extending.intrinsic(definition)

@@ -15,6 +15,7 @@ from grabp_dist._blocks.row_ops import (
     raise_to_sizes,
     scaled_squares,
 )
+from grabp_dist._blocks.tolerance import side_scale
 from grabp_dist._core.rounding import ZERO_SIDE
 from grabp_dist._core.types import Floats, Indices
 
@@ -85,7 +86,7 @@ def sweep(
                 continue
 
             side, sign = (upper[i], 1.0) if over >= under else (lower[i], -1.0)
-            scale, judged = min(1.0, norm) + abs(side), excess
+            scale, judged = side_scale(norm, side), excess
             if excess <= tol * scale < excess + noise * norm:
                 # Rounding could hide a violation, so the row must hold in exact arithmetic too.
                 judged = max(excess, sign * exact_residual(A, due[k], x, side))
@@ -103,7 +104,7 @@ def sweep(
                 over > 0.0 and under > 0.0 and judged > 0.0
             ):  # crossed sides: the smaller violation counts as well
                 other = lower[i] if sign > 0.0 else upper[i]
-                relative = max(relative, min(over, under) / (min(1.0, norm) + abs(other)))
+                relative = max(relative, min(over, under) / side_scale(norm, other))
             factor = 1.0
             if unit:
                 factor = 1.0 / norm if norm > 0.0 else 0.0

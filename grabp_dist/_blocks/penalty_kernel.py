@@ -8,12 +8,13 @@ import numpy as np
 from grabp_dist._blocks.jit import inlined, kernel
 from grabp_dist._blocks.row_ops import add_row, add_sizes, dot_and_norm, scaled_squares
 from grabp_dist._blocks.simd import larger
+from grabp_dist._blocks.tolerance import row_unit, side_scale
 from grabp_dist._core.certificate import CANCELLED
+from grabp_dist._core.loss import Loss
 from grabp_dist._core.rounding import ZERO_SIDE
 from grabp_dist._core.types import Floats, Indices
 
-SUM, SQUARES, MAX = 0, 1, 2
-CODES = {"sum": SUM, "count": SUM, "squares": SQUARES, "max": MAX}
+_SUM, _SQUARES, _MAX = range(3)  # The loop over a tile is compiled once for each.
 SLOPE, BROKEN = 0, 1  # the rows of `marks`: each row's slope, and its violation if it is broken
 _TIED = 0.03  # of the level: rows that are nearer are no more important, or ties would be all
 _NEGLIGIBLE = 0.01  # of tol: a change to a row's slope that is not worth listing
@@ -28,13 +29,19 @@ Sides = tuple[Floats, Floats, Floats, Floats]  # upper, lower, and their weights
 
 
 class Terms(NamedTuple):
-    penalty: int
+    loss: Loss
     tol: float
-    column_weights: Floats  # by which a row's leverage is judged; empty if no sample is wanted
-    # For MAX, the weighted violation that is expected. Else how far a row's value may move.
+    # By these a row's leverage is judged. They are empty if no sample is wanted.
+    column_weights: Floats = np.zeros(0)
+    # Under `max`, the weighted violation that is expected. Else how far a row's value may move.
     level: float = 0.0
     cutoff: float = math.inf  # a side that is broken by more has been given up
     rounding: float = CANCELLED  # the share of a row's terms that the gap excuses
+
+
+@inlined
+def _kind(terms: Terms) -> int:
+    return _MAX if terms.loss.is_max else _SQUARES if terms.loss.power == 2 else _SUM
 
 
 @inlined
@@ -47,10 +54,10 @@ def _side(sides: Sides, i: int, k: int) -> tuple[float, float]:
 
 
 @inlined
-def _slope(penalty: int, weight: float, excess: float, allowance: float) -> float:
-    if penalty == SQUARES:
+def _slope(kind: int, weight: float, excess: float, allowance: float) -> float:
+    if kind == _SQUARES:
         return 2.0 * weight * max(excess, 0.0)
-    return weight if penalty == SUM and excess > allowance else 0.0
+    return weight if kind == _SUM and excess > allowance else 0.0
 
 
 @inlined
@@ -60,28 +67,28 @@ def _beyond_rounding(A: Any, i: int, x: Floats, side: float, excess: float, term
 
 
 @inlined
-def _price_sides(tile: Floats, terms: Terms, penalty: int, sign: float) -> None:
+def _price_sides(tile: Floats, terms: Terms, kind: int, sign: float) -> None:
     """One side of each row of a tile. No branch depends on the data, so it is vectorised."""
     tol, level, zero = terms.tol, terms.level, ZERO_SIDE if terms.tol > 0.0 else 0.0
     for j in range(_TILE):
         value, norm, side, weight = tile[_VALUE + j], tile[_NORM + j], tile[_SIDE + j], tile[_W + j]
         is_soft = (weight > 0.0) & (weight < math.inf) & (side < math.inf)
-        unit, excess = norm if norm < 1.0 else 1.0, sign * value - side if is_soft else -1.0
-        weight, scale = weight if is_soft else 0.0, unit + abs(side) if is_soft else 1.0
+        unit, excess = row_unit(norm), sign * value - side if is_soft else -1.0
+        weight, scale = weight if is_soft else 0.0, side_scale(norm, side) if is_soft else 1.0
         excess = 0.0 if (norm == 0.0) & (excess > 0.0) & (excess <= zero) else excess
         is_broken, violation = not excess <= tol * scale, 0.0 if excess < 0.0 else excess
         least = violation if violation < abs(value) + unit else abs(value) + unit
         tile[_LARGEST + j] = larger(tile[_LARGEST + j], excess)
         tile[_ROW_WEIGHT + j] = larger(tile[_ROW_WEIGHT + j], weight if is_broken else 0.0)
         tile[_BROKEN_BY + j] = larger(excess if is_broken else 0.0, tile[_BROKEN_BY + j])
-        if penalty == MAX:
+        if kind == _MAX:
             key = (excess - level / weight) / (norm if norm else 1.0)
             tile[_TOTAL + j] = larger(tile[_TOTAL + j], weight * violation)
             tile[_WINSORISED + j] = larger(tile[_WINSORISED + j], weight * least)
             tile[_DOUBT + j] = larger(tile[_DOUBT + j], weight * violation)
         else:
             is_soft &= excess <= terms.cutoff
-            if penalty == SQUARES:
+            if kind == _SQUARES:
                 reach = larger(level, 1e-12 * scale)
                 key = weight * reach / larger(-excess, reach) ** 2
                 slope, violation, least = 2.0 * weight * violation, violation**2, least**2
@@ -103,11 +110,11 @@ def _unavoidable(
 ) -> float:
     """Where the sides cross by less than the rule allows, the part of the gap that every x has."""
     (upper, above), (lower, below) = _side(sides, i, 0), _side(sides, i, 1)
-    if not (terms.penalty == SUM and upper + lower < 0.0 < min(above, below) < math.inf):
+    if not (_kind(terms) == _SUM and upper + lower < 0.0 < min(above, below) < math.inf):
         return 0.0
     total = 0.0
     for excess, side, weight in (value - upper, upper, above), (-value - lower, lower, below):
-        if excess > terms.tol * (min(1.0, norm) + abs(side)):
+        if excess > terms.tol * side_scale(norm, side):
             return 0.0
         part = _beyond_rounding(A, i, x, side, excess, terms)
         total += part if weight < math.inf else -abs(part)
@@ -123,9 +130,9 @@ def _with_gap(
         side, weight = _side(sides, i, k)
         excess = (-value if k else value) - side
         if 0.0 < weight < math.inf and excess > 0.0:
-            if terms.penalty == MAX:
+            if _kind(terms) == _MAX:
                 gap = max(gap, weight * _beyond_rounding(A, i, x, side, excess, terms))
-            elif excess <= min(terms.cutoff, terms.tol * (min(1.0, norm) + abs(side))):
+            elif excess <= min(terms.cutoff, terms.tol * side_scale(norm, side)):
                 gap += weight * _beyond_rounding(A, i, x, side, excess, terms)
     return gap - _unavoidable(A, sides, i, x, value, norm, terms)
 
@@ -146,13 +153,13 @@ def price(
 ) -> tuple[int, float, float, float, float, float, float]:
     """Adds the penalty's gradient and its terms' sizes to `sums`, and fills `keys` and `marks`.
 
-    For MAX a row's key is its distance past the level. Otherwise it is its importance: its
+    Under `max` a row's key is its distance past the level. Otherwise it is its importance: its
     leverage, over its distance from the nearest kink. `tile` starts as zeros.
 
     Returns a row that is not finite, or -1; and then the numbers of a `Tally`.
     """
     rows, gradient, sizes, gap, broken = sides[0].size, sums[0], sums[1], 0.0, 0.0
-    is_max = terms.penalty == MAX
+    is_max = _kind(terms) == _MAX
     for start in range(0, rows, _TILE):
         count, pulls = min(_TILE, rows - start), 0
         for j in range(count):
@@ -166,11 +173,11 @@ def price(
             for j in range(count):
                 tile[_SIDE + j], tile[_W + j] = sign * own[j], weights[j]
             if is_max:
-                _price_sides(tile, terms, MAX, sign)
-            elif terms.penalty == SQUARES:
-                _price_sides(tile, terms, SQUARES, sign)
+                _price_sides(tile, terms, _MAX, sign)
+            elif _kind(terms) == _SQUARES:
+                _price_sides(tile, terms, _SQUARES, sign)
             else:
-                _price_sides(tile, terms, SUM, sign)
+                _price_sides(tile, terms, _SUM, sign)
         for j in range(count):
             i, key, norm = start + j, tile[_KEY + j], tile[_NORM + j]
             if tile[_DOUBT + j] > gap * is_max:
@@ -212,8 +219,8 @@ def account(
     """What dual weights on some rows add to the `sums` of `price`, and to its gap.
 
     A row's whole weight is the penalty's slope at x plus its dual, as far as its sides can bear it.
-    Duals that come `with_slopes` are rewritten without them. For MAX, the second result is the sum
-    of the soft sides' weights as shares of their own, and the gap lacks the level.
+    Duals that come `with_slopes` are rewritten without them. Under `max`, the second result is the
+    sum of the soft sides' weights as shares of their own, and the gap lacks the level.
     """
     gap, shares = 0.0, 0.0
     for place in range(picks.size):
@@ -223,14 +230,14 @@ def account(
         slope = 0.0
         for k, (side, weight) in enumerate(((upper, above), (lower, below))):
             if 0.0 < weight < math.inf:
-                allowance = terms.tol * (min(1.0, norm) + abs(side))
-                part = _slope(terms.penalty, weight, (-value if k else value) - side, allowance)
+                allowance = terms.tol * side_scale(norm, side)
+                part = _slope(_kind(terms), weight, (-value if k else value) - side, allowance)
                 slope += -part if k else part
         y = duals[place] if with_slopes else duals[place] + slope
-        if terms.penalty == SUM:
+        if _kind(terms) == _SUM:
             y = min(max(y, -below), above)
         y = min(max(y, -math.inf if below else 0.0), math.inf if above else 0.0)
-        if not norm > 0.0 and terms.penalty != MAX:
+        if not norm > 0.0 and _kind(terms) != _MAX:
             y = slope
         if abs(y - slope) <= _NEGLIGIBLE * min(terms.tol, 1e-8) * abs(slope) * with_slopes:
             duals[place] = 0.0
@@ -241,9 +248,9 @@ def account(
         on_upper, gap = max(y, 0.0), gap + _unavoidable(A, sides, i, x, value, norm, terms)
         if upper + lower < 0.0 and above and below and min(above, below) < math.inf:
             # Both of two crossed sides are broken at once.
-            if terms.penalty == SUM:
+            if _kind(terms) == _SUM:
                 on_upper = min(above, y + below)
-            elif terms.penalty == SQUARES:
+            elif _kind(terms) == _SQUARES:
                 both = (y / below - 2.0 * (upper + lower)) / (1.0 / above + 1.0 / below)
                 on_upper = max(on_upper, both)
         for k, (side, weight) in enumerate(((upper, above), (lower, below))):
@@ -252,9 +259,9 @@ def account(
             part, excess = on_upper - y * k, (-value if k else value) - side
             if weight == math.inf:
                 gap += part * abs(_beyond_rounding(A, i, x, side, excess, terms))
-            elif terms.penalty == MAX:
+            elif _kind(terms) == _MAX:
                 gap, shares = gap - part * excess, shares + part / weight
-            elif terms.penalty == SQUARES:
+            elif _kind(terms) == _SQUARES:
                 surplus = _beyond_rounding(
                     A, i, x, side, max(excess, 0.0) - part / (2.0 * weight), terms
                 )
@@ -263,6 +270,6 @@ def account(
                 )
             else:
                 # `price` has counted a side that is passed by less than the rule allows.
-                is_broken = excess > terms.tol * (min(1.0, norm) + abs(side))
+                is_broken = excess > terms.tol * side_scale(norm, side)
                 gap += (weight * is_broken - part) * _beyond_rounding(A, i, x, side, excess, terms)
     return gap, shares

@@ -1,21 +1,20 @@
 """The scan of `relax`, whose answer is small however many rows are broken."""
 
-import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Shortlist, largest_keys
 from grabp_dist._blocks.chunk import Chunk
-from grabp_dist._blocks.penalty_kernel import BROKEN, MAX, SLOPE, Terms
+from grabp_dist._blocks.penalty_kernel import BROKEN, SLOPE, Terms
 from grabp_dist._blocks.questions import ByBlock, Measure, Question, Residual, Survey
 from grabp_dist._blocks.trail import Position
-from grabp_dist._core.rows import Picked, subsets
+from grabp_dist._core.loss import Loss
+from grabp_dist._core.rows import Picked, is_among, subsets, take_rows
 from grabp_dist._core.types import Floats, Indices
 
 _WORST = 15
-_FAVOUR = 1e9
 
 
 class SoftSample(NamedTuple):
@@ -34,13 +33,16 @@ class SoftSample(NamedTuple):
         if len(self.priorities) <= size:
             return self
         keep, threshold = _highest(self.priorities, size)
-        importances, priorities, thresholds, slopes = (field[keep] for field in self[1:])
+        importances, priorities, thresholds, slopes = (values[keep] for values in self[1:])
         thresholds = np.maximum(thresholds, threshold)
         return SoftSample(subsets(self.parts, keep), importances, priorities, thresholds, slopes)
 
     @property
-    def multiples(self) -> Floats:
+    def sampling_weights(self) -> Floats:
         return np.fmax(1, self.thresholds / self.importances)
+
+
+_NO_SAMPLE = SoftSample([], *np.zeros((4, 0)))
 
 
 class Tally(NamedTuple):
@@ -62,8 +64,8 @@ class Tally(NamedTuple):
         violated.sort(kind="stable")  # which takes one look at rows that are in order
         return violated
 
-    def merged(self, later: "Tally", penalty: int) -> "Tally":
-        total = max if penalty == MAX else operator.add
+    def merged(self, later: "Tally", loss: Loss) -> "Tally":
+        total = loss.total
         return Tally(
             total(self.penalty, later.penalty),
             total(self.winsorised, later.winsorised),
@@ -91,7 +93,6 @@ class Price(Question[Prices]):
     shortlist: Shortlist | None = None  # without which no rows come back
     sample_size: int = 0
     listing: bool = False
-    favourites: Indices | None = None  # rising. If given, they and broken rows are drawn first.
 
     @property
     def x(self) -> Floats:
@@ -113,21 +114,21 @@ class Price(Question[Prices]):
         elif chunk.has_hard_sides:
             residual = self.measure.answer(chunk, position)
         residual = residual._replace(read=chunk.size)
-        if self.shortlist and self.terms.penalty == MAX:  # every side is hard, at the level
+        if self.shortlist and self.terms.loss.is_max:  # every side is hard, at the level
             distances = keys if distances is None else np.maximum(keys, distances)
         if self.shortlist and distances is not None:
             candidates = self.shortlist.of(chunk, distances, bool(distances.max() > 0))
         tally = Tally(*totals, sums, broken, worst)
-        return Prices(residual, candidates, tally, self._sample(chunk, keys, marks))
+        return Prices(residual, candidates, tally, self._sample(chunk, keys, marks[SLOPE]))
 
     def combine(self, left: Prices, right: Prices) -> Prices:
-        tally = left.tally.merged(right.tally, self.terms.penalty)
+        tally = left.tally.merged(right.tally, self.terms.loss)
         if not self.shortlist:
             return left._replace(residual=left.residual.merged(right.residual), tally=tally)
         fields = map(np.concatenate, zip(left.sample[1:], right.sample[1:], strict=True))
         sample = SoftSample(left.sample.parts + right.sample.parts, *fields)
         residual, size = left.residual.merged(right.residual), self.sample_size
-        if not self.shortlist.is_lavish:
+        if not self.shortlist.is_cheap_to_copy:
             # Copies wait at every level of the tree, so each level keeps little over its share.
             sizes = len(left.sample.priorities), len(right.sample.priorities)
             size = min(size, max(*sizes, self._share(residual.read)))
@@ -142,26 +143,49 @@ class Price(Question[Prices]):
         assert self.shortlist
         return 3 * self.sample_size * rows // self.shortlist.total_rows
 
-    def _sample(self, chunk: Chunk, importances: Floats, marks: Floats) -> SoftSample:
+    def _sample(self, chunk: Chunk, importances: Floats, slopes: Floats) -> SoftSample:
         if not (self.shortlist and self.sample_size):
-            return SoftSample([], np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
+            return _NO_SAMPLE
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
         usual = max(chunk.size, self.shortlist.total_rows // self.shortlist.chunks)
         size = min(self.sample_size, max(self._share(chunk.size), usual // 8, 64))
-        size = self.sample_size if self.shortlist.is_lavish else size
+        size = self.sample_size if self.shortlist.is_cheap_to_copy else size
         uniforms = np.random.default_rng([*self.shortlist.seed, chunk.index, 1]).random(chunk.size)
         with np.errstate(all="ignore"):
-            if self.favourites is not None:
-                numbers = chunk.numbers(np.arange(chunk.size))
-                first, last = self.favourites.searchsorted([numbers.min(), numbers.max() + 1])
-                is_favoured = np.isin(numbers, self.favourites[first:last]) | (marks[BROKEN] != 0)
-                importances[is_favoured] *= _FAVOUR
             priorities = importances / uniforms
         keep, threshold = _highest(priorities, size)
         picks = np.flatnonzero(keep)
         thresholds = np.full(len(picks), threshold)
-        fields = importances[picks], priorities[picks], thresholds, marks[SLOPE, picks]
+        fields = importances[picks], priorities[picks], thresholds, slopes[picks]
         return SoftSample([chunk.lend(picks)], *fields)
+
+
+@dataclass
+class PriceFew(Price):
+    """The same where few soft sides are broken. They are skipped and offered as hard ones are."""
+
+    held: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # These are not offered.
+
+    def answer(self, chunk: Chunk, position: Position) -> Prices:
+        assert self.shortlist
+        hardened = chunk.hardened
+        measure = Measure(self.x, self.measure.tol)
+        swept, distances = self.shortlist.measured(measure, hardened, position)
+        # A row that is clearly met adds nothing to any sum. A zero row has no distance.
+        near = np.flatnonzero((distances >= -position.noise) | (hardened.norms == 0))
+        prices = self._of_rows(chunk, near, position)
+        distances[near[is_among(chunk.numbers(near), self.held)]] = -np.inf
+        offered = self.shortlist.of(chunk, distances, swept.largest > 0)
+        residual = prices.residual._replace(read=swept.read)
+        return prices._replace(residual=residual, candidates=offered)
+
+    def _of_rows(self, chunk: Chunk, picks: Indices, position: Position) -> Prices:
+        if not len(picks):
+            tally = Tally(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, np.zeros((2, len(self.x))), [], [])
+            return Prices(_unbroken(chunk), NO_CANDIDATES, tally, _NO_SAMPLE)
+        rows = replace(take_rows(chunk.rows, picks), numbers=chunk.numbers(picks))
+        question = Price(self.measure, self.terms, listing=self.listing)
+        return question.answer(Chunk(rows, chunk.index, chunk.start), position)
 
 
 def _highest(priorities: Floats, size: int) -> tuple[np.ndarray, float]:

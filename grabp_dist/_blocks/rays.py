@@ -11,6 +11,7 @@ from grabp_dist._blocks.questions import Question
 from grabp_dist._blocks.scaling import reciprocal, row_norms
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.duality import Slope
+from grabp_dist._core.loss import SUM, Loss
 from grabp_dist._core.rounding import ROUNDING
 from grabp_dist._core.types import Floats
 
@@ -21,9 +22,10 @@ class RayScan(Question[tuple[Slope, Candidates]]):
 
     ray: Floats
     tol: float
-    penalty: str = "sum"
+    loss: Loss = SUM
     shortlist: Shortlist | None = None
     basis: Basis | None = None  # in which a.d is measured too, if columns are nearly dependent
+    offers_soft_rows: bool = False
 
     def answer(self, chunk: Chunk, position: Position) -> tuple[Slope, Candidates]:
         chunk.check()
@@ -41,16 +43,16 @@ class RayScan(Question[tuple[Slope, Candidates]]):
             rounding = ROUNDING * row_norms(A, self.ray)
             doubt = np.minimum(doubt, length * row_norms(self.basis.image(A)) + rounding)
         rates[leaving[rates[leaving] <= doubt]] = 0
-        hard = (weights == np.inf) | (self.penalty == "squares") & (weights > 0)
+        hard = (weights == np.inf) | self.loss.is_squared & (weights > 0)
         stopping = np.flatnonzero(hard & ~(rates <= 0))
         prices = weights[~hard] * np.maximum(rates[~hard], 0)
         slope = Slope(
             int(chunk.numbers(stopping[0])) if len(stopping) else None,
-            float(prices.max(initial=0) if self.penalty == "max" else prices.sum()),
+            float(prices.max(initial=0) if self.loss.is_max else prices.sum()),
         )
         if self.shortlist is None:
             return slope, NO_CANDIDATES
-        offered = (weights == np.inf) | (self.penalty == "max") & (weights > 0)
+        offered = (weights == np.inf) | self.offers_soft_rows & (weights > 0)
         distances = np.where(offered, rates * reciprocal(chunk.norms), -np.inf)
         return slope, self.shortlist.of(chunk, distances, bool((distances > 0).any()))
 
@@ -58,6 +60,6 @@ class RayScan(Question[tuple[Slope, Candidates]]):
         self, left: tuple[Slope, Candidates], right: tuple[Slope, Candidates]
     ) -> tuple[Slope, Candidates]:
         (row, price), (later_row, later_price) = left[0], right[0]
-        price = max(price, later_price) if self.penalty == "max" else price + later_price
+        price = self.loss.total(price, later_price)
         offered = self.shortlist.merged(left[1], right[1]) if self.shortlist else NO_CANDIDATES
         return Slope(later_row if row is None else row, price), offered

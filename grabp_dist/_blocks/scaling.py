@@ -19,6 +19,11 @@ def reciprocal(values: Floats) -> Floats:
     return np.where(np.isfinite(inverse), inverse, 0.0)
 
 
+def power_of_two(values: Floats | float) -> Floats:
+    """The nearest, by which numbers are scaled without rounding."""
+    return np.asarray(np.exp2(np.rint(np.log2(values))))
+
+
 @singledispatch
 def scaled(A: Matrix, rows: Floats | None = None, columns: Floats | None = None) -> Matrix:
     """A float64 copy of diag(rows) A diag(columns)."""
@@ -81,9 +86,10 @@ def column_squares(A: Matrix, rows: Floats) -> Floats:
     return total
 
 
-def column_maxima(A: Matrix, skipped: Mask) -> Floats:
+def column_maxima(A: Matrix, skipped: Mask | None = None) -> Floats:
     """The size of each column's largest entry, in a float64 matrix less some of its rows."""
     largest = np.zeros(A.shape[1])
+    skipped = np.zeros(A.shape[0], bool) if skipped is None else skipped
     kernels.column_maxima(as_operand(A), skipped, largest)
     return largest
 

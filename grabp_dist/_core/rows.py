@@ -128,10 +128,22 @@ class Picked:
         return Picked, self._copied()
 
 
+def every_row(rows: Rows) -> Picked:
+    return Picked(rows, np.arange(len(rows.upper)), rows.known_numbers, True)
+
+
 def subsets(parts: Sequence[Picked], wanted: Mask) -> list[Picked]:
     """`wanted` has an entry for each row of each part."""
     masks = np.split(wanted, np.cumsum([len(part.picks) for part in parts])[:-1])
     return [part.subset(mask) for part, mask in zip(parts, masks, strict=False) if mask.any()]
+
+
+def is_among(numbers: Indices, others: Indices) -> Mask:
+    """`np.isin` takes ten times as long, for it does not use that both come in sorted runs."""
+    if not len(others):
+        return np.zeros(len(numbers), bool)
+    others = np.sort(others, kind="stable")
+    return np.asarray(others.take(others.searchsorted(numbers), mode="clip") == numbers)
 
 
 def gather(parts: Sequence[Picked]) -> Rows:

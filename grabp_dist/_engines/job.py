@@ -3,7 +3,6 @@
 import time
 from typing import Any, Protocol, TypeVar
 
-from grabp_dist._core.certificate import Certificate
 from grabp_dist._core.result import Status
 from grabp_dist._engines.protocol import Engine
 
@@ -19,11 +18,11 @@ class Listener(Protocol):
         """Returns once the news has been dealt with."""
 
 
-class Finished(Exception):
-    """Ends a run from any depth."""
+class Stopped(Exception):
+    """Ctrl-C or the time limit ends a run from any depth. Every other outcome is returned."""
 
-    def __init__(self, status: Status, message: str, certificate: Certificate | None = None):
-        self.status, self.message, self.certificate = status, message, certificate
+    def __init__(self, status: Status, message: str):
+        self.status, self.message = status, message
 
 
 class Watch:
@@ -36,9 +35,9 @@ class Watch:
 
     def poll(self) -> None:
         if self.listener.interrupted():
-            raise Finished(Status.INTERRUPTED, "Interrupted.")
+            raise Stopped(Status.INTERRUPTED, "Interrupted.")
         if time.perf_counter() >= self.deadline:
-            raise Finished(Status.TIME_LIMIT, "Out of time, with no verdict. Raise time_limit.")
+            raise Stopped(Status.TIME_LIMIT, "Out of time, with no verdict. Raise time_limit.")
 
 
 class Job(Protocol[Outcome]):

@@ -20,7 +20,7 @@ from grabp_dist._blocks.trail import Position, Trail
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.rows import Picked, Rows
 from grabp_dist._core.types import Indices, Matrix
-from grabp_dist._engines.stock import NO_ROWS, Stock
+from grabp_dist._engines.cache import NO_ROWS, ChunkCache
 from grabp_dist._engines.tree import Tree
 
 Leaves = Sequence[tuple[int, int]]
@@ -61,7 +61,7 @@ class Shard:
         columns: int,
         threads: int,
         readers: int,
-        stock: Stock,
+        cache: ChunkCache,
         chunk_bytes: int,
         poll: Callable[[], None],
         report: Callable[[tuple[int, int], int], None] | None = None,
@@ -72,14 +72,14 @@ class Shard:
         fingerprints for comparison.
         """
         self.supplies: dict[int, Supply] = {}
-        self.stock, self._chunk_bytes = stock, chunk_bytes
+        self.cache, self._chunk_bytes = cache, chunk_bytes
         self._trail = Trail(columns)
         self._threads, self._readers, self._poll = threads, readers, poll
         self._moves, self._report = report is not None, report or Fingerprints().check
         self._pool = ThreadPoolExecutor(max(threads, readers), "grabp")
         self._cores = threading.Semaphore(threads)
         self._seconds: dict[type, float] = {}
-        self._coordinates: Coordinates | None = None  # of the chunks in stock
+        self._coordinates: Coordinates | None = None  # of the chunks in cache
         self._reloads = False  # whether even the chunks that are kept may be loaded twice
 
     def answer(self, question: Question[Answer], leaves: Leaves, total: int) -> Tree[Answer]:
@@ -93,7 +93,7 @@ class Shard:
                 tree.add_leaf(leaf, 0.0 if k else self._room(question))
         elif isinstance(question, Trim):
             for leaf, index in leaves:
-                self.stock.trim(index, *question.parcels.get(index, [NO_ROWS]))
+                self.cache.trim(index, *question.parcels.get(index, [NO_ROWS]))
                 tree.add_leaf(leaf, None)
         elif isinstance(question, AboutRows):
             self._ask_rows(question, leaves, tree)
@@ -103,28 +103,28 @@ class Shard:
 
     def drop(self, index: int) -> None:
         self.supplies.pop(index, None)
-        self.stock.drop(index)
+        self.cache.drop(index)
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
-        self.stock.clear()
+        self.cache.clear()
         self.supplies.clear()
 
     def _change_coordinates(self, coordinates: Coordinates | None) -> None:
         """Chunks that were kept will now be loaded again, and must not have changed."""
-        for index, chunk in self.stock.chunks.items():
+        for index, chunk in self.cache.chunks.items():
             if self.supplies[index].may_change and not (self._moves or self._reloads):
                 self._report(_span(chunk), _fingerprint(chunk.rows))
-        self.stock.clear()
+        self.cache.clear()
         self._coordinates, self._reloads = coordinates, True
 
     def _ask_chunks(self, question: Question[Answer], leaves: Leaves, tree: Tree[Answer]) -> None:
-        x, kept = getattr(question, "x", None), self.stock.chunks
+        x, kept = getattr(question, "x", None), self.cache.chunks
         position = _NOWHERE if x is None else self._trail.visit(x)
         leaving = question if isinstance(question, Leaving) else None
         if share := question.share:
             share = min(1, OFFERS_LEFT * share) if leaving else OFFERS_SENT * share
-            self.stock.reserve(share * self._chunk_bytes * len(leaves))
+            self.cache.reserve(share * self._chunk_bytes * len(leaves))
         streaming = len(kept) < len(self.supplies) and any(
             index not in kept and not self._is_resident(index) for _, index in leaves
         )
@@ -135,7 +135,7 @@ class Shard:
         def ask(leaf: int, chunk: Chunk) -> None:
             answer = question.answer(chunk, position)
             if leaving:
-                self.stock.hold(chunk, *leaving.parcels.get(chunk.index, [NO_ROWS]))
+                self.cache.hold(chunk, *leaving.parcels.get(chunk.index, [NO_ROWS]))
                 if isinstance(leaving.question, Listing):  # so none of its rows will be outbid
                     self._leave(answer, [(chunk.start, chunk.index)])
             tree.add_leaf(leaf, answer)
@@ -168,17 +168,17 @@ class Shard:
             for k, part in enumerate(answer):
                 if len(positions := part.positions):
                     start, index = starts[bisect(starts, (positions[0], math.inf)) - 1]
-                    self.stock.add(index, part.parent.A, part.picks, positions - start)
+                    self.cache.add(index, part.parent.A, part.picks, positions - start)
                 answer[k] = replace(part, parent=part.parent.without_columns())
 
     def _ask_rows(self, question: AboutRows[Answer], leaves: Leaves, tree: Tree[Answer]) -> None:
         if question.scratch_bytes:
-            self.stock.reserve(question.scratch_bytes)
+            self.cache.reserve(question.scratch_bytes)
 
         def work(queue: Iterable[tuple[int, int]]) -> float:
             for leaf, index in queue:
                 picks, *values = question.parcels[index]
-                A, places = self.stock.find(index, picks) or self._fetch(index, picks)
+                A, places = self.cache.find(index, picks) or self._fetch(index, picks)
                 tree.add_leaf(leaf, question.of_rows(A, places, tuple(values), self._poll))
             return 0.0
 
@@ -187,19 +187,19 @@ class Shard:
     def _fetch(self, index: int, picks: Indices) -> tuple[Matrix, Indices]:
         """Rows that were left with another holder, or for which there has been no room."""
         self._poll()
-        wanted = np.union1d(self.stock.held(index), picks)
-        chunk = self.stock.chunks.get(index) or self._load(index)
-        A, held = self.stock.hold(chunk, wanted)
+        wanted = np.union1d(self.cache.held(index), picks)
+        chunk = self.cache.chunks.get(index) or self._load(index)
+        A, held = self.cache.hold(chunk, wanted)
         return A, picks if held is None else held.searchsorted(picks)
 
     def _room(self, question: Room) -> float:
         index = next(iter(self.supplies))
         if (
             self._is_resident(index)
-            and (self.stock.chunks.get(index) or self._load(index)).is_plain
+            and (self.cache.chunks.get(index) or self._load(index)).is_plain
         ):
             return math.inf
-        return max(0.0, self.stock.room - question.scratch_bytes)
+        return max(0.0, self.cache.room - question.scratch_bytes)
 
     def _share(self, work: Callable[[Any], float], leaves: Sequence[Any], workers: int) -> float:
         """Run `work` on several threads, this one included. Returns the time of the slowest."""
@@ -227,7 +227,7 @@ class Shard:
             given.check()
             rows = self._coordinates.rows(given.rows, int(given.numbers(0)))
             chunk = Chunk(rows, index, supply.start)
-        self.stock.offer(chunk, self._is_resident(index))
+        self.cache.offer(chunk, self._is_resident(index))
         if supply.may_change and (self._moves or not chunk.kept or self._reloads):
             self._report(_span(chunk), _fingerprint(given.rows))
         return chunk

@@ -6,10 +6,10 @@ from contextlib import AbstractContextManager, closing, nullcontext
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._core.cgroups import usable_cpus
 from grabp_dist._core.rows import Rows, RowSource
+from grabp_dist._engines.cache import ChunkCache
 from grabp_dist._engines.memory_source import MemorySource, layout_of
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._engines.shard import Shard, Supply
-from grabp_dist._engines.stock import Stock
 
 _READ_AHEAD = 1
 
@@ -41,8 +41,8 @@ class ThreadEngine:
         self._held: Rows | None = None
         readers, room = plan_streaming(threads, layout.chunk_bytes, memory)
         # A transient source makes its chunks from the user's array, which is not to be copied.
-        stock = Stock(room, lambda: not getattr(source, "is_transient", False))
-        self._shard = Shard(layout.columns, threads, readers, stock, layout.chunk_bytes, poll)
+        cache = ChunkCache(room, lambda: not getattr(source, "is_transient", False))
+        self._shard = Shard(layout.columns, threads, readers, cache, layout.chunk_bytes, poll)
         may_change = getattr(source, "may_change", False)
         for index, start in enumerate(layout.edges[:-1].tolist()):
             if bounds is not None and start == layout.rows:

@@ -2,38 +2,36 @@
 
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from grabp_dist._core.certificate import Certificate
+from grabp_dist._core.loss import LOSSES
 from grabp_dist._core.memory import memory_budget
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
-from grabp_dist._engines.job import Finished
+from grabp_dist._engines.job import Stopped
 from grabp_dist._methods.blas import single_threaded_blas
-from grabp_dist._methods.exact.effort import Effort
-from grabp_dist._methods.refinement.call import Call
+from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.refinement.loop import Refinement
-from grabp_dist._methods.run import Method, Run, stalled
-
-PENALTIES = ("sum", "squares", "max", "count")
+from grabp_dist._methods.run import Method, Outcome, Run, stalled
+from grabp_dist._methods.working_set.task import Task
 
 
 @dataclass(frozen=True)
 class WorkingSet(Method):
-    """GRABP on a working set of rows, with an exact finish that can prove infeasibility."""
+    """GRABP on a working set of rows, and then exact solvers that can prove infeasibility."""
 
-    def _drive(self, run: Run) -> None:
-        Refinement(run, Call.any_point(run.layout.columns)).pursue()
+    def _drive(self, run: Run) -> Outcome:
+        return Refinement(run, Task.any_point(run.layout.columns)).outcome()
 
 
 @dataclass(frozen=True)
 class Nearest(Method):
     _if_cut_short = "x is not the nearest point."
 
-    def _drive(self, run: Run) -> None:
-        Refinement(run, Call.nearest_point(run.x0)).pursue()
+    def _drive(self, run: Run) -> Outcome:
+        return Refinement(run, Task.nearest_point(run.x0)).outcome()
 
 
 @dataclass(frozen=True)
@@ -42,29 +40,31 @@ class Minimize(Method):
 
     _if_cut_short = "x is not the optimum, and may break rows."
 
-    def _drive(self, run: Run) -> None:
-        Refinement(run, Call(self.objective, optimises=True)).pursue()
+    def _drive(self, run: Run) -> Outcome:
+        return Refinement(run, Task(self.objective, optimises=True)).outcome()
 
-    def _unconstrained(self, run: Run) -> Finished:
-        from grabp_dist._methods.exact.convexity import made_convex
-        from grabp_dist._methods.exact.proofs.ray import Ray
-        from grabp_dist._methods.exact.unconstrained import TOO_FLAT, unconstrained_optimum
+    def _unconstrained(self, run: Run) -> Outcome:
+        from grabp_dist._methods.solvers.convexity import made_convex
+        from grabp_dist._methods.solvers.proofs.ray import Ray
+        from grabp_dist._methods.solvers.unconstrained import TOO_FLAT, unconstrained_optimum
 
-        state, evidence = run.state, dict[str, Any]()
-        objective = self.objective
-        run.findings = lambda x, end: {"objective": objective.at(x), **evidence}
-        objective = made_convex(objective, run.poll, run.memory_limit)
-        with single_threaded_blas(), closing(Effort(1, run.poll)) as effort:
-            effort.memory = memory_budget(run.memory_limit)
-            found = unconstrained_optimum(objective, state.x, state.rule.tol, effort)
-        if found is None:
-            return stalled(TOO_FLAT)
+        state, found = run.state, None
+        try:
+            objective = made_convex(self.objective, run.poll, run.memory_limit)
+            with single_threaded_blas(), closing(Effort(1, run.poll)) as effort:
+                effort.memory = memory_budget(run.memory_limit)
+                found = unconstrained_optimum(objective, state.x, state.rule.tol, effort)
+            end = stalled(TOO_FLAT)
+        except Stopped as stop:
+            end = Outcome.of_stop(stop)
         if isinstance(found, Ray):
-            evidence["ray"] = found.direction / np.abs(found.direction).max()
-            return Finished(Status.UNBOUNDED, "There are no constraints.")
-        state.x = state.best_x = found
-        evidence["duals"] = Certificate(np.zeros(0, np.int64), np.zeros(0))
-        return Finished(Status.OPTIMAL, "There are no constraints, and x is of least cost.")
+            ray = found.direction / np.abs(found.direction).max()
+            end = Outcome(Status.UNBOUNDED, "There are no constraints.", fields={"ray": ray})
+        elif found is not None:
+            state.x = state.best_x = found
+            end = Outcome(Status.OPTIMAL, "There are no constraints, and x is of least cost.")
+            end = end.extended(duals=Certificate(np.zeros(0, np.int64), np.zeros(0)))
+        return end.extended(objective=self.objective.at(state.best_x))
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,8 @@ class Relax(Minimize):
     _if_cut_short = "x is the best compromise so far."
     _if_infeasible = "These rows are hard; give one of them a finite weight."
 
-    def _drive(self, run: Run) -> None:
-        Refinement(run, Call(self.objective, self.penalty, optimises=True)).pursue()
+    def _drive(self, run: Run) -> Outcome:
+        return Refinement(run, Task(self.objective, LOSSES[self.penalty], optimises=True)).outcome()
 
-    def _unconstrained(self, run: Run) -> Finished:
-        end, findings = super()._unconstrained(run), run.findings
-        run.findings = lambda x, end: findings(x, end) | {"violated": np.zeros(0, np.int64)}
-        return end
+    def _unconstrained(self, run: Run) -> Outcome:
+        return super()._unconstrained(run).extended(violated=np.zeros(0, np.int64))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._blocks.questions import Answer, Digest, Measure, Question, Residual, Survey
-from grabp_dist._core.certificate import certificate_of, flaw
+from grabp_dist._core.certificate import Certificate, certificate_of, flaw
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.result import HISTORY_FIELDS, Progress, Result, StageProgress, Status, counted
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices
-from grabp_dist._engines.job import Finished, Watch
+from grabp_dist._engines.job import Stopped, Watch
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods.stopping import Rule
 
@@ -61,6 +61,28 @@ class Limits:
     save: bool = False
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """How a method has ended. Its x is the best one in the run's state."""
+
+    status: Status
+    message: str
+    certificate: Certificate | None = None
+    fields: dict[str, Any] = field(default_factory=dict)  # These are further ones of the result.
+
+    @classmethod
+    def of_stop(cls, stop: Stopped) -> "Outcome":
+        return cls(stop.status, stop.message)
+
+    @property
+    def has_point(self) -> bool:
+        return self.status in (Status.FEASIBLE, Status.OPTIMAL, Status.UNBOUNDED)
+
+    def extended(self, remark: str = "", **fields: Any) -> "Outcome":
+        message = f"{self.message} {remark}" if remark else self.message
+        return Outcome(self.status, message, self.certificate, self.fields | fields)
+
+
 class Method:
     """The base of the public method classes."""
 
@@ -68,12 +90,11 @@ class Method:
     _if_cut_short = "Pass x as x0 to go on from it."
     _if_infeasible = "There may be others; `relax` finds the best compromise."
 
-    def _drive(self, run: "Run") -> None:
-        """Iterate until something raises `Finished`."""
+    def _drive(self, run: "Run") -> Outcome:
         raise NotImplementedError
 
-    def _unconstrained(self, run: "Run") -> Finished:
-        return Finished(Status.FEASIBLE, "There are no constraints.")
+    def _unconstrained(self, run: "Run") -> Outcome:
+        return Outcome(Status.FEASIBLE, "There are no constraints.")
 
     def _keep(self, **checked: object) -> None:
         """Store checked values, as plain Python numbers, in the frozen fields."""
@@ -98,15 +119,16 @@ class Solve:
         try:
             with np.errstate(all="ignore"):  # overflow is looked for where it matters
                 run.identify()
-                if not engine.layout.chunks:
+                if engine.layout.chunks:
+                    end = self.method._drive(run)
+                else:
                     run.state.best_violation = 0.0
-                    raise self.method._unconstrained(run)
-                self.method._drive(run)
-        except Finished as end:
-            if end.status in (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT):
-                end.message += f" {self.method._if_cut_short}"
-            return run.result(end)
-        raise AssertionError("a method returned without an outcome")
+                    end = self.method._unconstrained(run)
+        except Stopped as stop:
+            end = Outcome.of_stop(stop)
+        if end.status in (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT):
+            end = end.extended(self.method._if_cut_short)
+        return run.result(end)
 
 
 class Run:
@@ -122,15 +144,9 @@ class Run:
         self._last: tuple[int, float, float, float] | None = None
         self._identified = False
         self._steps = 0
-        self.is_feasible = False  # the last x that was noted
         self.best_value = math.inf  # the objective at the best x, if that is feasible
-        self.on_first_specimen: Callable[[Rows], None] | None = None
-        # Of an optimum: hard rows with their weights, and some soft ones; and its worst hard side.
-        self.support: tuple[Rows, Floats, float] | None = None
         self._noise_rows: Sequence[int] = ()
         self.ends_at_best = False  # even when the iterations run out
-        # A method's own fields of the result, given its x. It may add to the message.
-        self.findings: Callable[[Floats, Finished], dict[str, Any]] = lambda x, end: {}
 
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
         return self.engine.ask(question, chunks)
@@ -164,12 +180,15 @@ class Run:
             )
         self.state.problem, self._identified = digest, True
 
-    def observe(self, x: Floats, residual: Residual, iteration: int) -> None:
-        """Take note of an iterate that was measured on all rows, and end the run if it is time."""
+    def observe(self, x: Floats, residual: Residual, iteration: int) -> Outcome | None:
+        """Take note of an iterate that was measured on all rows. Returns the run's end, if due."""
         if self.note(x, residual, iteration):
-            rule = self.state.rule
-            raise Finished(Status.FEASIBLE, f"x meets the {rule.name!r} rule at tol={rule.tol:g}.")
-        self.check_limits()
+            return self.point_found()
+        return self.contradiction(residual.survey) or self.limit_reached()
+
+    def point_found(self) -> Outcome:
+        rule = self.state.rule
+        return Outcome(Status.FEASIBLE, f"x meets the {rule.name!r} rule at tol={rule.tol:g}.")
 
     def note(self, x: Floats, residual: Residual, iteration: int, value: float = 0.0) -> bool:
         """Whether x is feasible. `value` is its objective, if there is one."""
@@ -177,12 +196,9 @@ class Run:
         if not state.calibrated:
             state.rule, state.calibrated = state.rule.calibrated(residual), True
         error = state.rule.error(residual)
-        self.is_feasible = feasible = error <= state.rule.tol
         self.offer(x, error, residual.largest, value)
         self.advance(x, residual.largest, iteration)
-        if not feasible:
-            self.refuse_contradiction(residual.survey)
-        return feasible
+        return error <= state.rule.tol
 
     def offer(self, x: Floats, error: float, violation: float, value: float) -> None:
         """The best point is the feasible one of least value, or else the one of least error."""
@@ -212,14 +228,14 @@ class Run:
         self.state.iteration += 1
         self._record(self.state.x, self.state.best_violation, remark)
 
-    def calibrate_at(self, x: Floats) -> None:
-        """Take the rule's reference from a point that is no iterate."""
-        state = self.state
-        if not state.calibrated:
-            residual = self.ask(Measure(x, state.rule.tol, survey=True))
-            self.count(residual.read)
-            self.refuse_contradiction(residual.survey)
-            state.rule, state.calibrated = state.rule.calibrated(residual), True
+    def calibrate_at(self, x: Floats) -> Outcome | None:
+        """Take the rule's reference from a point that is no iterate. A row may end the run."""
+        if (state := self.state).calibrated:
+            return None
+        residual = self.ask(Measure(x, state.rule.tol, survey=True))
+        self.count(residual.read)
+        state.rule, state.calibrated = state.rule.calibrated(residual), True
+        return self.contradiction(residual.survey)
 
     def note_step(self, stage: str, violation: float) -> None:
         """Take note of a step within an iteration, which was measured on the working set only."""
@@ -232,13 +248,14 @@ class Run:
             self.watch.listener.tell(StageProgress(stage, self._steps, now, violation))
         self.poll()
 
-    def check_limits(self) -> None:
+    def limit_reached(self) -> Outcome | None:
         if self.limits.max_iter is not None and self.state.iteration >= self.limits.max_iter:
             message = "Out of iterations, with no verdict. Raise max_iter."
-            raise Finished(Status.ITERATION_LIMIT, message)
+            return Outcome(Status.ITERATION_LIMIT, message)
         self.poll()
+        return None
 
-    def notice_stall(self, residual: Residual, patience: int) -> None:
+    def stall(self, residual: Residual, patience: int) -> Outcome | None:
         """With no limit set, a method that proves nothing would run for ever if no x exists."""
         state = self.state
         best, reached = state.milestone
@@ -247,9 +264,10 @@ class Run:
         if residual.largest < 0.99 * best:
             state.milestone = residual.largest, state.iteration
         elif unlimited and idle > max(patience, reached):
-            raise stalled(f"the violation has not fallen in {idle:,} iterations. {TRY_AUTO}")
+            return stalled(f"the violation has not fallen in {idle:,} iterations. {TRY_AUTO}")
+        return None
 
-    def proof(self, numbers: Indices, weights: Floats, irreducible: bool = True) -> Finished:
+    def proof(self, numbers: Indices, weights: Floats, irreducible: bool = True) -> Outcome:
         """The end of the run, given weights that have passed `flaw` on the user's rows."""
         certificate = certificate_of(numbers, weights, self.layout.first_bound)
         parts = [(len(set(certificate.rows)), "row"), (len(certificate.bound_columns), "bound")]
@@ -258,13 +276,13 @@ class Run:
         if not irreducible:
             message += " It was not pruned to a single conflict, and may hold many."
         message += f" {self._if_infeasible}"
-        return Finished(Status.INFEASIBLE, message, certificate)
+        return Outcome(Status.INFEASIBLE, message, certificate)
 
-    def result(self, end: Finished) -> Result:
+    def result(self, end: Outcome) -> Result:
         state = self.state
         # A proof may come from a sample, but no verdict is given on rows that nobody has checked.
         if math.isnan(state.best_violation) and (end.certificate or self.layout.in_memory):
-            with suppress(Finished):
+            with suppress(Stopped):
                 residual = self.ask(Measure(state.best_x, state.rule.tol))
                 self.count(residual.read)
                 state.best_violation = residual.largest
@@ -278,7 +296,6 @@ class Run:
         x, violation = state.best_x, state.best_violation
         if end.status is Status.ITERATION_LIMIT and not self.ends_at_best:
             x, violation = state.x, history[-1][3]
-        findings = self.findings(x, end)
         return Result(
             x=x,
             status=end.status,
@@ -292,7 +309,7 @@ class Run:
             certificate=end.certificate,
             seed=state.seed,
             _noise_rows=self._noise_rows if end.status in _PROVED else (),
-            **findings,
+            **end.fields,
         )
 
     def _elapsed(self) -> float:
@@ -321,17 +338,18 @@ class Run:
             self._next_report = now + _SECONDS_BETWEEN_REPORTS
             self.watch.listener.tell(Progress(*entry, x.copy(), remark))
 
-    def refuse_contradiction(self, survey: Survey | None) -> None:
-        """End the run if one row is a proof by itself."""
+    def contradiction(self, survey: Survey | None) -> Outcome | None:
+        """The end of the run, if one row is a proof by itself."""
         row = survey.contradiction if survey else None
         if row is None:
-            return
+            return None
         for signs in ([1.0], [-1.0], [1.0, -1.0]):
             rows: Rows = take_rows(row, np.zeros(len(signs), np.int64))
             if flaw(rows, np.array(signs), min(self.state.rule.tol, 1e-8), 0.0) is None:
                 self.stage = "scan"
-                raise self.proof(rows.known_numbers, np.array(signs))
+                return self.proof(rows.known_numbers, np.array(signs))
+        return None
 
 
-def stalled(reason: str) -> Finished:
-    return Finished(Status.STALLED, f"No verdict: {reason}")
+def stalled(reason: str) -> Outcome:
+    return Outcome(Status.STALLED, f"No verdict: {reason}")

@@ -3,20 +3,53 @@
 A pair is for steps with a factor of the normal matrix, and without one.
 """
 
-# The working set.
+# The size of the working set.
 
-FEWEST_ROWS = 1000  # a smaller sample saves nothing, for the interpreter's share is then most
-ROWS_PER_COLUMN = 20  # at first. With half as many, rounds are too many.
-SHORT_ROWS_PER_COLUMN = 12  # a pass over short rows costs less than a larger sample would
-SOFT_ROWS_PER_COLUMN = 30  # a sampled penalty's curvature is then right to about a fifth
-AMPLE_ROWS_PER_COLUMN = 120  # so many that the first scan often finds nothing
-USUAL_ROUNDS = 6  # all rows are taken at once if that costs less than so many rounds on a sample
-GROWTH = 4  # after a setback. The rounds before the last then cost a third of it in all.
-LOADING = 200  # a round on one row in so many costs about what loading all of them does
-ROUGHNESS = 1e-3  # of an optimum, while the next scan is bound to move it by more
-MOST_SETBACKS = 40  # once the set cannot grow. Each draws a new sample, which may be luckier.
+FEWEST_ROWS = 1000  # A smaller sample saves nothing, for the interpreter's share is then most.
+ROWS_PER_COLUMN = 20  # With half as many at first, the rounds are too many.
+SHORT_ROWS_PER_COLUMN = 12  # A pass over short rows costs less than a larger sample would.
+SHORT_ROW_BYTES = 120  # Ten entries take so many.
+SOFT_ROWS_PER_COLUMN = 30  # A sampled loss's curvature is then right to about a fifth.
+AMPLE_ROWS_PER_COLUMN = 120  # With so many, the first scan often finds nothing.
+MOST_COLUMNS = 20_000  # With more, a subproblem costs about as much as all rows would.
+CHEAP_BYTES = 2**26  # A copy of this size is not worth asking how much memory is free.
+CHEAP_TO_OFFER_BYTES = 2**28  # Of a smaller A, a chunk may offer all the rows that are wanted.
+STREAMED_SAMPLE_CHUNKS = 8  # Fewer would be a poor sample of sorted rows.
+USUAL_ROUNDS = 6  # All rows are taken at once if that costs less than so many rounds on a sample.
+GAIN_PER_ROUND = 2  # A round that cuts its error by less is a setback.
+GROWTH = 3  # After a setback. The rounds before the last then cost half of it in all.
+MOST_FREE_GROWTH = 8  # The estimate of what a solver can afford is good for about this range.
+LOADING = 200  # A round on one row in so many costs about what loading all of them does.
+FEW_BROKEN = 4  # One scan can offer every broken soft row, if they are this part of the set.
+
+# The rounds.
+
+INEXACT_TOL = 1e-3  # An optimum needs no more, while the next scan is bound to move it further.
+VERDICT_MARGIN = 0.5  # At this share of tol, `check` agrees whatever the order of its sums.
+MOST_IDLE_ROUNDS = 200  # In a cramped working set, the violation may take so long to fall.
+SETBACK_ROUNDS = 5  # A model's setback counts for so many, as only a luckier sample can mend it.
+MOST_FAILURES = 3  # More rows seldom help a solver that has failed so often.
+MOST_TIGHTENINGS = 3  # Each takes two digits from tol, and soon reaches rounding error.
+ADVISED_TOLS = (1e-8, 1e-5, 1e-3, 1e-2)  # A stall names the first at which its x would pass.
 # A run that is cut short measures its iterates for so much work, and this share of all before.
 LAST_LOOK = (5e9, 0.03)
+WORK_PER_KEPT_ENTRY = 1000  # This keeps the memory of those iterates small.
+
+# A sampled loss. A pair is for a sum, and for squares.
+
+STEP_CONTRACTION = 0.03  # One step is usually this share of the last.
+LEAST_NEARNESS = (1e-2, 1e-6)  # A path that starts nearer to the kinks of a sum jams.
+RETREAT = (0.02, 0.5)  # The secant's share of a bad step is trusted within this range.
+FLATTENING = 2.0**-20  # So little of Q is nearly its tangent, and still bounds the subproblem.
+
+# Greedy deletion, for `count`.
+
+DELETION_WORK = 1.5e11  # This is some seconds, for all rounds together.
+FEWEST_DELETIONS = 12  # With fewer batches, the count is clearly worse.
+MOST_IDLE_DELETIONS = 30  # If the cutoff has not fallen in so many rounds, it never will.
+DELETION_RETURNS = (0.8, 0.6, 0.4, 0.2, 0.0, 0.5)  # It goes back to these shares of the descent.
+LEAST_DELETION_WORK = 1e9  # A round counts for so much, as single rows do no better than batches.
+SCAN_WORK_PER_BYTE = 5  # It is measured.
 
 # Leaving its rows with those who hold their chunks.
 
@@ -25,11 +58,36 @@ LEAST_SPREAD_ENTRIES = 48  # in a row. A step sends about as many numbers for ea
 FACTORS = 2  # times n^3, the work of the normal matrix from which the rows' share is most of a step
 ROWS_PER_TRIANGLE = 512  # with fewer, clearing and adding it would cost over a tenth more
 
+# GRABP on the working set.
+
+# The first takes the fewest steps from afar. Later rounds take one step, and land further inside.
+GRABP_RELAXATIONS = (1.75, 1.95)
+MOST_GRABP_ROUNDS = 4  # If it needs more, the region is thin, and a central point does better.
+LEAST_GRABP_PATIENCE = 4  # So many steps cost about what measuring the columns does.
+SPARSE_GRABP_PACE = (7, 2.0)  # So many steps must make this cut, for the other solvers are cheap.
+CENTRING_STEPS, CENTRING_SHARE = 4, 0.1  # More steps, or more rows, spare no further violations.
+
 # Iteration on all rows, in passes.
 
-MOMENTUM_PASSES = (300, 30_000)  # if a working set saves little; and if it does not even fit
-FEWEST_MOMENTUM_PASSES = 120  # it seldom needs far fewer, so a cheaper finish is begun at once
-USUAL_ITERATIONS = 12  # of a round of that finish
+MOMENTUM_PASSES = (300, 30_000)  # The second is for a working set that does not even fit.
+FEWEST_MOMENTUM_PASSES = 120  # It seldom needs far fewer, so a cheaper solver is begun at once.
+USUAL_ITERATIONS = 12  # The interior-point method takes about so many in a round.
+HALF_SPACES, MOMENTUM_RELAXATION = 5, 1.5  # More memory, or longer steps, gained nothing.
+PASSES_BEFORE_SCALING = 12  # An easy system is solved sooner than its columns are measured.
+LEAST_PASS = 0.1  # An iteration costs so much, however many rows it skips.
+SMALL_CONFLICT_QUOTAS = (256, 4096)  # So few rows are solved in the time of some passes.
+
+# The dense dual method.
+
+MOST_DUAL_COLUMNS = 400  # With more, its square matrices leave the cache.
+DUAL_STEPS_PER_COLUMN = 3  # It seldom needs fewer from a cold start.
+# It may have the work of so many interior-point iterations, on a working set and on all rows. The
+# first is more, since its later rounds start warm.
+DUAL_ITERATIONS = (20, 8)
+DUAL_WORK_PER_POLL = 1e9  # Limits are then heard some thirty times a second.
+DUAL_WORK_PER_CALL = 1e6  # This is the interpreter's share.
+BOX_WIDENING, MOST_BOX_WIDENINGS = 100, 5  # Beyond 1e12 typical slacks, x has lost its digits.
+MOST_DUAL_STARTS = 6  # Each doubles the room for squared violations.
 
 # The path.
 
@@ -42,12 +100,17 @@ MOST_ITERATIONS, MOST_IDLE_ITERATIONS = 400, 12
 GAIN = 0.8  # of the gap or the residuals. Even a path so slow is quicker than starting anew.
 RADIUS = 10  # in usual slacks: how far z strays where the objective does not care. Likewise y.
 DEPTH = 10  # the same, for how far inside a point is sought
+STEPS_INSIDE = 2  # A point well inside also meets most of the rows that are not held.
+MOST_FAILED_PROOFS = 4  # After these, a sharper factor is the better hope.
 FAR = 100  # the same, for a step so long that it may be a ray
 
 # The Newton system.
 
 NEWTON_ACCURACY = (1e-3, 3e-2)  # the next step mends what is left
-SHORT_STEP, MOST_CARE = 0.3, 30  # shorter steps show that it does not, and cut the error so much
+SHORT_STEP, MOST_CG_TIGHTENING = (
+    0.3,
+    30,
+)  # shorter steps show that it does not, and cut the error so much
 DUAL_REGULARISATION = (1e-11, 1e-3)  # for a nearest point; it bounds the condition number
 BESIDE_CURVATURE = (1e-6, 1e-9)  # likewise with Q or squares: for equations, and other hard sides
 GRADIENT_NOISE = 2e-12  # of |y|: the rounding errors of many tied rows add up, and do not cancel
@@ -69,11 +132,20 @@ SIDES_PER_BOX_SIDE = 10  # that must be open for a tighter box to pay, for each 
 SIFTING_WORK = 2e9  # multiplications of a chunk's LPs in a round: some tenths of a second
 SIFTING_WORK_PER_BYTE = 50  # and at least several times what loading it takes
 
-# The simplex method, as shares and multiples of an interior-point iteration.
+# HiGHS's methods.
 
-SIMPLEX_ITERATIONS = 18  # for short rows: if it needs more, the other method is quicker
-FEW_COLUMNS = 40  # up to which even a dense basis is cheap
-LP_ITERATIONS = (30, 900)  # for an LP model, dense and sparse: it mostly wins on the second
+# For a point of short rows it may have the work of so many interior-point iterations.
+SIMPLEX_ITERATIONS = 18
+LP_ITERATIONS = (30, 900)  # These are for an LP model, dense and sparse. It mostly wins the second.
+SHORT_ROW = 8  # With more entries in a row, the factors of a basis fill in.
+FEW_COLUMNS = 60  # Up to so many, even a dense basis is cheap.
+FIRST_LOOK_PER_ENTRY = 2500  # So much work costs about what planning a factor would.
+LAST_RESORT_WORK = 2e12  # Where rounding decides whether there is a point, a vertex may be one.
+LEAST_LAST_TRY = 3e10  # This is about a second.
+LARGEST_FOR_ACTIVE_SET = (100_000, 1000)  # With more entries or columns, one step is too long.
+LOOSENINGS = (0.0, 0.2, 0.9)  # Sides give these shares of their allowance, if they barely meet.
+MOST_REFINEMENTS = 8  # Each gains at least two digits.
+ZOOMED_VIOLATION = 1e-3  # A correction of this size is far above HiGHS's absolute tolerances.
 
 # The geometry of a specimen of rows, and the coordinates that it suggests.
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from grabp_dist._blocks.questions import Residual
+from grabp_dist._blocks.tolerance import side_scale
 from grabp_dist._core.rounding import ZERO_SIDE
 from grabp_dist._core.types import Floats
 
@@ -42,9 +43,9 @@ class Rule:
     def allowance(self, norms: Floats, sides: Floats) -> Floats:
         """Violations so small that the rule is met if every row keeps to its own."""
         if self.name == "rows":
-            sizes = np.where(np.isinf(sides), 0, np.abs(sides))
-            allowed = self.tol * (np.minimum(1, norms) + sizes)
-            least = (norms == 0) * ZERO_SIDE * (self.tol > 0)
-            return np.asarray(np.maximum(allowed, least))
+            allowed = self.tol * side_scale(norms, np.where(np.isinf(sides), 0, sides))
+            if self.tol > 0 and not norms.all():
+                allowed = np.maximum(allowed, (norms == 0) * ZERO_SIDE)
+            return np.asarray(allowed)
         shares = math.sqrt(max(1, self.inequalities)) if self.name == "residual" else 1
         return np.full(len(norms), self.tol * self.reference / shares)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from grabp_dist._engines import memory_source
 from grabp_dist._methods import settings
-from grabp_dist._methods.exact.spread.matrix import Spread
-from grabp_dist._methods.working_set.held_rows import HeldRows
+from grabp_dist._methods.placement.matrix import Spread
+from grabp_dist._methods.working_set import scanning
 
 
 class Mode(NamedTuple):
@@ -28,19 +28,19 @@ def spread_the_working_set(monkeypatch):
 
 def each_mode(monkeypatch):
     whole, in_rounds, spread = (Mode(name, set()) for name in ("whole", "in rounds", "spread"))
-    look_from = HeldRows.look_from
+    scan = scanning.scan
 
-    def after_a_solve(held, subsystem, x):
-        seed = held._run.state.seed
-        if held.whole:
+    def after_a_solve(search, working, solution):
+        seed = search.run.state.seed
+        if working.held.whole:
             whole.runs.add(seed)
-        elif held.rounds:
+        elif working.rounds:
             in_rounds.runs.add(seed)
-        if isinstance(subsystem.rows.A, Spread):
+        if isinstance(working.held.rows.A, Spread):
             spread.runs.add(seed)
-        look_from(held, subsystem, x)
+        return scan(search, working, solution)
 
-    monkeypatch.setattr(HeldRows, "look_from", after_a_solve)
+    monkeypatch.setattr(scanning, "scan", after_a_solve)
     yield whole
     shrink_the_working_set(monkeypatch)
     in_rounds.runs.clear()

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from grabp_dist._engines.job import Watch
+from grabp_dist._methods import settings
 from tests.methods.reference import is_proof, meets_rows
 
 
@@ -43,3 +44,4 @@ def out_of_time_at(monkeypatch, poll_number):
         poll(watch)
 
     monkeypatch.setattr(Watch, "poll", counted)
+    monkeypatch.setattr(settings, "DUAL_WORK_PER_POLL", 1e5)

@@ -6,6 +6,7 @@ import threading
 import highspy
 import numpy as np
 import pytest
+from scipy import sparse
 
 import grabp_dist as gd
 from grabp_dist._methods.run import Run
@@ -89,7 +90,8 @@ def test_a_limit_does_not_wait_for_highs(monkeypatch):
 
     monkeypatch.setattr(highspy.Highs, "run", stuck)
     try:
-        result = gd.minimize([[1, 1]], [1], lower=[1], cost=[1, 2], bounds=(0, 1), time_limit=3)
+        A, cost = sparse.eye_array(499, 500) + sparse.eye_array(499, 500, k=1), np.arange(500)
+        result = gd.minimize(A, 1, lower=1, cost=cost, bounds=(0, 1), time_limit=3)
         assert (result.status, returned.is_set()) == ("time_limit", False)
     finally:
         released.set()

@@ -8,7 +8,7 @@ from scipy import sparse
 
 import grabp_dist as gd
 from grabp_dist._engines.job import Watch
-from grabp_dist._methods.exact.linear import definite
+from grabp_dist._methods.linear import definite
 from tests.methods.peers import optimum
 
 SADDLE = np.array([[1.0, 0, 0], [0, 1, 2], [0, 2, 1]])

@@ -115,7 +115,7 @@ def test_tall_systems_take_few_passes_and_a_run_cut_short_has_a_bound():
     assert (cut.status, cut.success) == ("iteration_limit", False)
     bound = bound_from(cut.duals, cost, A, b)
     assert bound <= best.objective
-    assert float(cut.message.split("at least ")[1][:-1]) == pytest.approx(bound)
+    assert float(cut.message.split("at least ")[1].split(". ")[0]) == pytest.approx(bound)
 
 
 def test_a_files_sense_and_constant_are_kept(tmp_path):

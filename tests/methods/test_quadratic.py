@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import grabp_dist as gd
-from grabp_dist._methods.exact.linear import normal_equations
+from grabp_dist._methods.linear import normal_equations
 from tests.methods.peers import optimum
 
 NO_ROWS = {"A": np.zeros((0, 3)), "b": np.zeros(0)}

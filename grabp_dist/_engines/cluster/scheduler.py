@@ -29,7 +29,7 @@ from grabp_dist._engines.cluster.messages import (
     unpacked_answer,
 )
 from grabp_dist._engines.cluster.worker_pool import Leaves, WorkerPool
-from grabp_dist._engines.job import Finished, Watch
+from grabp_dist._engines.job import Stopped, Watch
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._engines.shard import Fingerprints
 from grabp_dist._engines.threads import default_threads, local_engine
@@ -211,7 +211,7 @@ class ClusterEngine:
         """The driver cannot measure its last x on rows of its own, so the workers get a moment."""
         try:
             self._watch.poll()
-        except Finished:
+        except Stopped:
             self._last_call = min(self._last_call, time.monotonic() + _SECONDS_OF_GRACE)
             if time.monotonic() > self._last_call:
                 raise

@@ -14,11 +14,11 @@ import psutil
 
 from grabp_dist._core.memory import memory_budget, return_freed_memory
 from grabp_dist._core.rows import Rows
+from grabp_dist._engines.cache import ChunkCache
 from grabp_dist._engines.cluster import dask_internals, messages
 from grabp_dist._engines.cluster.messages import Ask, ChunkSpec, Key, Packet, Setup, dumps
 from grabp_dist._engines.cluster.resources import Resources
 from grabp_dist._engines.shard import Shard, Supply
-from grabp_dist._engines.stock import Stock
 from grabp_dist._engines.threads import plan_streaming
 from grabp_dist._inputs.dask.annotations import retried
 
@@ -83,11 +83,11 @@ class _WorkerSolve:
         readers, _ = plan_streaming(threads, setup.chunk_bytes, self._limit // 4)
         self._ceiling = _KEEP_BELOW * self._limit - readers * setup.chunk_bytes
         self._fingerprints: list[tuple[tuple[int, int], int]] = []
-        stock = Stock(
+        cache = ChunkCache(
             max(self._ceiling - self._memory(), _LEAST_ROOM * self._limit), self._has_room
         )
         self.shard = Shard(
-            setup.columns, threads, readers, stock, setup.chunk_bytes, self._poll, self._record
+            setup.columns, threads, readers, cache, setup.chunk_bytes, self._poll, self._record
         )
         self.abandoned = False
         self._users: Counter[Key] = Counter()
@@ -115,8 +115,8 @@ class _WorkerSolve:
         if time.monotonic() < self._next_memory_check:
             return
         self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
-        stock = self.shard.stock
-        for share, shed in (_SHED_ABOVE, stock.shed), (_SHED_ANYTHING_ABOVE, stock.shed_anything):
+        cache = self.shard.cache
+        for share, shed in (_SHED_ABOVE, cache.shed), (_SHED_ANYTHING_ABOVE, cache.shed_anything):
             if self._memory() > share * self._limit:
                 return_freed_memory()
                 if (excess := self._memory() - share * self._limit) > 0:

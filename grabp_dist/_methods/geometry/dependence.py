@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from grabp_dist._blocks.compensated import accurate_products
-from grabp_dist._blocks.coordinates import Basis, power_of_two
+from grabp_dist._blocks.coordinates import Basis
+from grabp_dist._blocks.scaling import power_of_two
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.geometry.projection import Projection

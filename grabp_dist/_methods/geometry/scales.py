@@ -6,20 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from grabp_dist._blocks.compensated import accurate_excess
-from grabp_dist._blocks.coordinates import Basis, power_of_two
-from grabp_dist._blocks.scaling import column_maxima, reciprocal, row_norms, scaled
+from grabp_dist._blocks.coordinates import Basis
+from grabp_dist._blocks.scaling import column_maxima, power_of_two, reciprocal, row_norms, scaled
+from grabp_dist._blocks.tolerance import row_unit, side_scale
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.hessian import Hessian
+from grabp_dist._core.loss import SUM, Loss
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods import settings
-from grabp_dist._methods.exact.equilibration import evening_scale, without_noise
-from grabp_dist._methods.exact.subsystem import NO_LIMIT, quantile
 from grabp_dist._methods.geometry.dependence import NOTABLE, Dependence, dependence_of, with_pinned
 from grabp_dist._methods.geometry.projection import Projection, is_worth_a_factor
 from grabp_dist._methods.geometry.specimen import stacked_rows
+from grabp_dist._methods.solvers.equilibration import evening_scale, without_noise
+from grabp_dist._methods.solvers.subsystem import NO_LIMIT, quantile
 
 _EVEN = 64.0  # columns and rows within this factor of 1 are not worth a scaled copy of A
 _NOISY_SIDES = 1e-14  # of a row's length: hard sides as small as this may be rounding errors of 0
@@ -36,7 +38,7 @@ class Geometry:
     rows: Rows
     total_rows: int
     objective: Objective
-    penalty: str | None
+    loss: Loss | None
     least_weakness: float = settings.WEAK
     pinned: Mask | None = None  # the variables that are not to be mixed with others
     has_noise: bool = False  # whether entries of rounding noise have been taken out of the rows
@@ -79,7 +81,7 @@ class Geometry:
         inverse = reciprocal(self._scaled_lengths)
         if not (is_soft := self.prices > 0).any():
             return inverse
-        prices = np.sqrt(self.prices) if self.penalty == "squares" else self.prices
+        prices = self.prices ** (1 / (self.loss or SUM).power)
         usual = quantile((prices * self._scaled_lengths)[is_soft], 0.5)
         is_hard = np.maximum(*self.rows.side_weights) == np.inf
         return np.where(is_hard, inverse, np.minimum(inverse, prices / usual))
@@ -127,10 +129,10 @@ class Geometry:
             image = basis.image(rows)
             norms = row_norms(image)
             stiffness = 2 * self.prices * norms**2
-            if self.penalty != "squares":
+            if not (loss := self.loss or SUM).is_squared:
                 distance = _fitted(image, self.rows, norms, None)[1] or 1.0
                 stiffness = self.prices * norms / distance
-            stands_for = 1 if self.penalty == "max" else self.total_rows / len(norms)
+            stands_for = loss.terms(self.total_rows / len(norms))
             weight = (stands_for * quantile(stiffness[prices], 0.5)) ** -0.5
         else:
             weight = float(1 / row_norms(root, self._scales).max())
@@ -173,7 +175,7 @@ class Geometry:
     def _given_distances(self) -> tuple[float, float]:
         """That which the user's units suggest, and the largest that may be rounding of 0."""
         sides, norms = np.abs(_nearest_sides(self.rows)), self.norms
-        unit = quantile(np.minimum(1, self.lengths) / norms, 0.5) or 1.0
+        unit = quantile(row_unit(self.lengths) / norms, 0.5) or 1.0
         noise = 0.0 if self.prices.any() else _NOISY_SIDES * unit
         sides = (sides / norms)[(sides > noise * norms) & (sides < NO_LIMIT)]
         return min(unit, quantile(sides, 0.75) or unit), noise
@@ -272,15 +274,15 @@ class Scales:
     def size(self) -> float:
         """What moving x by a typical distance can do to the objective."""
         geometry, moves = self.geometry, self.distance * self.geometry.norms
-        prices = geometry.prices * moves ** (2 if geometry.penalty == "squares" else 1)
+        prices = (loss := geometry.loss or SUM).values(geometry.prices, moves)
         usual = quantile(prices[prices > 0], 0.5)
         count = geometry.total_rows * np.count_nonzero(prices) / max(1, len(prices))
-        return self.distance * self.cost_slope + usual * (1 if geometry.penalty == "max" else count)
+        return self.distance * self.cost_slope + usual * loss.terms(count)
 
     def rows_ratio(self, tol: float) -> float:
         """How many times looser the "rows" rule is than one that these sizes would give."""
         geometry = self.geometry
-        given = np.minimum(1, geometry.lengths) + self.sides
+        given = side_scale(geometry.lengths, self.sides)
         given += self.terms * CANCELLED / max(tol, CANCELLED)
         return float((given / (self.distance * geometry.norms + self.slacks)).max(initial=0))
 
@@ -289,7 +291,7 @@ class Scales:
         objective = self.geometry.objective
         if not self.size:
             return 0.0
-        ratio = ((1.0 if self.geometry.penalty else objective.unit) + abs(value)) / self.size
+        ratio = ((1.0 if self.geometry.loss else objective.unit) + abs(value)) / self.size
         if hessian := objective.hessian:
             own = np.abs(self.gradient) + np.sqrt(hessian.diagonal * self.size)
             ratio = max(ratio, float((hessian.sizes(self.x) * reciprocal(own)).max()))
@@ -334,7 +336,7 @@ def accurate_gradient(objective: Objective, x: Floats) -> Floats:
 
 def _column_scales(A: Matrix, lengths: Floats) -> Floats | None:
     """In sparse rows each column may get its turn to dominate, so that uneven ones look even."""
-    largest = column_maxima(A, np.zeros(len(lengths), bool))
+    largest = column_maxima(A)
     if largest.max() <= _EVEN**2 * largest.min(initial=np.inf, where=largest > 0):
         return evening_scale(A, lengths)
     first = 1 / power_of_two(np.where(largest > 0, largest, largest.max()))

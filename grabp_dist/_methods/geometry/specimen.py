@@ -11,12 +11,12 @@ from grabp_dist._blocks.inspection import ExtremeEntries
 from grabp_dist._blocks.questions import Answer, Both, Question
 from grabp_dist._blocks.scaling import column_maxima, reciprocal, row_norms, scaled
 from grabp_dist._core.rounding import NOISE
-from grabp_dist._core.rows import Picked, Rows, gather, no_rows, take_rows
+from grabp_dist._core.rows import Rows, every_row, gather, no_rows, take_rows
 from grabp_dist._core.types import Floats, Mask
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods import settings
-from grabp_dist._methods.exact.spread.matrix import gathered_rows
-from grabp_dist._methods.exact.subsystem import NO_LIMIT, quantile
+from grabp_dist._methods.placement.matrix import gathered_rows
+from grabp_dist._methods.solvers.subsystem import NO_LIMIT, quantile
 
 _TINY = 1e-9  # of its columns' largest entries
 _FAR = 1e5  # times the usual distance of the other rows from the origin
@@ -26,8 +26,11 @@ def specimen_size(columns: int) -> int:
     return settings.SPECIMEN_ROWS + settings.SPECIMEN_ROWS_PER_COLUMN * columns
 
 
-def specimen_from(rows: Rows, first_bound: int) -> Rows:
-    """An even choice of those that have a say. Bounds have none, for they tell nothing of scale."""
+def specimen_from(rows: Rows, first_bound: int, norms: Floats | None = None) -> Rows:
+    """An even choice of those that have a say. Bounds have none, for they tell nothing of scale.
+
+    Without their `norms` the rows are checked here.
+    """
     numbers = rows.known_numbers
     picks = np.flatnonzero(rows.has_say & (numbers < first_bound))
     if len(picks) > (size := specimen_size(rows.A.shape[1])):
@@ -35,8 +38,10 @@ def specimen_from(rows: Rows, first_bound: int) -> Rows:
         edges = np.arange(size + 1) * len(picks) // size
         picks = picks[edges[:-1] + (np.arange(size) * 0.618034 % 1 * np.diff(edges)).astype(int)]
     rows = gathered_rows(take_rows(replace(rows, numbers=numbers), picks))
-    (chunk := Chunk(rows, 0, 0)).check()
-    is_kept = (chunk.norms > 0) & ~_is_idle_noise(rows, chunk.norms)
+    if norms is None:
+        (chunk := Chunk(rows, 0, 0)).check()
+    norms = chunk.norms if norms is None else norms[picks]
+    is_kept = (norms > 0) & ~_is_idle_noise(rows, norms)
     return rows if is_kept.all() else take_rows(rows, np.flatnonzero(is_kept))
 
 
@@ -46,7 +51,7 @@ def _is_idle_noise(rows: Rows, norms: Floats) -> Mask:
     if not is_tiny.any():
         return is_tiny
     A = scaled(rows.A)
-    sizes = row_norms(A, reciprocal(column_maxima(A, np.zeros(len(norms), bool))))
+    sizes = row_norms(A, reciprocal(column_maxima(A)))
     sides = np.minimum(np.abs(rows.upper), np.abs(rows.lower_or_infinite))
     is_tiny &= sizes < _TINY
     usual = quantile((sides / sizes)[~is_tiny & (sides > 0) & (sides < NO_LIMIT)], 0.5) or 1.0
@@ -71,7 +76,7 @@ def rare_rows(engine: Engine, specimen: Rows) -> Rows:
     Such a column may just as well be in tiny units, and it takes a pass to tell.
     """
     layout, A = engine.layout, scaled(specimen.A)
-    largest = column_maxima(A, np.zeros(A.shape[0], bool))
+    largest = column_maxima(A)
     columns = np.flatnonzero((largest > 0) & (largest < NOISE * largest.max(initial=0)))
     if not len(columns) or len(specimen.upper) == layout.rows:
         return no_rows(layout.columns)
@@ -100,5 +105,4 @@ def stacked_rows(*parts: Rows) -> Rows:
     parts = tuple(rows for rows in parts if len(rows.upper)) or parts[:1]
     if len(parts) == 1:
         return parts[0]
-    every = [np.arange(len(rows.upper)) for rows in parts]
-    return gather([Picked(r, k, r.known_numbers, True) for r, k in zip(parts, every, strict=True)])
+    return gather([every_row(rows) for rows in parts])

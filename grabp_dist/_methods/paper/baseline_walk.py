@@ -16,7 +16,7 @@ from grabp_dist._blocks.questions import Measure, Residual
 from grabp_dist._blocks.row_action import Inequalities, draw_subsets, draw_weighted
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.paper.baseline_rows import inequalities
-from grabp_dist._methods.run import TRY_AUTO, Method, Run, stalled
+from grabp_dist._methods.run import TRY_AUTO, Method, Outcome, Run, stalled
 
 _SAMPLING_STREAM = 3
 _BYTES_BETWEEN_POLLS = 2**25
@@ -65,23 +65,25 @@ class Baseline(Method):
     def _recipe(self, run: Run, system: Inequalities) -> Recipe:
         raise NotImplementedError
 
-    def _drive(self, run: Run) -> None:
+    def _drive(self, run: Run) -> Outcome:
         state = run.state
         run.stage = type(self).__name__.lower()
         memory = state.momentum if state.iteration else state.x
         here = _measured(run, state.iteration, state.x, memory, survey=True)
-        run.observe(here.x, here.residual, here.iteration)
+        if end := run.observe(here.x, here.residual, here.iteration):
+            return end
         system = inequalities(run)
         if not len(system.rows):
-            raise stalled(f"the violated rows are too small for a step to move x. {TRY_AUTO}")
+            return stalled(f"the violated rows are too small for a step to move x. {TRY_AUTO}")
         walk = _Walk(run, system, self._recipe(run, system))
         while True:
             here = walk.next_test(here)
             if not here.residual.largest < math.inf:
-                raise stalled(f"the iterates have overflowed. {TRY_AUTO}")
+                return stalled(f"the iterates have overflowed. {TRY_AUTO}")
             state.momentum = here.memory
-            run.observe(here.x, here.residual, here.iteration)
-            run.notice_stall(here.residual, walk.patience)
+            end = run.observe(here.x, here.residual, here.iteration)
+            if end := end or run.stall(here.residual, walk.patience):
+                return end
 
 
 class _Point(NamedTuple):

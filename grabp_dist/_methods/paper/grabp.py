@@ -14,7 +14,7 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods.paper.spectral import largest_share
-from grabp_dist._methods.run import TRY_AUTO, Method, Run, stalled
+from grabp_dist._methods.run import TRY_AUTO, Method, Outcome, Run, stalled
 
 _DEFAULT_BLOCKS = 10
 _SAMPLING_STREAM = 2
@@ -59,7 +59,7 @@ class GRABP(Method):
         if self.blocks is not None and self.blocks != "spectral":
             self._keep(blocks=whole_number("blocks, unless 'spectral',", self.blocks, 1))
 
-    def _drive(self, run: Run) -> None:
+    def _drive(self, run: Run) -> Outcome:
         state = run.state
         partition = self._partition(run)
         question = Measure(state.x, state.rule.tol, partition)
@@ -68,9 +68,9 @@ class GRABP(Method):
             zeta=lambda frobenius: largest_share(run, partition, frobenius),
         )  # fmt: skip
         for k, (x, residual) in enumerate(sequence, state.iteration):
-            run.observe(x, residual, k)
-            run.notice_stall(residual, _PATIENCE)
-        raise stalled(
+            if end := run.observe(x, residual, k) or run.stall(residual, _PATIENCE):
+                return end
+        return stalled(
             "no step can move x, either for rounding or because violated rows cancel out. "
             + TRY_AUTO
         )

@@ -6,7 +6,7 @@ from grabp_dist._blocks.scaling import row_norms
 from grabp_dist._core.rows import Picked, gather
 from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._methods import settings
-from grabp_dist._methods.exact.effort import Effort, pieces
+from grabp_dist._methods.effort import Effort, pieces
 from grabp_dist._methods.redundancy.dual_simplex import (
     BROKEN,
     IMPLIED,

@@ -11,6 +11,7 @@ import numpy as np
 from grabp_dist._blocks.jit import kernel
 from grabp_dist._blocks.row_ops import add_row
 from grabp_dist._blocks.scaling import frozen, frozen_operand
+from grabp_dist._blocks.tolerance import side_scale
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.redundancy.dual_simplex import add_products, box_bound
@@ -69,7 +70,7 @@ def _fill(A: Any, norms: Floats, ids: Indices, levels: Floats, frame: Frame, out
         inverse = 1.0 / math.sqrt(squares)
         for j in range(normal.size):
             normal[j] *= inverse
-        allowance = _USED_TOLERANCE * frame.tol * (min(1.0, norm) + abs(levels[k])) / norm
+        allowance = _USED_TOLERANCE * frame.tol * side_scale(norm, levels[k]) / norm
         out.slacks[k], out.noise[k] = slack * inverse, _NOISE * size * inverse
         out.allowance[k] = allowance * inverse
 

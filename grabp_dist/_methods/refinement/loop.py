@@ -5,49 +5,50 @@ hopeless. Each later one is centred on the last x, as in iterative refinement.
 """
 
 from dataclasses import replace
-from typing import NoReturn
 
 import numpy as np
 
-from grabp_dist._blocks.coordinates import Basis, Coordinates, power_of_two
+from grabp_dist._blocks.coordinates import Basis, Coordinates
+from grabp_dist._blocks.scaling import power_of_two
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.result import Status
 from grabp_dist._core.rounding import ROUNDING
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Mask
-from grabp_dist._engines.job import Finished
+from grabp_dist._engines.job import Stopped
 from grabp_dist._methods import settings
 from grabp_dist._methods.blas import single_threaded_blas
-from grabp_dist._methods.exact.subsystem import NO_LIMIT, quantile
 from grabp_dist._methods.geometry.scales import Geometry, Scales
-from grabp_dist._methods.refinement.call import Call
 from grabp_dist._methods.refinement.moved_run import MovedRun
-from grabp_dist._methods.refinement.review import Doubt, Outcome, Review
-from grabp_dist._methods.run import Run, stalled
+from grabp_dist._methods.refinement.review import Attempt, Doubt, Review
+from grabp_dist._methods.run import Outcome, Run, stalled
+from grabp_dist._methods.solvers.subsystem import NO_LIMIT, quantile
 from grabp_dist._methods.verification.invariant import SOLVERS_LEEWAY
+from grabp_dist._methods.working_set.loop import solve
+from grabp_dist._methods.working_set.state import WorkingSetState
+from grabp_dist._methods.working_set.task import Task
 
 _VERDICTS = (Status.FEASIBLE, Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
-class _Unsuited(Exception):
-    """The user's coordinates are not worth an attempt."""
-
-
 class Refinement:
-    def __init__(self, run: Run, call: Call) -> None:
-        self._run, self._call, self._review = run, call, Review(run, call)
+    def __init__(self, run: Run, task: Task) -> None:
+        self._run, self._task, self._review = run, task, Review(run, task)
         self._tol, self._plans = run.state.rule.tol, 0
         self._margins = list(settings.MARGINS)
         self._margin = 0.0
-        self._has_tried_as_given = self._is_coarse = False
+        self._has_tried_as_given = self._is_coarse = self._is_unsuited = False
+        self._working: WorkingSetState | None = None
 
-    def pursue(self) -> NoReturn:
-        if self._call.objective.hessian and self._call.optimises:
-            self._make_convex()
-        with single_threaded_blas():
-            outcome = self._settled()
-            self._review.conclude(outcome)
-        raise outcome.end
+    def outcome(self) -> Outcome:
+        run = self._run
+        try:
+            if self._task.objective.hessian and self._task.optimises:
+                self._make_convex()
+            with single_threaded_blas():
+                return self._review.conclusion(self._settled())
+        except Stopped as stop:
+            return Outcome.of_stop(stop).extended(**self._review.measures(run.state.best_x))
 
     def centred_run(self) -> Run:
         """For further work about the point that was found: the run itself, if its rows suit."""
@@ -59,67 +60,67 @@ class Refinement:
         if not len(geometry.basis.mixed) and scales.rows_ratio(self._tol) <= SOLVERS_LEEWAY:
             return run
         plan = self._coarse(self._plan(scales, x), scales, 1)
-        return MovedRun(run, plan, review.bounds, self._call.objective, None, None)
+        return MovedRun(run, plan, review.bounds, self._task)
 
     def _make_convex(self) -> None:
-        from grabp_dist._methods.exact.convexity import made_convex
+        from grabp_dist._methods.solvers.convexity import made_convex
 
-        run, given = self._run, self._review
-        run.findings = lambda x, end: given.measures(x)  # in case a limit comes first
-        objective = made_convex(self._call.objective, run.poll, run.memory_limit)
-        self._call = replace(self._call, objective=objective)
-        self._review = Review(run, self._call)
+        objective = made_convex(self._task.objective, self._run.poll, self._run.memory_limit)
+        self._task = replace(self._task, objective=objective)
+        self._review = Review(self._run, self._task)
 
-    def _settled(self) -> Outcome:
-        run, review = self._run, self._review
-        run.on_first_specimen, fallback = self._look_ahead, None
-        try:
-            outcome = self._attempt(None)
-        except _Unsuited:
-            outcome = self._attempt(self._first_plan())
-        for attempt in range(settings.MOST_ATTEMPTS):
-            if outcome.end.status not in (*_VERDICTS, Status.STALLED):
+    def _settled(self) -> Attempt:
+        review, fallback = self._review, None
+        attempt = self._attempt(None)
+        if self._is_unsuited:
+            attempt = self._attempt(self._first_plan())
+        for count in range(1, settings.MOST_ATTEMPTS + 1):
+            if attempt.end.status not in (*_VERDICTS, Status.STALLED):
                 break
             try:
-                if (doubt := review.doubt(outcome)) is None:
-                    return outcome
-                if doubt is Doubt.COARSE or (
-                    doubt is Doubt.LOOSE and self._call.settles_for_the_rule
-                ):
-                    fallback = outcome
-                if doubt is Doubt.FINAL or attempt + 1 == settings.MOST_ATTEMPTS:
+                if (doubt := review.doubt(attempt)) is None:
+                    return attempt
+                if doubt is Doubt.COARSE or (doubt is Doubt.LOOSE and self._task.wants_any_point):
+                    fallback = attempt
+                if doubt is Doubt.FINAL or count == settings.MOST_ATTEMPTS:
                     break
-                is_last = attempt + 2 == settings.MOST_ATTEMPTS and not self._has_tried_as_given
-                plan = None if is_last else self._next_plan(outcome, doubt)
-            except Finished as end:
-                return fallback or Outcome(end, moved=outcome.moved)
-            if self._has_tried_as_given if plan is None else _is_repeated(plan, outcome):
+                is_last = count + 1 == settings.MOST_ATTEMPTS and not self._has_tried_as_given
+                plan = None if is_last else self._next_plan(attempt, doubt)
+            except Stopped as stop:
+                return fallback or self._without_verdict(attempt, Outcome.of_stop(stop))
+            if self._has_tried_as_given if plan is None else _is_repeated(plan, attempt):
                 break
-            outcome = self._attempt(plan)
-        if fallback or outcome.end.status not in _VERDICTS:
-            return fallback or review.explained(outcome)
-        return Outcome(stalled(review.reason), moved=outcome.moved)
+            attempt = self._attempt(plan)
+        if fallback or attempt.end.status not in _VERDICTS:
+            return fallback or review.explained(attempt)
+        return self._without_verdict(attempt, stalled(review.reason))
 
-    def _attempt(self, plan: Coordinates | None) -> Outcome:
-        run, call = self._run, self._call
-        given = call.objective, call.penalty, call.anchor
-        moved = MovedRun(run, plan, self._review.bounds, *given) if plan else None
-        try:
-            call.pursue(moved or run)
-        except Finished as end:
-            self._has_tried_as_given |= plan is None
-            if moved:
-                run.stage, run.ends_at_best = moved.stage, True
-            return Outcome.of(end, run, moved)
+    def _without_verdict(self, attempt: Attempt, end: Outcome) -> Attempt:
+        if not (attempt.moved or self._review.reason):
+            end = end.extended(**self._review.measures(self._run.state.best_x))
+        return Attempt(end, moved=attempt.moved)
 
-    def _look_ahead(self, specimen: Rows) -> None:
+    def _attempt(self, plan: Coordinates | None) -> Attempt:
+        """Rows have the same numbers in all coordinates, so it starts from the last one's basis."""
+        run, is_first = self._run, self._review.specimen is None
+        moved = MovedRun(run, plan, self._review.bounds, self._task) if plan else None
+        screen = self._is_suited if is_first and not moved else None
+        solved = solve(moved or run, moved.task if moved else self._task, self._working, screen)
+        self._working = solved.working
+        self._has_tried_as_given |= not (plan or (screen and self._is_unsuited))
+        if moved:
+            run.stage, run.ends_at_best = moved.stage, True
+        return Attempt.of(solved, moved)
+
+    def _is_suited(self, specimen: Rows) -> bool:
+        """Only for an optimum is the rows' geometry worth measuring before there is a doubt."""
         self._review.specimen = specimen
-        if not self._call.looks_ahead:
-            return
-        geometry = self._review.geometry.holding(np.flatnonzero(self._is_bounded))
-        is_weak = geometry.dependence.weakness < settings.VERY_WEAK
-        if is_weak or (geometry.is_tall and self._is_far(geometry.at(geometry.centre, True))):
-            raise _Unsuited
+        if self._task.optimises:
+            geometry = self._review.geometry.holding(np.flatnonzero(self._is_bounded))
+            self._is_unsuited = geometry.dependence.weakness < settings.VERY_WEAK or (
+                geometry.is_tall and self._is_far(geometry.at(geometry.centre, True))
+            )
+        return not self._is_unsuited
 
     @property
     def _is_bounded(self) -> Mask:
@@ -139,10 +140,10 @@ class Refinement:
             x = state.x
         return self._plan(scales, np.where(low == high, low, x))
 
-    def _next_plan(self, outcome: Outcome, doubt: Doubt) -> Coordinates | None:
+    def _next_plan(self, attempt: Attempt, doubt: Doubt) -> Coordinates | None:
         """None for the user's own coordinates, which are the last resort."""
         low, high = self._review.bounds
-        x, last = outcome.x, outcome.moved and outcome.moved.coordinates
+        x, last = attempt.x, attempt.moved and attempt.moved.coordinates
         if doubt is Doubt.ROUNDED:
             if not self._margins:
                 return None
@@ -152,8 +153,8 @@ class Refinement:
             if self._is_coarse:
                 return None
             self._is_coarse = True
-        is_held = (low == high) | (bool(last) & outcome.is_point & ((x <= low) | (x >= high)))
-        is_held[outcome.bound_columns] = bool(last)
+        is_held = (low == high) | (bool(last) & attempt.end.has_point & ((x <= low) | (x >= high)))
+        is_held[attempt.bound_columns] = bool(last)
         x = np.where(is_held, np.where(np.abs(x - low) <= np.abs(x - high), low, high), x)
         scales = self._thorough(is_held).at(x, self._review.is_fine)
         plan = self._plan(scales, x)
@@ -175,7 +176,7 @@ class Refinement:
     def _plan(self, scales: Scales, origin: Floats) -> Coordinates:
         run, geometry, unit = self._run, scales.geometry, scales.unit
         basis = geometry.basis
-        if self._call.anchor is not None and not len(basis.mixed):
+        if self._task.anchor is not None and not len(basis.mixed):
             basis = Basis.diagonal(np.ones(len(origin)))  # distances are in the user's units
             unit /= min(1.0, quantile(geometry.lengths, 0.5) or 1.0)
         self._plans += 1
@@ -183,7 +184,7 @@ class Refinement:
         return Coordinates(*where, self._tol, self._margin, serial=self._plans)
 
 
-def _is_repeated(plan: Coordinates, last: Outcome) -> bool:
+def _is_repeated(plan: Coordinates, last: Attempt) -> bool:
     if not last.moved:
         return False
     earlier = last.moved.coordinates

@@ -11,14 +11,15 @@ from grabp_dist._blocks.coordinates import Coordinates
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._core.convexity import nearest_convex
 from grabp_dist._core.hessian import Hessian
+from grabp_dist._core.loss import SUM
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices
-from grabp_dist._engines.job import Finished
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods.geometry.scales import accurate_gradient
-from grabp_dist._methods.run import Run, State
+from grabp_dist._methods.run import Outcome, Run, State
 from grabp_dist._methods.stopping import Rule
+from grabp_dist._methods.working_set.task import Task
 
 
 class MovedEngine:
@@ -44,19 +45,17 @@ class MovedEngine:
 
 
 class MovedRun(Run):
-    """Its objective is the user's, less that at the origin, over `cost_unit`."""
+    """Its task's objective is the user's, less that at the origin, over `cost_unit`."""
 
     def __init__(
         self,
         outer: Run,
         coordinates: Coordinates,
         bounds: tuple[Floats, Floats],
-        objective: Objective,
-        penalty: str | None,
-        anchor: Floats | None,
+        task: Task,
     ) -> None:
         self._outer, self.coordinates, self._bounds = outer, coordinates, bounds
-        self._anchor = anchor
+        self._anchor, objective = task.anchor, task.objective
         has_plain_bounds = not coordinates.basis.is_mixing(
             np.isfinite(bounds[0]) | np.isfinite(bounds[1])
         )
@@ -66,10 +65,12 @@ class MovedRun(Run):
             z, rule, given.seed, z, iteration=given.iteration, calibrated=given.calibrated
         )
         super().__init__(replace(outer.job, x0=z, state=state), engine, outer.watch)
-        powers = {"squares": 2, "count": 0}
-        self.cost_unit = coordinates.unit ** powers.get(penalty or "sum", 1)
+        self.cost_unit = coordinates.unit ** (task.loss or SUM).degree
         self._base = objective.at(coordinates.origin) * (-1 if objective.maximise else 1)
-        self.objective = self._moved(objective)
+        self.task = Task(self._moved(objective), task.loss, not task.wants_any_point)
+        if task.anchor is not None and coordinates.basis.is_identity:  # Distances then stay so.
+            self.x0 = (task.anchor - coordinates.origin) / coordinates.unit
+            self.task = Task.nearest_point(self.x0)
 
     def point(self, z: Floats) -> Floats:
         """A variable that its bound holds in z shows that bound, whatever rounding does."""
@@ -110,7 +111,7 @@ class MovedRun(Run):
         self.stage = stage
         self._outer.note_step(stage, self.coordinates.unit * violation)
 
-    def proof(self, numbers: Indices, weights: Floats, irreducible: bool = True) -> Finished:
+    def proof(self, numbers: Indices, weights: Floats, irreducible: bool = True) -> Outcome:
         weights = self.weights(numbers, weights)
         return self._outer.proof(numbers, weights / np.abs(weights).max(), irreducible)
 

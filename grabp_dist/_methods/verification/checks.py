@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from grabp_dist._blocks.audit import Audit, Support
-from grabp_dist._blocks.penalty_kernel import CODES, Terms
+from grabp_dist._blocks.penalty_kernel import Terms
 from grabp_dist._blocks.pricing import Price
 from grabp_dist._blocks.questions import Both, Fetch, Measure, Residual
 from grabp_dist._blocks.rays import RayScan
@@ -14,6 +14,7 @@ from grabp_dist._core.arguments import vector
 from grabp_dist._core.certificate import Certificate, added_up
 from grabp_dist._core.duality import RAY_TOL, Slope, bound_flaw, ray_flaw
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.loss import Loss
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Report
 from grabp_dist._core.rows import Picked, Rows, gather, no_rows, take_rows
@@ -94,9 +95,9 @@ class Weights:
         used = values != 0
         return cls(np.append(rows, shape[0] + columns)[used], values[used], shuffled)
 
-    def in_order(self, penalty: str | None) -> tuple[Indices, Floats]:
+    def in_order(self, loss: Loss | None) -> tuple[Indices, Floats]:
         """One for each row, rising; but under "max" each side of a row has its own."""
-        if penalty == "max":
+        if loss and loss.is_max:
             return self.numbers, self.values
         return added_up(self.numbers, self.values)
 
@@ -146,25 +147,25 @@ class CheckCertificate(Check):
 
 @dataclass(frozen=True)
 class CheckOptimum(Check):
-    """Of `minimize`, or with a penalty of `relax`."""
+    """Of `minimize`, or with a loss of `relax`."""
 
     point: CheckPoint
     objective: Objective
     duals: Weights
-    penalty: str | None = None
+    loss: Loss | None = None
     leeway: float = CHECKS_LEEWAY
 
     def report(self, engine: Engine) -> Report:
         report, reason = self.findings(engine)
-        claim = "prove it the best compromise" if self.penalty else "prove it optimal"
+        claim = "prove it the best compromise" if self.loss else "prove it optimal"
         return _extended(report, "The dual weights", claim, reason) if report else report
 
     def findings(self, engine: Engine) -> tuple[Report, str | None]:
         """The report on the point, and if that is good, why the weights prove nothing."""
         point, objective, layout = self.point, self.objective, engine.layout
         x, tol = point.x, point.rule.tol
-        if self.penalty and layout.chunks:
-            return self._of_compromise(engine, self.penalty)
+        if self.loss and layout.chunks:
+            return self._of_compromise(engine, self.loss)
         specimen, report = no_rows(layout.columns), Report(True, "There are no constraints.", 0.0)
         if layout.chunks:
             residual, specimen = ask_with_specimen(engine, point.measure)
@@ -177,10 +178,10 @@ class CheckOptimum(Check):
             reason = self._invariant_flaw(engine, specimen, rows, self.duals.values, *claim)
         return report, reason
 
-    def _of_compromise(self, engine: Engine, penalty: str) -> tuple[Report, str | None]:
+    def _of_compromise(self, engine: Engine, loss: Loss) -> tuple[Report, str | None]:
         """In one pass, unless the tests of single rows and columns would say too little."""
         point, (x, tol) = self.point, (self.point.x, self.point.rule.tol)
-        terms, listed = Terms(CODES[penalty], tol, np.zeros(0)), self.duals.in_order(penalty)
+        terms, listed = Terms(loss, tol), self.duals.in_order(loss)
         question = Both(
             Audit(Price(point.measure, terms), *listed),
             Support(*listed, specimen_size(len(x)) / max(1, len(listed[0]))),
@@ -190,7 +191,7 @@ class CheckOptimum(Check):
         largest = max(prices.residual.largest, tally.largest)
         message = f"In its hard rows, {report.message}"
         report = replace(report, message=message, max_violation=largest)
-        reason = account.flaw(tally, terms.penalty, self.objective, x, tol)
+        reason = account.flaw(tally, loss, self.objective, x, tol)
         if report and reason is None:
             parts, weights = zip(*support, strict=True)
             claim = self.objective.at(x) + tally.penalty, prices.residual.largest
@@ -208,14 +209,14 @@ class CheckOptimum(Check):
         violation: float,
     ) -> str | None:
         layout = engine.layout
-        geometry = Geometry(specimen, layout.rows, self.objective, self.penalty)
+        geometry = Geometry(specimen, layout.rows, self.objective, self.loss)
         geometry = geometry.with_rows(specimen_from(support, layout.first_bound))
         held = self.duals.numbers[self.duals.numbers >= layout.first_bound] - layout.first_bound
         geometry = geometry.holding(held)
         test = InvariantTest(geometry.at(self.point.x), self.point.rule.tol, self.leeway)
         if not test.is_needed(value, violation, support, weights):
             return None
-        return test.optimum_flaw(engine, *self.duals.in_order(self.penalty))
+        return test.optimum_flaw(engine, *self.duals.in_order(self.loss))
 
 
 @dataclass(frozen=True)
@@ -223,7 +224,7 @@ class CheckRay(Check):
     point: CheckPoint
     objective: Objective
     ray: Floats
-    penalty: str
+    loss: Loss
 
     def report(self, engine: Engine) -> Report:
         if not (report := self.point.report(engine)):
@@ -235,9 +236,9 @@ class CheckRay(Check):
         layout, objective, size = engine.layout, self.objective, np.inf
         slope, ray_tol = Slope(None, 0.0), max(tol, RAY_TOL)
         if layout.chunks:
-            scan = RayScan(ray, ray_tol, self.penalty)
+            scan = RayScan(ray, ray_tol, self.loss)
             (slope, _), specimen = ask_with_specimen(engine, scan)
-            geometry = Geometry(specimen, layout.rows, objective, self.penalty)
+            geometry = Geometry(specimen, layout.rows, objective, self.loss)
             if len((basis := geometry.basis).mixed):
                 if reason := lost_columns(geometry):
                     return reason

@@ -11,8 +11,9 @@ import numpy as np
 
 from grabp_dist._blocks.compensated import accurate_excess
 from grabp_dist._blocks.inspection import Findings, Inspect
-from grabp_dist._blocks.penalty_kernel import CODES, Terms
+from grabp_dist._blocks.penalty_kernel import Terms
 from grabp_dist._blocks.scaling import row_norms
+from grabp_dist._blocks.tolerance import row_unit
 from grabp_dist._core.certificate import CANCELLED, flaw, used_sides, weighted_sums
 from grabp_dist._core.result import listed_columns
 from grabp_dist._core.rounding import EPSILON, ROUNDING
@@ -63,8 +64,8 @@ class InvariantTest:
         """The listed weights are in the order of their rows."""
         scales, geometry = self.scales, self.scales.geometry
         terms = None
-        if geometry.penalty:
-            terms = Terms(CODES[geometry.penalty], self.tol, np.zeros(0), rounding=ROUNDING)
+        if geometry.loss:
+            terms = Terms(geometry.loss, self.tol, rounding=ROUNDING)
         found = self._findings(engine, numbers, duals, terms)
         if reason := self._violation_flaw(engine, found):
             return reason
@@ -92,19 +93,19 @@ class InvariantTest:
         return f"x breaks {place} by {share:.3g} of a typical slack"
 
     def _is_free_of_penalty(self, found: Findings, allowed: float) -> bool:
-        if not found.priced:
+        if not (found.priced and (loss := self.scales.geometry.loss)):
             return True
         tally = found.priced[0]
-        if self.scales.geometry.penalty == "squares":
+        if loss.is_squared:
             return tally.penalty <= self._share * allowed
         return tally.penalty <= allowed or (not tally.broken_weight and tally.gap <= allowed)
 
     def _gap(self, found: Findings, hard: Rows) -> float:
         x, weights = self.scales.x, found.hard_weights
-        if found.priced:
+        if found.priced and (loss := self.scales.geometry.loss):
             tally, account = found.priced
-            is_max = self.scales.geometry.penalty == "max"
-            return account.whole_gap(tally) - is_max * ROUNDING * float(found.sums[2] @ np.abs(x))
+            terms = float(found.sums[2] @ np.abs(x))
+            return account.whole_gap(tally) - loss.is_max * ROUNDING * terms
         sides = used_sides(hard, weights)
         noise = ROUNDING * (np.abs(sides) + row_norms(hard.A, x))
         return float(np.abs(weights) @ np.maximum(np.abs(hard.A @ x - sides) - noise, 0))
@@ -139,7 +140,7 @@ def undecidable(scales: Scales) -> str | None:
             "variables, or add a little to Q's diagonal"
         )
     # A cost that drives x far out along plain columns is still known to its last digits.
-    is_plain = not (scales.geometry.penalty or len(scales.geometry.basis.mixed))
+    is_plain = not (scales.geometry.loss or len(scales.geometry.basis.mixed))
     return rounding_advice(scales) if scales.is_drowned and not is_plain else None
 
 
@@ -192,7 +193,7 @@ def _is_thin_conflict(rows: Rows, weights: Floats, tol: float) -> bool:
     with np.errstate(all="ignore"):
         left, sizes = _column_sums(rows.A, weights), weighted_sums(rows.A, weights)[1]
         share = float(np.nan_to_num(np.abs(left) / sizes).max(initial=0))
-        units = np.abs(weights) @ np.minimum(1, row_norms(rows.A))
+        units = np.abs(weights) @ row_unit(row_norms(rows.A))
         is_clear = sides @ weights < -_THIN_CONFLICT * tol * units
     return is_clear and flaw(rows, weights, max(ROUNDING, _REACH * share), CANCELLED) is None
 

@@ -126,7 +126,7 @@ def _instances(kind):
 
 
 def _kept_chunks():
-    return sorted(index for shard in _instances(Shard) for index in shard.stock.chunks)
+    return sorted(index for shard in _instances(Shard) for index in shard.cache.chunks)
 
 
 def kept_chunks(client, workers=None):

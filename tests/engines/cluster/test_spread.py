@@ -13,7 +13,7 @@ import pytest
 
 import grabp_dist as gd
 from grabp_dist._methods import settings
-from grabp_dist._methods.exact.linear.shares import NormalMatrix
+from grabp_dist._methods.placement.shares import NormalMatrix
 from tests.engines.cluster.sites import assert_nothing_is_left, until
 from tests.engines.cluster.systems import assert_same
 

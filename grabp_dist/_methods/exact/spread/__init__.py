@@ -1,1 +1,0 @@
-"""A working set whose rows stay with those who hold their chunks."""

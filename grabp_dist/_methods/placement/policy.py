@@ -1,0 +1,162 @@
+"""Where the working set's rows are: gathered on the driver, or left with their chunks' holders."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from grabp_dist._blocks.candidates import Sample
+from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, Leaving, Room, Trim, parcels_of
+from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
+from grabp_dist._core.rows import Picked, Rows, gather
+from grabp_dist._core.types import Indices, Matrix
+from grabp_dist._engines.protocol import Engine
+from grabp_dist._methods import settings
+from grabp_dist._methods.placement.matrix import Holders, Spread
+from grabp_dist._methods.run import Run
+
+_COPIES = 3  # on the driver: the rows, their equilibrated form, and the next round's
+_VECTOR_BYTES = 200  # that the driver needs for a row, beside its coefficients
+_BYTES_PER_SQUARE = 64  # of the number of columns, for the largest of the factors
+_LEAST_SPARE_BYTES = 2**22
+_SPECIMEN_ROWS = 64
+
+
+class Placement:
+    """The choice rests on the size of the set, and on memory only where that is short.
+
+    It does not rest on who the holders are, so that threads and workers take the same steps.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, layout = run, run.layout
+        # The driver's copy is in float64, which may double it.
+        self.row_bytes = min(8.0 * layout.columns, 2 * layout.row_bytes) + 64
+        self.capacity = 2**62  # in rows, while they are drawn anew in each round
+        if run.memory_limit is not None or layout.all_rows * self.row_bytes > settings.CHEAP_BYTES:
+            self.capacity = max(16, int(self._budget / _COPIES / self.row_bytes))
+        self._is_spread = self._will_spread = False
+
+    def allow(self, rows: int) -> int:
+        """How many of so many rows may be held. Plans for that, from the next question on."""
+        layout = self._run.layout
+        if not self._will_spread and self._should_spread(rows):
+            self._will_spread, self.capacity = True, self._capacities[0]
+        elif (
+            not (self._will_spread or layout.in_memory)
+            and rows * self.row_bytes > settings.CHEAP_BYTES
+        ):
+            self.capacity = min(self.capacity, self._most_sent)
+        is_whole = self._will_spread and layout.rows == rows <= self._capacities[1]
+        return rows if is_whole else min(rows, self.capacity)
+
+    def spare_bytes(self, rows: int) -> float:
+        """For the exact finish. It always has the room in which the next rows will be gathered."""
+        layout = self._run.layout
+        needed = _COPIES * layout.all_rows * self.row_bytes + _BYTES_PER_SQUARE * layout.columns**2
+        if self._run.memory_limit is None and needed < settings.CHEAP_BYTES / 4:
+            return (
+                settings.CHEAP_BYTES
+            )  # asking how much is free would add a twentieth to a small solve
+        spare = self._budget - 2 * rows * (_VECTOR_BYTES if self._will_spread else self.row_bytes)
+        return max(spare, self._budget / _COPIES, _LEAST_SPARE_BYTES)
+
+    def all_rows_at_hand(self) -> Rows | None:
+        return None if self._will_spread else self._run.engine.held_rows()
+
+    def copy_to_measure(self, every_row: Rows) -> Rows | None:
+        """These rows, if measuring them spares loading the chunks again."""
+        return None if self._run.layout.in_memory or self._is_spread else every_row
+
+    def ask(
+        self,
+        question: Question[Answer],
+        chunks: Sequence[int] | None,
+        in_use: Iterable[Indices],
+    ) -> Answer:
+        """A question that brings rows. Those at the positions `in_use` stay where they are."""
+        run, self._is_spread = self._run, self._will_spread
+        if not self._is_spread:
+            return run.ask(question, chunks)
+        return run.ask(Leaving(self._parcels(in_use), question), chunks)
+
+    def trim(self, in_use: Iterable[Indices]) -> None:
+        """Let the holders drop the rows that were offered and not taken."""
+        if self._is_spread:
+            self._run.ask(Trim(self._parcels(in_use)))
+
+    def joined(self, parts: Sequence[Picked]) -> Rows:
+        if not self._is_spread:
+            return gather(parts)
+        rows = gather([replace(part, parent=part.parent.without_columns()) for part in parts])
+        positions = rows.known_positions
+        return replace(rows, A=Spread.of(self._holders, positions), positions=positions)
+
+    def engine_for(self, rows: Rows) -> AbstractContextManager[Engine]:
+        if not isinstance(rows.A, Spread):
+            return self._run.engine.local(rows)
+        from grabp_dist._methods.placement.engine import SpreadEngine
+
+        engine: Any = SpreadEngine(rows, self._run.engine)
+        return nullcontext(engine)
+
+    def _parcels(self, in_use: Iterable[Indices]) -> dict[int, tuple[Any, ...]]:
+        positions = [np.zeros(0, np.int64), *in_use]
+        places = parcels_of(np.unique(np.concatenate(positions)), self._run.layout.edges)
+        return {chunk: (picks,) for chunk, (_, picks) in places.items()}
+
+    def _should_spread(self, rows: int) -> bool:
+        layout, n = self._run.layout, self._run.layout.columns
+        if rows * self.row_bytes <= settings.MOST_GATHERED_BYTES and rows <= self.capacity:
+            return False
+        if min(n, layout.row_bytes) < settings.LEAST_SPREAD_ENTRIES or not layout.rows:
+            return False
+        entries = (self._specimen != 0).sum() / self._specimen.shape[0]
+        # Short rows are no larger than their vectors, and may have a factor far from full.
+        row_work = min(n * n, 20 * entries**2)
+        if entries < settings.LEAST_SPREAD_ENTRIES or rows * row_work < settings.FACTORS * n**3:
+            return False
+        room = self._capacities[rows == layout.rows]
+        is_roomier = not layout.in_memory and room * self.row_bytes > settings.CHEAP_BYTES
+        return is_roomier or room >= min(rows, self.capacity)
+
+    @cached_property
+    def _capacities(self) -> tuple[int, int]:
+        """Of the holders: for rows that are drawn in each round, and for all rows once."""
+        from grabp_dist._methods.placement.shares import scratch_bytes
+
+        room = self._room(scratch_bytes(self._run.layout.columns))
+        most = self._budget / _COPIES / _VECTOR_BYTES
+        return int(min(room / (1 + OFFERS_LEFT), most)), int(min(room, most))
+
+    @cached_property
+    def _most_sent(self) -> int:
+        """The rows that the holders have room to offer, if those must travel."""
+        return int(max(settings.CHEAP_BYTES / self.row_bytes, self._room(0) / OFFERS_SENT))
+
+    def _room(self, scratch: float) -> float:
+        """The rows that the holders have room for, if each needs so many bytes for its work."""
+        layout = self._run.layout
+        room = self._run.ask(Room(scratch), range(layout.chunks_of_a))
+        return room / (layout.row_bytes + 32)
+
+    @cached_property
+    def _specimen(self) -> Matrix:
+        layout = self._run.layout
+        chunk = layout.chunks_of_a // 2
+        fraction = _SPECIMEN_ROWS / (layout.edges[chunk + 1] - layout.edges[chunk])
+        return gather(self._run.ask(Sample(fraction, (0,), layout.rows), [chunk])).A
+
+    @cached_property
+    def _holders(self) -> Holders:
+        return Holders(self._run.engine, self._specimen)
+
+    @cached_property
+    def _budget(self) -> int:
+        """The rest is for chunks, unless those are the user's own arrays."""
+        share = 1 if self._run.layout.in_memory else DRIVER_SHARE
+        return int(share * memory_budget(self._run.memory_limit))

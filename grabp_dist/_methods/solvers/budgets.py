@@ -1,0 +1,120 @@
+"""The work that each solver may do on a subproblem. With none, its turn is skipped."""
+
+import numpy as np
+
+from grabp_dist._engines.protocol import Layout
+from grabp_dist._methods import settings
+from grabp_dist._methods.effort import Effort
+from grabp_dist._methods.placement.matrix import bytes_to_gather, is_dense
+from grabp_dist._methods.solvers import simplex
+from grabp_dist._methods.solvers.dual import method as dual
+from grabp_dist._methods.solvers.highs_model import pivot_work
+from grabp_dist._methods.solvers.interface import Subproblem
+from grabp_dist._methods.solvers.interior.work import LITTLE_WORK, Work, dense_iteration, pass_work
+from grabp_dist._methods.solvers.program import Program
+
+
+class Budgets:
+    """Most are multiples of what an iteration of the interior-point method would cost."""
+
+    def __init__(self, layout: Layout, effort: Effort) -> None:
+        self._layout, self._effort = layout, effort
+        self._estimate: Work | None = None
+
+    def take_estimate(self, subproblem: Subproblem) -> Work:
+        """It includes the plan for a factor, which the interior-point method then uses up."""
+        self._iteration(subproblem.program)
+        estimate, self._estimate = self._estimate, None
+        assert estimate
+        return estimate
+
+    def forget(self) -> None:
+        self._estimate = None
+
+    def unlimited(self, subproblem: Subproblem) -> float:
+        return np.inf
+
+    def last_resort(self, subproblem: Subproblem) -> float:
+        return settings.LAST_RESORT_WORK
+
+    def first_look(self, subproblem: Subproblem) -> float:
+        """On short rows an easy answer may come sooner than an estimate of the work."""
+        program = subproblem.program
+        is_wanted = simplex.has_short_rows(program) and not simplex.is_lp_model(program)
+        return is_wanted * _glance(program)
+
+    def momentum(self, subproblem: Subproblem) -> float:
+        program, layout = subproblem.program, self._layout
+        if simplex.is_lp_model(program) or not layout.in_memory:
+            return 0.0
+        rounds = 1 if program.subsystem.whole else settings.USUAL_ROUNDS / 2
+        work = self._iteration(program) * settings.USUAL_ITERATIONS * rounds
+        passes = work / pass_work(program.subsystem.rows.A, layout.all_rows)
+        return work * (passes > settings.FEWEST_MOMENTUM_PASSES)
+
+    def simplex_for_point(self, subproblem: Subproblem) -> float:
+        if simplex.is_lp_model(program := subproblem.program):
+            return self._for_lp_model(program)
+        work = settings.SIMPLEX_ITERATIONS * self._iteration(program)
+        return work * (simplex.has_short_rows(program) and simplex.usual_work(program) < 2 * work)
+
+    def dense_dual(self, subproblem: Subproblem) -> float:
+        program, n = subproblem.program, len(subproblem.x)
+        if n > settings.MOST_DUAL_COLUMNS or bytes_to_gather(program.W, 1):
+            return 0.0
+        if n > settings.FEW_COLUMNS and not is_dense(program.W) and _suits_simplex(program):
+            return 0.0
+        iteration = dense_iteration(program) if n <= settings.FEW_COLUMNS else None
+        iterations = settings.DUAL_ITERATIONS[program.subsystem.whole]
+        work = iterations * (iteration or self._iteration(program))
+        return work * (dual.usual_work(program, subproblem.basis) < work)
+
+    def simplex_first(self, subproblem: Subproblem) -> float:
+        """From the bounds an easy answer may come sooner than an estimate of the work."""
+        program = subproblem.program
+        return _glance(program) * (_suits_simplex(program) and not simplex.is_lp_model(program))
+
+    def simplex_for_optimum(self, subproblem: Subproblem) -> float:
+        if not _suits_simplex(program := subproblem.program):
+            return 0.0
+        if simplex.is_lp_model(program):
+            return self._for_lp_model(program)
+        return settings.DUAL_ITERATIONS[True] * self._iteration(program)
+
+    def last_vertex(self, subproblem: Subproblem) -> float:
+        return self._last_try(subproblem.program) * (subproblem.program.hessian is None)
+
+    def last_active_set(self, subproblem: Subproblem) -> float:
+        """Its steps are slow, and older releases of HiGHS cannot be stopped between them."""
+        program, (entries, columns) = subproblem.program, settings.LARGEST_FOR_ACTIVE_SET
+        is_small = program.W.size <= entries and len(program.columns) <= columns
+        return self._last_try(program) * (is_small and program.hessian is not None)
+
+    def _last_try(self, program: Program) -> float:
+        """A path that fails is no reason for a vertex to. It may have as much work again."""
+        assert program.cost
+        work, rows = max(self._effort.spent, settings.LEAST_LAST_TRY), len(program.rows)
+        if program.cost.loss.is_squared or program.curvature.any() or not program.subsystem.whole:
+            return 0.0
+        return work * (not program.is_soft or rows * pivot_work(rows, 0) <= 10 * work)
+
+    def _for_lp_model(self, program: Program) -> float:
+        return settings.LP_ITERATIONS[not is_dense(program.W)] * self._iteration(program)
+
+    def _iteration(self, program: Program) -> float:
+        if not (self._estimate and self._estimate.program is program):
+            self._estimate = Work(program, self._effort)
+        return self._estimate.iteration
+
+
+def _glance(program: Program) -> float:
+    return float(settings.FIRST_LOOK_PER_ENTRY * program.W.size + 2 * LITTLE_WORK)
+
+
+def _suits_simplex(program: Program) -> bool:
+    """Whether the cost is linear, and the model is not tall or is sparse and starts from bounds."""
+    if program.cost is None or program.cost.is_quadratic:
+        return False
+    is_large = len(program.columns) > settings.MOST_DUAL_COLUMNS
+    is_sparse_and_boxed = is_large and not is_dense(program.W) and simplex.is_boxed(program)
+    return is_sparse_and_boxed or simplex.is_lp_model(program)

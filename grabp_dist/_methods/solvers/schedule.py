@@ -1,0 +1,230 @@
+"""The solvers take turns on a subproblem, each within a budget of counted work."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from grabp_dist._core.certificate import CANCELLED
+from grabp_dist._core.problem import Objective
+from grabp_dist._core.types import Floats
+from grabp_dist._methods import settings
+from grabp_dist._methods.effort import Effort
+from grabp_dist._methods.placement.policy import Placement
+from grabp_dist._methods.run import Outcome, Run
+from grabp_dist._methods.solvers.active_set import ActiveSet
+from grabp_dist._methods.solvers.budgets import Budgets
+from grabp_dist._methods.solvers.dual.method import DenseDual
+from grabp_dist._methods.solvers.duplicates import Merged
+from grabp_dist._methods.solvers.interface import Failure, Found, Report, Solver, Subproblem
+from grabp_dist._methods.solvers.interior.method import Interior
+from grabp_dist._methods.solvers.momentum import Momentum
+from grabp_dist._methods.solvers.noise import noise_rows_under
+from grabp_dist._methods.solvers.projections import Projections
+from grabp_dist._methods.solvers.proofs.farkas import Proof
+from grabp_dist._methods.solvers.proofs.optimum import Optimum
+from grabp_dist._methods.solvers.proofs.ray import Ray
+from grabp_dist._methods.solvers.simplex import Simplex
+from grabp_dist._methods.solvers.subsystem import Subsystem, advising
+from grabp_dist._methods.solvers.unconstrained import TOO_FLAT, unconstrained_optimum
+
+_SOLVERS_STREAM = 5
+_TOO_CLOSE = (
+    "the working set is too close to the edge of feasibility, or too badly conditioned, for a "
+    "point or a proof to be found in float64."
+)
+
+Answer = Optimum | Ray | Failure | Outcome
+
+
+class Turn(NamedTuple):
+    solver: Solver
+    budget: Callable[[Subproblem], float]
+    returns: bool = False  # Whether it comes again in the next round, although it has failed.
+    keeps_scale: bool = True  # Whether it has a warm start that a new column scale would spoil.
+
+
+class Schedule:
+    """It serves the subproblems of one solve, which all have a cost or all have none."""
+
+    def __init__(
+        self, run: Run, placement: Placement, effort: Effort, on_iterate: Callable[[Floats], None]
+    ) -> None:
+        self._run, self._placement, self._effort = run, placement, effort
+        self._on_iterate, self._budgets = on_iterate, Budgets(run.layout, effort)
+        self._turns: list[Turn] = []
+        self._first = self._present = 0  # These are places among the turns.
+        self._deadline: float | None = None
+        self._tightenings = 0
+        self._columns: Floats | None = None
+        self._scaled_rows = 0
+        self._nearest_miss: tuple[float, Floats | None] = np.inf, None
+        self.may_project = self.may_iterate_on_all = True
+
+    @property
+    def has_projected(self) -> bool:
+        """Whether GRABP found the last point."""
+        return bool(self._turns) and isinstance(self._turns[self._present].solver, Projections)
+
+    def solve(
+        self, subproblem: Subproblem, may_grow: bool, among: Subsystem | None = None
+    ) -> Answer:
+        """A proof ends the run. If the rows are a few `among` more, those show what is noise.
+
+        Where only far sides stop x, rows that are not held are likely to do so much sooner. So
+        if the working set `may_grow`, a point or a ray that breaks one asks for more rows.
+        """
+        given, merged = subproblem.subsystem, Merged.if_repeated(subproblem.subsystem)
+        subsystem = self._tightened(merged.subsystem if merged else given)
+        scale = partial(self._scale, subproblem.scale, given.size)
+        subproblem = replace(subproblem, subsystem=subsystem, scale=scale)
+        while isinstance(found := self._take_turns(subproblem), Optimum | Ray):
+            must_admit = not may_grow or (isinstance(found, Optimum) and bool(subproblem.cost))
+            if not subproblem.admit_far_sides(found, must_admit):
+                break
+            if not must_admit:
+                is_point = isinstance(found, Optimum)
+                return Optimum(found[0], affordable_rows=2 * given.size) if is_point else found
+            if subproblem.cost is None:
+                self._first, self._deadline = 1, None
+        if isinstance(found, Proof):
+            among = among or given
+            self._run.note_noise(noise_rows_under(among, found.weights_on(among.rows)))
+            return self._run.proof(found.numbers, found.weights, found.irreducible)
+        if isinstance(found, Optimum) and found.duals is not None:
+            self._run.note_noise(noise_rows_under(subsystem, found.duals))
+            return found._replace(duals=merged.shared(found.duals)) if merged else found
+        return found
+
+    def escalate(self) -> bool:
+        """The last answer has failed the verdict's test. Returns whether there is another way."""
+        if not self._turns:
+            return False
+        if self._turns[self._present].returns:
+            self._tightenings += 1
+            return self._tightenings <= settings.MOST_TIGHTENINGS
+        self._first, self._deadline = self._present + 1, None
+        return self._first < len(self._turns)
+
+    def seek_conflict(self, suspects: Subproblem, among: Subsystem | None = None) -> Answer:
+        """A search of its own for a point of these rows, which may be a few `among` more."""
+        with closing(Schedule(self._run, self._placement, self._effort, self._on_iterate)) as fresh:
+            fresh.may_project = fresh.may_iterate_on_all = False
+            return fresh.solve(suspects, False, among)
+
+    def close(self) -> None:
+        """The solvers refer back to it, so their memory would wait for the garbage collector."""
+        self._turns.clear()
+
+    def _take_turns(self, subproblem: Subproblem) -> Found:
+        """A budget is for one optimum, or for the points of all rounds together."""
+        if subproblem.cost and not len(subproblem.program.constraints.row):
+            return _unconstrained(subproblem, self._effort)
+        if not self._turns:
+            self._turns = self._turns_for_optima() if subproblem.cost else self._turns_for_points()
+        cause, self._nearest_miss = "", (np.inf, None)
+        try:
+            for place in range(self._first, len(self._turns)):
+                self._present, turn = place, self._turns[place]
+                if subproblem.cost or self._deadline is None:
+                    if not (work := turn.budget(subproblem)):
+                        continue
+                    self._deadline = self._effort.spent + work
+                if not (subproblem.cost or turn.returns):
+                    self._first = self._present
+                found = turn.solver.solve(subproblem, self._deadline)
+                if not isinstance(found, Failure):
+                    return found
+                cause, self._deadline = found.cause or cause, None
+                subproblem.x = subproblem.x if found.x is None else found.x
+                if not turn.returns:
+                    self._first = self._present + 1
+        finally:
+            self._budgets.forget()
+        return Failure(cause or self._advice(subproblem))
+
+    def _turns_for_points(self) -> list[Turn]:
+        budgets, simplex = self._budgets, Simplex(self._effort, self._rng, self._report("highs"))
+        projections = Projections(self._run, self._placement)
+        interior = Interior(budgets.take_estimate, self._rng, self._report("interior"))
+        momentum = Momentum(self._run, self._effort)
+        return [
+            Turn(projections, lambda _: np.inf if self.may_project else 0.0, keeps_scale=False),
+            Turn(simplex, budgets.first_look),
+            Turn(momentum, budgets.momentum if self.may_iterate_on_all else lambda _: 0.0),
+            Turn(simplex, budgets.simplex_for_point),
+            Turn(interior, budgets.unlimited),
+            Turn(simplex, budgets.last_resort),
+        ]
+
+    def _turns_for_optima(self) -> list[Turn]:
+        budgets, simplex = self._budgets, Simplex(self._effort, self._rng, self._report("highs"))
+        interior = partial(Interior, budgets.take_estimate, self._rng, self._report("interior"))
+        return [
+            Turn(DenseDual(self._effort, self._report("dual")), budgets.dense_dual),
+            Turn(simplex, budgets.simplex_first),
+            Turn(simplex, budgets.simplex_for_optimum),
+            Turn(interior(), budgets.unlimited, returns=True, keeps_scale=False),
+            Turn(interior(self._start_inside), budgets.unlimited, returns=True, keeps_scale=False),
+            Turn(simplex, budgets.last_vertex, returns=True),
+            Turn(ActiveSet(self._effort), budgets.last_active_set, returns=True),
+        ]
+
+    def _start_inside(self, subproblem: Subproblem) -> Found:
+        """A path often fails because hard rows conflict. Copies of rows have negative numbers."""
+        subsystem, x = subproblem.subsystem, subproblem.far_sides.start
+        hard = subsystem.without_soft_sides()
+        if not len(picks := np.flatnonzero(hard.has_side & (hard.rows.known_numbers >= 0))):
+            return Optimum(x)
+        hard = hard if len(picks) == hard.size else hard.part(picks)
+        return self.seek_conflict(Subproblem(hard, None, x, lambda: subproblem.program.columns))
+
+    def _tightened(self, subsystem: Subsystem) -> Subsystem:
+        """A solver whose own test has passed, where the verdict's has not, must aim higher."""
+        if not self._tightenings:
+            return subsystem
+        tol = subsystem.rule.tol
+        return subsystem.with_tol(max(tol / 100**self._tightenings, min(tol, 2 * CANCELLED)))
+
+    def _scale(self, measure: Callable[[], Floats | None], rows: int) -> Floats | None:
+        """It is measured again for GRABP, and when the rows of a cold start have grown."""
+        turn = self._turns[self._present] if self._turns else None
+        is_stale = turn and not turn.keeps_scale
+        is_stale = is_stale and (self.has_projected or rows > 1.5 * self._scaled_rows)
+        if is_stale or not self._scaled_rows:
+            self._columns, self._scaled_rows = measure(), rows
+        return self._columns
+
+    def _advice(self, subproblem: Subproblem) -> str:
+        """A larger tol is advised only if the nearest miss passes at it."""
+        subsystem, x = subproblem.subsystem, self._nearest_miss[1]
+        for tol in settings.ADVISED_TOLS:
+            if x is not None and tol > subsystem.rule.tol and subsystem.with_tol(tol).is_met_by(x):
+                return _TOO_CLOSE + advising(tol)
+        return _TOO_CLOSE
+
+    def _report(self, stage: str) -> Report:
+        def report(x: Floats, violation: float) -> None:
+            if violation <= self._nearest_miss[0]:
+                self._nearest_miss = violation, x
+            self._on_iterate(x)
+            self._run.note_step(stage, violation)
+
+        return report
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng([self._run.state.seed, _SOLVERS_STREAM])
+
+
+def _unconstrained(subproblem: Subproblem, effort: Effort) -> Found:
+    assert subproblem.cost
+    objective = Objective(subproblem.cost.linear, hessian=subproblem.cost.hessian)
+    subsystem, x = subproblem.subsystem, subproblem.far_sides.start
+    least = unconstrained_optimum(objective, x, subsystem.rule.tol, effort)
+    if isinstance(least, np.ndarray):
+        return Optimum(least, np.zeros(subsystem.size))
+    return least or Failure(TOO_FLAT)

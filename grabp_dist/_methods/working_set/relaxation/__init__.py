@@ -1,1 +1,0 @@
-"""The goals of `relax`, one for each kind of penalty."""

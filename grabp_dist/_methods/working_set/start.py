@@ -1,0 +1,147 @@
+"""The first working set."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats
+from grabp_dist._methods import settings
+from grabp_dist._methods.geometry.specimen import rare_rows, specimen_from, stacked_rows
+from grabp_dist._methods.run import Outcome, stalled
+from grabp_dist._methods.solvers.interface import Subproblem
+from grabp_dist._methods.solvers.momentum import iterate_on_all
+from grabp_dist._methods.solvers.program import thinned
+from grabp_dist._methods.solvers.subsystem import Subsystem, quantile
+from grabp_dist._methods.working_set import scanning, selection, sizing
+from grabp_dist._methods.working_set.penalty_model import PenaltyModel
+from grabp_dist._methods.working_set.search import Search
+from grabp_dist._methods.working_set.state import Solution, Trend, WorkingSetState
+from grabp_dist._methods.working_set.verdicts import verdict
+
+Screen = Callable[[Rows], bool]  # It tells from a specimen whether the rows are worth solving.
+
+
+def first_working_set(
+    search: Search, earlier: WorkingSetState | None, screen: Screen | None
+) -> WorkingSetState | Outcome:
+    """A sample, and the rows and the basis with which an `earlier` solve has ended."""
+    run, size = search.run, sizing.first_size(search)
+    x: Floats | Outcome = search.clipped(run.state.x)
+    if search.task.wants_any_point:
+        x, size = _without_a_working_set(search, search.clipped(run.state.x), size)
+    if isinstance(x, Outcome):
+        return x
+    if isinstance(held := selection.sample(search, size), Outcome):
+        return held
+    is_provisional = not held.whole and _may_suit_a_dual_method(search, held)
+    if (
+        not (held.whole or is_provisional)
+        and (wanted := sizing.size_for_interior(search, held)) > size
+    ):
+        size = wanted
+        if isinstance(held := selection.sample(search, size), Outcome):
+            return held
+    unit = _objective_unit(search, held)
+    working = WorkingSetState(x, held, size, is_provisional, stands_for=size, unit=unit)
+    if earlier:
+        held = selection.with_numbers(search, held, earlier.basis.numbers)
+        working = replace(working, held=held, basis=earlier.basis)
+    if run.state.calibrated or run.state.rule.name == "gap" or run.limits.max_iter == 0:
+        if isinstance(measured := _measured(search, working), Outcome):
+            return measured
+        working = measured
+    if isinstance(screened := _screened(search, working, screen), Outcome):
+        return screened
+    return _with_model(search, screened)
+
+
+def _without_a_working_set(search: Search, x: Floats, size: int) -> tuple[Floats | Outcome, int]:
+    """Where one would not fit, or would save little, the search begins with steps on all rows."""
+    run, m, n = search.run, search.run.layout.rows, search.run.layout.columns
+    is_start_lost = run.state.rule.name == "gap" and not np.array_equal(x, run.state.x)
+    if is_start_lost and (end := run.calibrate_at(run.state.x)):
+        return end, size
+    is_too_small = size < min(m, 4 * n)
+    saves_little = size * search.placement.row_bytes > settings.CHEAP_BYTES and 4 * size > m
+    if not (is_too_small or saves_little or n > settings.MOST_COLUMNS):
+        return x, size
+    search.schedule.may_project = search.schedule.may_iterate_on_all = False
+    found = iterate_on_all(run, search.bounds, settings.MOMENTUM_PASSES[is_too_small])
+    if isinstance(found, Outcome):
+        return found, size
+    size = sizing.enlarged(search, size, size * 3 // 2 * saves_little)
+    # Where those steps have stalled on a small conflict, its rows are among the most violated.
+    for quota in (
+        settings.SMALL_CONFLICT_QUOTAS if is_too_small or n > settings.MOST_COLUMNS else ()
+    ):
+        if 8 * quota < size:
+            rows = search.placement.joined(scanning.worst_rows(search, found, quota))
+            suspects = Subproblem(search.subsystem(rows, False), None, found, lambda: None)
+            if isinstance(answer := search.schedule.seek_conflict(suspects), Outcome):
+                return answer, size
+    return found, size
+
+
+def _may_suit_a_dual_method(search: Search, held: Subsystem) -> bool:
+    """It does not if many soft rows are equations, for nearly all of those will be broken."""
+    layout, (upper, lower) = search.run.layout, held.sides
+    if search.task.wants_any_point:
+        return False
+    if search.task.sums_rows:
+        is_soft_equation = (upper <= lower) & (np.minimum(*held.rows.side_weights) < np.inf)
+        if is_soft_equation.mean() * layout.rows > sizing.few_rows(search, 0):
+            return False
+    return layout.columns <= settings.MOST_DUAL_COLUMNS or sizing.starts_from_bounds(search)
+
+
+def _objective_unit(search: Search, held: Subsystem) -> float:
+    """What a unit of x costs in the objective or in a typical row, or 1 if that is less."""
+    unit, loss = search.task.objective.unit or 1.0, search.task.loss
+    if loss is None:
+        return unit
+    norms = thinned(held.norms)
+    prices = np.concatenate([loss.values(thinned(side), norms) for side in held.rows.side_weights])
+    typical = quantile(prices[(prices > 0) & (prices < np.inf)], 0.5) or unit
+    return min(1.0, typical) * (held.rule.tol if loss.is_squared else 1)
+
+
+def _measured(search: Search, working: WorkingSetState) -> WorkingSetState | Outcome:
+    """A run that is resumed, or whose rule refers to its start, first measures that."""
+    run, task, x = search.run, search.task, working.x
+    if run.state.best_error <= run.state.rule.tol and run.best_value == np.inf:
+        # A checkpoint does not keep the objective of its best point.
+        run.best_value = scanning.measure(search, run.state.best_x)[1].objective
+    is_nearest = task.anchor is not None and np.array_equal(x, search.clipped(task.anchor))
+    solution = Solution(x, working.held, is_exact=is_nearest)
+    if isinstance(scan := scanning.scan(search, working, solution), Outcome):
+        return scan
+    if end := verdict(search, scan.point, solution) or run.limit_reached():
+        return end
+    held = selection.with_rows(search, working.held, scan.offered.parts)
+    return replace(working, held=held, point=scan.point, stands_for=0)
+
+
+def _screened(
+    search: Search, working: WorkingSetState, screen: Screen | None
+) -> WorkingSetState | Outcome:
+    """The rows join that have real entries in a column where the sample has only noise."""
+    if working.held.whole and search.task.wants_any_point:
+        return working  # A specimen is seldom needed then, and is quickly had.
+    specimen = specimen_from(working.held.rows, working.held.first_bound, working.held.norms)
+    rare = rare_rows(search.run.engine, specimen)
+    if screen and not screen(stacked_rows(specimen, rare)):
+        return stalled("these coordinates do not suit the rows.")
+    if not len(rare.upper):
+        return working
+    return replace(working, held=selection.with_numbers(search, working.held, rare.known_numbers))
+
+
+def _with_model(search: Search, working: WorkingSetState) -> WorkingSetState:
+    """Before any scan, the sample stands for all soft rows."""
+    loss = search.task.loss
+    if not (loss and search.task.sums_rows) or (working.held.whole and not loss.is_count):
+        return working
+    model = PenaltyModel.of_sample(working.held.rows, search.run.layout, loss)
+    return replace(working, model=model, trend=Trend(model.column_weights()))
