@@ -20,7 +20,7 @@ from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
 import grabp_dist as gd
-from benchmarks import models, peer_solvers
+from benchmarks import models, peer_solvers, row_generation
 from benchmarks.systems import DATA
 from benchmarks.timing import heading, row
 
@@ -65,7 +65,9 @@ def objective(call: str, model: Arguments, x: np.ndarray) -> float:
         return float(np.linalg.norm(x - model["point"]))
     penalty = model.get("penalty", "sum")
     terms = weights[~hard] * violations[~hard] ** (2 if penalty == "squares" else 1)
-    return float(system.cost @ x + (terms.max() if penalty == "max" else terms.sum()))
+    Q = model.get("quadratic", np.zeros(len(x)))
+    cost = system.cost @ x + x @ (Q * x if Q.ndim == 1 else Q @ x) / 2
+    return float(cost + (terms.max() if penalty == "max" else terms.sum()))
 
 
 def lifted(model: Arguments) -> Arguments:
@@ -74,12 +76,6 @@ def lifted(model: Arguments) -> Arguments:
     level = np.arange(A.shape[1] + 1) == A.shape[1]
     rows = np.column_stack([A, np.full(len(A), -1.0)])
     return {"A": rows, "b": np.append(model["b"], -model["lower"]), "cost": 1.0 * level}
-
-
-def row_generation(call: str, model: Arguments) -> np.ndarray | None:
-    linear = model if call == "minimize" else lifted(model)
-    x = peer_solvers.row_generation()(system_of(linear))
-    return None if x is None else x[: model["A"].shape[1]]
 
 
 def highs_on_the_dual(call: str, model: Arguments) -> np.ndarray:
@@ -124,14 +120,14 @@ def piqp_on(library: Any, call: str, model: Arguments) -> np.ndarray:
 RIVALS: dict[str, Solver] = {
     "baseline": baseline,
     "PIQP": piqp,
-    "row generation": row_generation,
+    "row generation": row_generation.solve,
     "HiGHS on the dual": highs_on_the_dual,
 }
 
 
 def applies(rival: str, name: str, call: str, model: Arguments) -> bool:
     if rival == "row generation":
-        return call == "minimize" or model.get("penalty") == "max"
+        return row_generation.applies(call, model)
     return name in models.SMALL if rival == "HiGHS on the dual" else True
 
 

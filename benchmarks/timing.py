@@ -30,6 +30,19 @@ def race(*rivals: Callable[[], Any], rounds: int = 5) -> list[tuple[float, Any]]
     return best
 
 
+def race_for(seconds: float, *rivals: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """The same for quick rivals. In each of five turns one runs warm, for its share of the time."""
+    best: list[tuple[float, Any]] = [(float("inf"), None)] * len(rivals)
+    for _ in range(5):
+        for index, rival in enumerate(rivals):
+            time.sleep(_SECONDS_FOR_BLAS_TO_SLEEP)
+            until = time.perf_counter() + seconds / (5 * len(rivals))
+            while (started := time.perf_counter()) < until:
+                result = rival()
+                best[index] = min(best[index][0], time.perf_counter() - started), result
+    return best
+
+
 @dataclass
 class Peak:
     before: int

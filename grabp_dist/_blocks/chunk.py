@@ -76,6 +76,12 @@ class Chunk:
         return Chunk(Rows(rows.A, upper, lower, rows.numbers), self.index, self.start)
 
     @cached_property
+    def broken_zero_rows(self) -> Indices:
+        self.check()
+        zero = np.flatnonzero(self.norms == 0)
+        return np.asarray(zero[(self._upper[zero] < 0) | (self.rows.lower_or_infinite[zero] > 0)])
+
+    @cached_property
     def is_plain(self) -> bool:
         """Whether picked rows can be read in place, as quickly and to the same bits as a copy."""
         if self._dense:

@@ -9,6 +9,8 @@ from grabp_dist._blocks.jit import inlined, kernel
 from grabp_dist._blocks.row_ops import (
     activity_range,
     add_row,
+    add_scaled_squares,
+    add_share,
     dot,
     dot_and_norm,
     exact_residual,
@@ -228,3 +230,15 @@ def column_maxima(A: Any, skipped: Any, out: Floats) -> None:
     for i in range(skipped.size):
         if not skipped[i]:
             raise_to_sizes(A, i, out)
+
+
+@kernel
+def column_squares(A: Any, rows: Floats, out: Floats) -> None:
+    for i in range(rows.size):
+        add_scaled_squares(A, i, rows[i], out)
+
+
+@kernel
+def column_shares(A: Any, has_several: Any, out: Floats) -> None:
+    for i in range(has_several.size):
+        has_several[i] = add_share(A, i, out)

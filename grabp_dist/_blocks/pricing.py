@@ -165,6 +165,7 @@ class PriceFew(Price):
     """The same where few soft sides are broken. They are skipped and offered as hard ones are."""
 
     held: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # These are not offered.
+    usual_pull: float = 1.0  # A typical soft row costs so much, if x is a unit beyond it.
 
     def answer(self, chunk: Chunk, position: Position) -> Prices:
         assert self.shortlist
@@ -172,8 +173,13 @@ class PriceFew(Price):
         measure = Measure(self.x, self.measure.tol)
         swept, distances = self.shortlist.measured(measure, hardened, position)
         # A row that is clearly met adds nothing to any sum. A zero row has no distance.
-        near = np.flatnonzero((distances >= -position.noise) | (hardened.norms == 0))
-        prices = self._of_rows(chunk, near, position)
+        is_near = distances >= -position.noise
+        is_near[hardened.broken_zero_rows] = True
+        prices = self._of_rows(chunk, near := np.flatnonzero(is_near), position)
+        # A soft row competes by what it costs, for a short one may be far off and yet be cheap.
+        weights = np.maximum(*(side[near] for side in chunk.rows.side_weights))
+        pulls = self.terms.loss.values(weights, hardened.norms[near]) / self.usual_pull
+        distances[near] *= np.clip(pulls, 1e-100, 1) ** (1 / self.terms.loss.power)
         distances[near[is_among(chunk.numbers(near), self.held)]] = -np.inf
         offered = self.shortlist.of(chunk, distances, swept.largest > 0)
         residual = prices.residual._replace(read=swept.read)

@@ -162,6 +162,36 @@ def _csr_add_squares(A: Any, i: int, weight: float, out: Floats) -> None:
         out[np.uint64(indices[k])] += weight * data[k] * data[k]
 
 
+def _dense_add_scaled_squares(A: Any, i: int, factor: float, out: Floats) -> None:
+    for j in range(out.size):
+        out[j] += (factor * A[i, j]) ** 2
+
+
+def _csr_add_scaled_squares(A: Any, i: int, factor: float, out: Floats) -> None:
+    data, indices, indptr = A
+    for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        out[np.uint64(indices[k])] += (factor * data[k]) ** 2
+
+
+def _dense_add_share(A: Any, i: int, out: Floats) -> bool:
+    count = 0
+    for j in range(out.size):
+        count += A[i, j] != 0.0
+    share = 1.0 / count if count > 1 else 0.0
+    for j in range(out.size):
+        out[j] += share if A[i, j] != 0.0 else 0.0
+    return count > 1
+
+
+def _csr_add_share(A: Any, i: int, out: Floats) -> bool:
+    data, indices, indptr = A
+    count = indptr[i + 1] - indptr[i]
+    share = 1.0 / count if count > 1 else 0.0
+    for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        out[np.uint64(indices[k])] += share if data[k] != 0.0 else 0.0
+    return bool(count > 1)
+
+
 @vector_kernel
 def _sum_of_squares(values: Any, columns: Floats) -> float:
     total = 0.0
@@ -251,6 +281,8 @@ add_row = _by_format(_dense_add_row, _csr_add_row)
 add_sizes = _by_format(_dense_add_sizes, _csr_add_sizes)
 raise_to_sizes = _by_format(_dense_raise_to_sizes, _csr_raise_to_sizes)
 add_squares = _by_format(_dense_add_squares, _csr_add_squares)
+add_scaled_squares = _by_format(_dense_add_scaled_squares, _csr_add_scaled_squares)
+add_share = _by_format(_dense_add_share, _csr_add_share)
 scaled_squares = _by_format(_dense_scaled_squares, _csr_scaled_squares)
 activity_range = _by_format(_dense_activity_range, _csr_activity_range)
 exact_residual = _by_format(_dense_exact_residual, _csr_exact_residual)

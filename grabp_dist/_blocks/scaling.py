@@ -9,14 +9,12 @@ from numpy.typing import NDArray
 from grabp_dist._blocks import kernels
 from grabp_dist._core.types import Floats, Mask, Matrix
 
-_ENTRIES_AT_ONCE = 2**19
+_LEAST_DIVISOR = 1 / np.finfo(float).max
 
 
 def reciprocal(values: Floats) -> Floats:
     """1 / values, and 0 where that is not finite."""
-    with np.errstate(divide="ignore", over="ignore"):
-        inverse = 1 / values
-    return np.where(np.isfinite(inverse), inverse, 0.0)
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=np.abs(values) > _LEAST_DIVISOR)
 
 
 def power_of_two(values: Floats | float) -> Floats:
@@ -70,19 +68,7 @@ def row_norms(A: Matrix, columns: Floats | None = None) -> Floats:
 @singledispatch
 def column_squares(A: Matrix, rows: Floats) -> Floats:
     """The squared column norms of diag(rows) A, without a copy of all of A."""
-    m, n = A.shape
-    total = np.zeros(n)
-    step = max(1, max(_ENTRIES_AT_ONCE, n) * m // max(1, A.size))
-    for start in range(0, m, step):
-        stop = min(m, start + step)
-        if isinstance(A, np.ndarray):
-            part = A[start:stop] * rows[start:stop, None]
-            total += np.einsum("ij,ij->j", part, part)
-        else:
-            entries = slice(A.indptr[start], A.indptr[stop])
-            values = np.repeat(rows[start:stop], np.diff(A.indptr[start : stop + 1]))
-            values *= A.data[entries]
-            total += np.bincount(A.indices[entries], np.square(values, out=values), n)
+    kernels.column_squares(_one_type(A), np.ascontiguousarray(rows), total := np.zeros(A.shape[1]))
     return total
 
 
@@ -98,10 +84,13 @@ def column_shares(A: Matrix) -> tuple[Mask, Floats]:
     """Which rows have several entries, and the squared column norms that those rows would give
     if each had length 1 and entries of one size.
     """
-    dense = isinstance(A, np.ndarray)
-    entries = np.count_nonzero(A, axis=1) if dense else np.diff(A.indptr)
-    shares = (entries > 1) / np.maximum(entries, 1)
-    if dense:
-        return entries > 1, shares @ (A != 0)
-    weights = np.repeat(shares, entries) * (A.data != 0)
-    return entries > 1, np.bincount(A.indices, weights, A.shape[1]).astype(np.float64)
+    has_several, shares = np.empty(A.shape[0], bool), np.zeros(A.shape[1])
+    kernels.column_shares(_one_type(A), has_several, shares)
+    return has_several, shares
+
+
+def _one_type(A: Matrix) -> Any:
+    """A read-only operand. A thinned sample is copied, so that its kernels are compiled once."""
+    if isinstance(A, np.ndarray) and not A.flags.forc:
+        A = np.ascontiguousarray(A)
+    return frozen_operand(A)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grabp_dist._core.rows import repeated
 from grabp_dist._core.types import Floats
 
 
@@ -44,8 +45,8 @@ class Loss(NamedTuple):
         A violation v costs the most that y v - compliance y^2 / 2 can be, for y from 0 to cap.
         """
         if self.is_squared:
-            return np.broadcast_to(np.inf, len(weights)), scales**2 / (2 * weights)
-        return weights / scales, np.broadcast_to(0.0, len(weights))
+            return repeated(np.inf, len(weights)), scales**2 / (2 * weights)
+        return weights / scales, repeated(0.0, len(weights))
 
 
 SUM = Loss()

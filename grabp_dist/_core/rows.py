@@ -1,5 +1,6 @@
 """Runs of rows, and sources that supply a problem one run at a time."""
 
+import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -7,6 +8,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+
+
+def repeated(value: float, count: int) -> Floats:
+    """As `np.broadcast_to`, which takes six times as long."""
+    return np.ndarray(count, np.float64, struct.pack("d", value), 0, (0,))
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,7 @@ class Rows:
 
     @property
     def lower_or_infinite(self) -> Floats:
-        return np.broadcast_to(-np.inf, len(self.upper)) if self.lower is None else self.lower
+        return repeated(-np.inf, len(self.upper)) if self.lower is None else self.lower
 
     @property
     def known_numbers(self) -> Indices:
@@ -37,12 +43,14 @@ class Rows:
 
     @property
     def side_weights(self) -> tuple[Floats, Floats]:
-        upper = np.broadcast_to(np.inf, len(self.upper)) if self.weights is None else self.weights
+        upper = repeated(np.inf, len(self.upper)) if self.weights is None else self.weights
         return upper, upper if self.lower_weights is None else self.lower_weights
 
     @property
     def has_say(self) -> Mask:
         """Whether a row has a side with a weight. The others may hold anything."""
+        if self.weights is None and self.lower is None:
+            return np.asarray(self.upper != np.inf)
         above, below = self.side_weights
         has_upper = (self.upper != np.inf) & (above != 0)
         return np.asarray(has_upper | (self.lower_or_infinite != -np.inf) & (below != 0))

@@ -25,6 +25,7 @@ FEW_BROKEN = 4  # One scan can offer every broken soft row, if they are this par
 # The rounds.
 
 INEXACT_TOL = 1e-3  # An optimum needs no more, while the next scan is bound to move it further.
+TIGHT = 1e-9  # A row within this share of x's size lies on it, as far as a solver can tell.
 VERDICT_MARGIN = 0.5  # At this share of tol, `check` agrees whatever the order of its sums.
 MOST_IDLE_ROUNDS = 200  # In a cramped working set, the violation may take so long to fall.
 SETBACK_ROUNDS = 5  # A model's setback counts for so many, as only a luckier sample can mend it.
@@ -83,11 +84,13 @@ MOST_DUAL_COLUMNS = 400  # With more, its square matrices leave the cache.
 DUAL_STEPS_PER_COLUMN = 3  # It seldom needs fewer from a cold start.
 # It may have the work of so many interior-point iterations, on a working set and on all rows. The
 # first is more, since its later rounds start warm.
-DUAL_ITERATIONS = (20, 8)
+DUAL_ITERATIONS = (50, 8)
 DUAL_WORK_PER_POLL = 1e9  # Limits are then heard some thirty times a second.
 DUAL_WORK_PER_CALL = 1e6  # This is the interpreter's share.
 BOX_WIDENING, MOST_BOX_WIDENINGS = 100, 5  # Beyond 1e12 typical slacks, x has lost its digits.
-MOST_DUAL_STARTS = 6  # Each doubles the room for squared violations.
+OUT_OF_REACH = 1e4  # A pivot on a soft side that is so many typical slacks off would cost digits.
+# Harris's tolerance for each start. The first is the most stable, and later ones clean up after it.
+DUAL_OVERSHOOTS = (1e-10, 1e-12, 1e-14, 1e-14, 1e-14, 1e-14)
 
 # The path.
 
@@ -143,6 +146,7 @@ FIRST_LOOK_PER_ENTRY = 2500  # So much work costs about what planning a factor w
 LAST_RESORT_WORK = 2e12  # Where rounding decides whether there is a point, a vertex may be one.
 LEAST_LAST_TRY = 3e10  # This is about a second.
 LARGEST_FOR_ACTIVE_SET = (100_000, 1000)  # With more entries or columns, one step is too long.
+MOST_NEW_ROWS = 400  # Each run pays for all rows in the model, and most of more would be idle.
 LOOSENINGS = (0.0, 0.2, 0.9)  # Sides give these shares of their allowance, if they barely meet.
 MOST_REFINEMENTS = 8  # Each gains at least two digits.
 ZOOMED_VIOLATION = 1e-3  # A correction of this size is far above HiGHS's absolute tolerances.

@@ -48,10 +48,10 @@ class Projection:
     def is_factored(self) -> bool:
         return self._factor is not None
 
-    def coefficients(self, targets: Floats) -> Floats:
+    def coefficients(self, targets: Floats, most_steps: int = settings.LSMR_STEPS) -> Floats:
         """(k, n): the combinations of A's independent columns that come nearest to k targets.
 
-        The targets are columns, and have been weighted.
+        The targets are columns, and have been weighted. `most_steps` holds if there is no factor.
         """
         found, columns = np.zeros((len(self.lengths), targets.shape[1])), self.independent
         if self._factor is not None and len(columns):
@@ -61,7 +61,7 @@ class Projection:
 
             part = self.unit[:, columns] if sparse.issparse(self.unit) else self.unit
             for k, target in enumerate(targets.T):
-                steps = lsmr(part, target, atol=1e-10, btol=1e-10, maxiter=settings.LSMR_STEPS)[0]
+                steps = lsmr(part, target, atol=1e-10, btol=1e-10, maxiter=most_steps)[0]
                 found[columns, k] = steps if len(steps) == len(columns) else steps[columns]
         return found.T * reciprocal(self.lengths)
 

@@ -364,9 +364,10 @@ def _fitted(
         if projection is None or not is_used.all():
             projection = Projection(A, weights)
         x, left = np.zeros(A.shape[1]), weights * sides
-        for _ in range(_MOST_STEPS):
-            before = left @ left
-            x = x + projection.coefficients(left[:, None])[0]
+        for step in range(_MOST_STEPS):
+            # A far centre shows in the first few steps, and mostly there is none.
+            before, steps = left @ left, settings.LSMR_STEPS // (1 if step else 6)
+            x = x + projection.coefficients(left[:, None], steps)[0]
             left = weights * (sides - A @ x)
             if not left @ left < before * (1e-6 if projection.is_factored else 0.25):
                 break

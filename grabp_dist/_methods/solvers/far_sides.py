@@ -19,13 +19,11 @@ _STRAYED = 1e6  # the same, for an x that only such sides have stopped
 class FarSides:
     def __init__(self, subsystem: Subsystem, x: Floats) -> None:
         self._all, self.start, self._is_far = subsystem, x, np.zeros(0, bool)
-        usual, norms = _usual_distance(subsystem), subsystem.norms
-        largest = max(
-            np.abs(side).max(initial=0, where=np.isfinite(side)) for side in subsystem.sides
-        )
-        if largest <= _FAR * usual * norms.min(initial=np.inf, where=norms > 0):
-            return
         self._distances = _distances(subsystem, slice(None))
+        sizes = np.abs(self._distances)
+        if sizes.max(initial=0) <= _FAR * sizes.min(initial=1, where=sizes > 0):
+            return  # No side can be far, whatever the usual distance is.
+        usual = _usual_distance(subsystem)
         if np.abs(x).max() > _STRAYED * usual and self._distances.max(initial=0) > _FAR * usual:
             home = np.clip(0, subsystem.bounds.lower, subsystem.bounds.upper)
             if subsystem.distances(x).max() > subsystem.distances(home).max():
@@ -37,14 +35,16 @@ class FarSides:
         """The rows, with only the other sides."""
         if not self._is_far.any():
             return self._all
-        upper, lower = np.where(self._is_far, [[np.inf], [-np.inf]], self._all.sides)
+        upper, lower = self._all.sides
+        upper = np.where(self._is_far[0], np.inf, upper)
+        lower = np.where(self._is_far[-1], -np.inf, lower)
         return replace(self._all, rows=replace(self._all.rows, upper=upper, lower=lower))
 
     def broken_by(self, x: Floats) -> Mask | None:
         """None if no far side is."""
         if not self._is_far.any():
             return None
-        is_broken = self._is_far & (np.array(self._all.excess(x)) > 0)
+        is_broken = self._is_far & (np.array(self._all.excess(x)[: len(self._is_far)]) > 0)
         return is_broken if is_broken.any() else None
 
     def admit(self, broken: Mask) -> None:
@@ -53,8 +53,9 @@ class FarSides:
 
 
 def _distances(subsystem: Subsystem, picks: slice) -> Floats:
-    """(2, k): by how much the origin meets each side; 0 if there is none."""
-    sides = np.array([subsystem.sides.upper[picks], -subsystem.sides.lower[picks]])
+    """By how much the origin meets each upper side, and any lower ones; 0 if there is none."""
+    upper, lower = subsystem.sides
+    sides = np.array([upper[picks]] + [-lower[picks]] * (subsystem.rows.lower is not None))
     sides[sides == np.inf] = 0
     return np.asarray(sides * reciprocal(subsystem.norms[picks]))
 

@@ -49,9 +49,7 @@ class Basis(NamedTuple):
 
     @property
     def numbers(self) -> Indices:
-        """Those of the user's rows. A copy of row k, made for a subproblem, has the number ~k."""
-        numbers = np.append(self.active, self.at_limit) // 2
-        return np.where(numbers < 0, ~numbers, numbers)
+        return np.append(self.active, self.at_limit) // 2
 
 
 NO_BASIS = Basis(np.zeros(0, np.int64))
@@ -127,11 +125,15 @@ class Program:
 
     @cached_property
     def keys(self) -> Indices:
+        """A copy of row k that was made for a subproblem has the number ~k, and the key of k."""
         sides = self.constraints
-        return np.asarray(2 * self.subsystem.rows.known_numbers[sides.row] + (sides.sign < 0))
+        numbers = self.subsystem.rows.known_numbers[sides.row]
+        return np.asarray(2 * np.maximum(numbers, ~numbers) + (sides.sign < 0))
 
     def places_of(self, keys: Indices) -> tuple[Indices, Indices]:
         """The constraints that have these keys, and the places of those keys in the list."""
+        if not len(keys):
+            return keys, keys
         order = np.argsort(self.keys, kind="stable")
         picks = order.take(self.keys.searchsorted(keys, sorter=order), mode="clip")
         places = np.flatnonzero(self.keys[picks] == keys)

@@ -110,7 +110,7 @@ class Simplex:
         budget: float,
     ) -> tuple[Floats | None, Indices]:
         """A step with floor <= G step <= room, or None; and the constraints now in the model."""
-        sides, n, model = program.constraints, len(program.columns), self._model
+        sides, model = program.constraints, self._model
         assert model
         outside = program.bound_column < 0
         outside[held] = False
@@ -132,7 +132,7 @@ class Simplex:
             violated = np.flatnonzero(
                 outside & (slack < -PRECISION * zoom * sides.allowance * (step is not None))
             )
-            new = worst_and_random(violated, slack, n + 10, self._rng)
+            new = worst_and_random(violated, slack, _batch(program), self._rng)
             if not len(new):
                 return step, held
 
@@ -147,13 +147,15 @@ class Simplex:
         """Equations are never generated, and so all join at once."""
         sides, outside = program.constraints, program.bound_column < 0
         outside[held] = False
-        wanted = (sides.floor < 0) | (not is_tall(program))
+        is_generated = is_tall(program) or (is_boxed(program) and not is_lp_model(program))
+        wanted, slack = (sides.floor < 0) | (not is_generated), program.slack(z)
         if not len(held):
             wanted[program.places_of(np.append(basis.active, basis.at_limit))[0]] = True
-        if not (len(held) or is_boxed(program)):
-            count = 2 * len(program.columns) + 20
-            slack = program.slack(z)
-            wanted[worst_and_random(np.flatnonzero(outside), slack, count, self._rng)] = True
+        # A start from the bounds, or from a basis, needs only the rows that it breaks.
+        is_warm = len(held) > 0 or is_boxed(program)
+        candidates = np.flatnonzero(outside & (slack < -sides.allowance) if is_warm else outside)
+        count = _batch(program) if is_warm else 2 * len(program.columns) + 20
+        wanted[worst_and_random(candidates, slack, count, self._rng)] = True
         return np.flatnonzero(outside & wanted)
 
     def _model_for(self, program: Program) -> tuple[HighsModel, Indices]:
@@ -164,6 +166,12 @@ class Simplex:
             return self._model, held
         self._model = HighsModel(program.linear, self._effort, not is_lp_model(program))
         return self._model, held[:0]
+
+
+def _batch(program: Program) -> int:
+    """From the bounds few rows may be needed. Otherwise about one is for each column."""
+    rows = len(program.columns) + 10
+    return min(rows, settings.MOST_NEW_ROWS) if is_boxed(program) else rows
 
 
 def _prices(program: Program, held: Indices) -> tuple[Floats, ...]:

@@ -82,7 +82,7 @@ def _renewed(
     else:
         held = all_rows
     trend = sampled.after_scan(search, working, solution.trend, scan.point if scan.model else None)
-    progress = _progress(search, working.progress, solution, scan, trend.retreat is not None)
+    progress = _progress(search, working, solution, scan, trend.retreat is not None)
     return replace(
         working, x=solution.x, held=held, model=scan.model, trend=trend, progress=progress,
         point=scan.point or working.point, rounds=working.rounds + 1, stands_for=scan.stands_for,
@@ -90,23 +90,26 @@ def _renewed(
 
 
 def _progress(
-    search: Search, earlier: Progress, solution: Solution, scan: Scan, is_worse: bool
+    search: Search, working: WorkingSetState, solution: Solution, scan: Scan, is_worse: bool
 ) -> Progress:
     """With an objective, a round must cut the largest violation of the rows that are not held."""
-    error, offered = search.run.state.best_error, scan.offered
-    violation, is_slow = earlier.violation, False
+    earlier, error, count = (
+        working.progress,
+        search.run.state.best_error,
+        len(scan.offered.violated()),
+    )
+    violation, is_early = earlier.violation, earlier.is_early
     if scan.point and not search.task.wants_any_point:
-        violation = float(offered.distances.max(initial=0)) or math.inf
-        is_pending = not scan.point.is_feasible or (search.task.loss and not scan.model)
+        violation = float(scan.offered.distances.max(initial=0)) or math.inf
         is_slow = violation < math.inf and sizing.is_slow(earlier.violation, violation)
-        is_worse |= bool(is_slow and is_pending and not (search.task.loss or SUM).is_max)
-    is_early = earlier.is_early and not is_slow
-    is_early &= not scan.point or len(offered.violated()) >= search.run.layout.columns
+        is_early &= not is_slow and count >= search.run.layout.columns
+        # A warm round is cheap, and needs more room only if the scan had more to offer.
+        is_short = not working.is_provisional or count >= sizing.quota(search, working.size)
+        is_worse |= is_slow and is_short and not (scan.model and scan.point.is_feasible)
     idle_rounds = 0 if error < earlier.least_error else earlier.idle_rounds + 1
     if scan.model:  # A model's rounds are idle only if they are setbacks.
-        idle_rounds = earlier.idle_rounds + settings.SETBACK_ROUNDS * (
-            is_worse or solution.is_setback
-        )
+        is_setback = is_worse or solution.is_setback
+        idle_rounds = earlier.idle_rounds + settings.SETBACK_ROUNDS * is_setback
     failures = earlier.failures + (solution.failure is not None)
     return Progress(violation, is_worse, is_early, idle_rounds, error, failures)
 

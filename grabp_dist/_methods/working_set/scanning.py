@@ -72,7 +72,7 @@ def _with_offers(
     x, loss, quota = solution.x, search.task.loss, sizing.quota(search, working.size)
     may_skip, is_few = working.rounds > 0, search.task.sums_rows and not solution.wants_sample
     distances = solution.held.distances(x) if may_skip or is_few else np.zeros(0)
-    shortlist = _shortlist(search, working.rounds, quota, _depth(distances, quota * may_skip))
+    shortlist = _shortlist(search, working.rounds, quota, _depth(distances, x, quota * may_skip))
     question = _measure(search, x)
     if loss is None:
         residual, offered = _ask(search, working, solution, candidates.Scan(question, shortlist))
@@ -84,8 +84,8 @@ def _with_offers(
         terms = terms._replace(column_weights=solution.trend.column_weights)
         price = Price(question, terms, shortlist, working.size, may_be_last)
     elif is_few:
-        near = solution.held.rows.known_numbers[distances > -1e-9 * np.abs(x).max()]
-        price = PriceFew(question, terms, shortlist, 0, True, np.sort(near))
+        near = solution.held.rows.known_numbers[distances >= -_tight(x)]
+        price = PriceFew(question, terms, shortlist, 0, True, np.sort(near), working.usual_pull)
     prices, model = _ask(search, working, solution, price), None
     if solution.wants_sample:
         model = PenaltyModel.of_scan(prices, search.placement, loss)
@@ -148,11 +148,19 @@ def _shortlist(
     return Shortlist(quota, layout.all_rows, seed, chunks or layout.chunks, is_cheap, depth)
 
 
-def _depth(distances: Floats, quota: int) -> float:
-    """The nearest rows of all lie no deeper than the nearest held ones. The rest are skipped."""
+def _depth(distances: Floats, x: Floats, quota: int) -> float:
+    """The nearest rows of all lie no deeper than the nearest held ones. The rest are skipped.
+
+    Tight rows do not count, for they were not drawn for their nearness.
+    """
+    distances = distances[distances < -_tight(x)]
     if not quota or len(nearest := largest_keys(distances, quota)) < quota:
         return math.inf
     return max(0.0, -float(distances[nearest].min()))
+
+
+def _tight(x: Floats) -> float:
+    return settings.TIGHT * float(np.abs(x).max())
 
 
 def _measure(search: Search, x: Floats) -> Measure:

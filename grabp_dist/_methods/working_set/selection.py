@@ -62,6 +62,8 @@ def next_rows(search: Search, working: WorkingSetState, solution: Solution, scan
     numbers, room = old.rows.known_numbers, capacity - len(scan.offered.distances)
     if search.task.wants_any_point:
         room = min(room, working.size * 2 ** min(working.rounds + 1, 40) // 8)
+    elif working.is_provisional and search.run.layout.columns > settings.MOST_DUAL_COLUMNS:
+        room = 0  # The simplex method keeps every row that it has used, and others only slow it.
     keep = np.flatnonzero(may_matter(old))
     if len(keep) > room:
         essential = old.is_bound | is_among(numbers, solution.basis.numbers)

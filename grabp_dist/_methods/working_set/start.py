@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -43,8 +44,8 @@ def first_working_set(
         size = wanted
         if isinstance(held := selection.sample(search, size), Outcome):
             return held
-    unit = _objective_unit(search, held)
-    working = WorkingSetState(x, held, size, is_provisional, stands_for=size, unit=unit)
+    units = _objective_units(search, held)
+    working = WorkingSetState(x, held, size, is_provisional, stands_for=size, **units)
     if earlier:
         held = selection.with_numbers(search, held, earlier.basis.numbers)
         working = replace(working, held=held, basis=earlier.basis)
@@ -96,15 +97,15 @@ def _may_suit_a_dual_method(search: Search, held: Subsystem) -> bool:
     return layout.columns <= settings.MOST_DUAL_COLUMNS or sizing.starts_from_bounds(search)
 
 
-def _objective_unit(search: Search, held: Subsystem) -> float:
-    """What a unit of x costs in the objective or in a typical row, or 1 if that is less."""
+def _objective_units(search: Search, held: Subsystem) -> dict[str, Any]:
+    """What a unit of x costs in a typical row. The objective's unit is that, or 1 if less."""
     unit, loss = search.task.objective.unit or 1.0, search.task.loss
     if loss is None:
-        return unit
+        return {"unit": unit}
     norms = thinned(held.norms)
     prices = np.concatenate([loss.values(thinned(side), norms) for side in held.rows.side_weights])
-    typical = quantile(prices[(prices > 0) & (prices < np.inf)], 0.5) or unit
-    return min(1.0, typical) * (held.rule.tol if loss.is_squared else 1)
+    pull = quantile(prices[(prices > 0) & (prices < np.inf)], 0.5) or unit
+    return {"unit": min(1.0, pull) * (held.rule.tol if loss.is_squared else 1), "usual_pull": pull}
 
 
 def _measured(search: Search, working: WorkingSetState) -> WorkingSetState | Outcome:

@@ -70,6 +70,7 @@ class WorkingSetState:
     rounds: int = 0
     stands_for: int = 0  # The rows are the nearest of a random sample of this size, if any.
     unit: float = 1.0  # The objective is wanted to within tol times the sum of this and its size.
+    usual_pull: float = 1.0  # A typical soft row costs so much, if x is a unit beyond it.
     cutoff: float = math.inf  # A side that is broken by more has been given up.
     progress: Progress = NO_PROGRESS
 

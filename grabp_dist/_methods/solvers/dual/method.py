@@ -1,8 +1,10 @@
 """The dense dual method as a subproblem solver: its start, its artificial limits and its answer."""
 
+from functools import cached_property
+
 import numpy as np
 
-from grabp_dist._blocks.scaling import as_operand
+from grabp_dist._blocks.scaling import as_operand, row_norms
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods import settings
@@ -29,10 +31,10 @@ class DenseDual:
     def solve(self, subproblem: Subproblem, budget: float) -> Found:
         """A basis that has gathered rounding errors, or has run out of room, is built again."""
         program, effort, basis = subproblem.program, self._effort, subproblem.basis
-        for _ in range(settings.MOST_DUAL_STARTS):
+        for overshoot in settings.DUAL_OVERSHOOTS:
             if effort.spent > budget or 16 * slots_for(program, basis) ** 2 > effort.memory:
                 break
-            attempt = _Attempt(program, subproblem.z, basis, effort)
+            attempt = _Attempt(program, subproblem.z, basis, overshoot, effort)
             if found := attempt.finish(budget, self._report):
                 return found
             basis = attempt.basis()
@@ -58,18 +60,20 @@ def usual_work(program: Program, basis: Basis) -> float:
 
 
 class _Attempt:
-    def __init__(self, program: Program, z: Floats, basis: Basis, effort: Effort) -> None:
+    def __init__(
+        self, program: Program, z: Floats, basis: Basis, overshoot: float, effort: Effort
+    ) -> None:
         self._program, self._effort, self._n = program, effort, len(z)
         self._A, self._sides = as_operand(program.W), _sides_of(program)
         self._home = np.zeros(slots := slots_for(program, basis))
         self._home[: len(z)] = z
-        self._at = new_tableau(self._home, *_curvature_of(program, slots))
+        self._at = new_tableau(self._home, *_curvature_of(program, slots), overshoot)
         self._radius = 0.0
-        if program.is_capped and len(basis.at_limit):
-            sides, (picks, places) = self._sides, program.places_of(basis.at_limit)
-            limits = np.where(basis.is_at_cap[places], sides.cap[picks], sides.floor[picks])
-            sides.weights[picks] = np.where(np.isfinite(limits), limits, 0)
-        guess = program.places_of(basis.active)[0] if len(basis.active) else _pushed_bounds(program)
+        if program.is_capped:
+            self._start_at_limits(basis)
+        guess = program.places_of(basis.active)[0]
+        if len(guess) < self._n:
+            guess = np.append(guess, _pushed_bounds(program))
         pivoting.install(self._A, self._sides, self._at, guess)
         effort.spend((len(guess) + len(self._at.coupling)) * pivoting.step_work(slots, 0) / 2)
         self._widen_box()
@@ -107,14 +111,29 @@ class _Attempt:
         limited = np.flatnonzero(weights)
         return Basis(keys[owners[owners >= 0]], keys[limited], weights[limited] > 0)
 
+    @cached_property
+    def _first_slack(self) -> Floats:
+        return self._program.slack(self._home[: self._n])
+
+    @cached_property
+    def _typical_slack(self) -> float:
+        sizes = np.abs(self._first_slack)
+        return quantile(sizes[sizes > self._sides.allowance], 0.5) or 1.0
+
+    def _start_at_limits(self, basis: Basis) -> None:
+        """Soft sides do that were broken in the last round, or are too far off ever to be met."""
+        sides, slack = self._sides, self._first_slack
+        limits = np.where(slack < 0, sides.cap, sides.floor)
+        limits[np.abs(slack) < settings.OUT_OF_REACH * self._typical_slack] = 0
+        picks, places = self._program.places_of(basis.at_limit)
+        limits[picks] = np.where(basis.is_at_cap[places], sides.cap[picks], sides.floor[picks])
+        sides.weights[:] = np.where(np.isfinite(limits), limits, 0)
+
     def _widen_box(self) -> None:
         """The artificial limits start some way beyond the sides, and then move out fast."""
         if (is_boxed := self._at.owners == BOXED).any():
-            if not self._radius:
-                slack = np.abs(self._program.slack(self._home[: self._n]))
-                self._radius = quantile(slack[slack > self._sides.allowance], 0.5) or 1.0
-            self._radius *= settings.BOX_WIDENING
-            self._at.levels[is_boxed] += self._radius
+            self._radius = (self._radius or self._typical_slack) * settings.BOX_WIDENING
+            self._at.levels[is_boxed] += self._radius / row_norms(self._at.edges[is_boxed])
 
     def _free_idle_limits(self, slots: Indices) -> bool:
         """Where the cost does not care, z comes back from the box. Returns whether it does."""
@@ -179,7 +198,7 @@ def _curvature_of(program: Program, slots: int) -> tuple[Floats, Floats, float]:
 
 
 def _pushed_bounds(program: Program) -> Indices:
-    """A cold start rests on the bounds against which a linear cost pushes."""
+    """Slots that no basis fills go to the bounds against which a linear cost pushes."""
     sides, bounds = program.constraints, np.flatnonzero(program.bound_column >= 0)
     if not len(bounds) or program.hessian:
         return bounds[:0]

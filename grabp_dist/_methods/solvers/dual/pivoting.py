@@ -132,7 +132,7 @@ def install(A: Any, sides: Sides, at: Tableau, guess: Indices) -> None:
     for k in range(len(at.coupling)):
         release_to_curvature(at, k)
     for p in guess:
-        if not _load(A, sides, at, p, 1.0):
+        if sides.is_active[p] or not _load(A, sides, at, p, 1.0):
             continue
         rate, slot, firmest = find_shares(at), -1, 1e-7
         for k in range(n):
@@ -178,6 +178,8 @@ def _extend_shortlist(A: Any, sides: Sides, z: Floats) -> int:
             sides.broken[count], sides.excess[count] = p, abs(excess)
             count += 1
     runs = min(count, 2 * own.size + 10)
+    if sides.counts[LISTED] > 2 * own.size + 20:
+        sides.is_listed[:], sides.counts[LISTED] = False, 0
     for run in range(runs):
         worst = run * count // runs
         for k in range(worst + 1, (run + 1) * count // runs):
@@ -190,13 +192,15 @@ def _extend_shortlist(A: Any, sides: Sides, z: Floats) -> int:
 
 
 @kernel
-def _worst_listed(A: Any, sides: Sides, z: Floats) -> tuple[int, float]:
-    worst, largest, noise, own = -1, 0.0, _noise(z), z[: sides.linear.size]
+def _worst_listed(A: Any, sides: Sides, z: Floats, usual_weight: float) -> tuple[int, float]:
+    """A soft side whose weight has little room gains little, and so waits until z has settled."""
+    worst, largest, best, noise, own = -1, 0.0, 0.0, _noise(z), z[: sides.linear.size]
     for p in sides.shortlist[: sides.counts[LISTED]]:
         if not sides.is_active[p]:
             excess = _excess(A, sides, p, z, own)
-            if abs(excess) > abs(largest) and _is_broken(sides, p, excess, noise):
-                worst, largest = p, excess
+            gain = abs(excess) * min(sides.cap[p] - sides.floor[p], usual_weight)
+            if gain > best and _is_broken(sides, p, excess, noise):
+                worst, largest, best = p, excess, gain
     return worst, largest
 
 
@@ -249,8 +253,9 @@ def iterate(A: Any, sides: Sides, at: Tableau, budget: float) -> tuple[int, floa
         broken = _extend_shortlist(A, sides, at.z)
         if broken <= 0:
             return INACCURATE if broken else SOLVED, work
+        usual_weight = math.sqrt(dot(at.weights, at.weights) / n) or 1.0
         for _ in range(n + 10):
-            p, excess = _worst_listed(A, sides, at.z)
+            p, excess = _worst_listed(A, sides, at.z, usual_weight)
             if p < 0 or work > budget:
                 break
             if not _load(A, sides, at, p, math.copysign(1.0, excess)):

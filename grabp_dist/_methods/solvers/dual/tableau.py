@@ -15,8 +15,7 @@ from grabp_dist._core.types import Floats, Indices
 
 # These own the slots that no side does. A free slot keeps its level, and bears no weight.
 FREE, BOXED, CURVED = -1, -2, -3
-_LEAST_SHARE = 1e-11  # of its edge's length. A smaller one is rounding error, and no pivot.
-_TIED_WEIGHT = 1e-14  # of the largest weight. By so much Harris's ratio test lets one overshoot.
+_LEAST_SHARE = 1e-11  # A share below this part of its edge's length is rounding error.
 _ARTIFICIAL_BONUS = 1e3  # In a tie, an artificial limit leaves unless its pivot is this much worse.
 
 
@@ -37,9 +36,14 @@ class Tableau(NamedTuple):
     diagonal: Floats  # This is Q's.
     coupling: Floats  # These are the other entries of Q's leading block, which may be empty.
     flatness: float  # A unit direction with less curvature has none.
+    overshoot: (
+        float  # For a firmer pivot, a weight may pass its limit by this share of the largest.
+    )
 
 
-def new_tableau(z: Floats, diagonal: Floats, coupling: Floats, flatness: float) -> Tableau:
+def new_tableau(
+    z: Floats, diagonal: Floats, coupling: Floats, flatness: float, overshoot: float
+) -> Tableau:
     """Every slot is free, but for those that a diagonal Q holds."""
     n = len(z)
     owners, normals, edges = np.full(n, FREE), np.eye(n), np.eye(n)
@@ -48,7 +52,7 @@ def new_tableau(z: Floats, diagonal: Floats, coupling: Floats, flatness: float) 
     floors, caps, weights, entering, shares, lengths, move, gradient = np.zeros((8, n))
     scratch = entering, shares, lengths, move, gradient
     slots = owners, normals, edges, z.copy(), floors, caps, weights
-    return Tableau(*slots, z.copy(), *scratch, diagonal, coupling, flatness)
+    return Tableau(*slots, z.copy(), *scratch, diagonal, coupling, flatness, overshoot)
 
 
 @finite_kernel
@@ -151,7 +155,7 @@ def first_to_leave(at: Tableau) -> tuple[int, float]:
     """The slot whose weight reaches its limit first, or -1; and the entering weight by then."""
     overshoot, reach, leaving, step, best = 0.0, 1e300, -1, 1e300, 0.0
     for weight in at.weights:
-        overshoot = max(overshoot, _TIED_WEIGHT * abs(weight))
+        overshoot = max(overshoot, at.overshoot * abs(weight))
     for is_second_pass in range(2):
         for k in range(at.shares.size):
             share = abs(at.shares[k])
