@@ -71,7 +71,7 @@ class Grid:
         }
 
     def day_with_ramps(self, hours: int = 24) -> dict[str, Any]:
-        """For `minimize`: a sparse model, in which a unit's output may change by a tenth an hour."""
+        """For `minimize`: a sparse model, in which outputs may change by a tenth an hour."""
         hour, n = self.dispatch(), len(self.units)
         loads = 0.8 + 0.15 * np.sin(2 * np.pi * np.arange(hours) / 24)
         middle, width = (hour["b"] + hour["lower"]) / 2, (hour["b"] - hour["lower"]) / 2

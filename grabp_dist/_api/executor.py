@@ -27,7 +27,7 @@ from grabp_dist._inputs.normalise import as_system
 from grabp_dist._methods.blas import single_threaded_blas
 
 # Asking how much memory is free would add a tenth to a small solve.
-_SMALL_CHUNK_BYTES, _SMALL_BUDGET = 2**20, 2**28
+_SMALL_BYTES, _SMALL_BUDGET = 2**25, 2**28
 _EXPENSIVE_CHUNKS, _EXPENSIVE_ROWS = 8, 1000
 
 
@@ -131,7 +131,7 @@ class Executor:
             )
         watch = Watch(listener, job.seconds, time.perf_counter() - self._started)
         threads = self._threads or default_threads()
-        is_small = self.in_this_process and source.chunk_bytes < _SMALL_CHUNK_BYTES
+        is_small = self.in_this_process and source.chunk_bytes * len(source.edges) < _SMALL_BYTES
         budget = (
             (self.memory_limit or _SMALL_BUDGET) if is_small else memory_budget(self.memory_limit)
         )

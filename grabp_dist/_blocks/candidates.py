@@ -1,12 +1,19 @@
 """Questions that bring rows back for a working set."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from grabp_dist._blocks.chunk import Chunk
-from grabp_dist._blocks.questions import Listing, Measure, Question, Residual
+from grabp_dist._blocks.questions import (
+    WORTH_THREADS_IN_PYTHON,
+    Listing,
+    Measure,
+    Question,
+    Residual,
+)
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.rows import Picked, subsets
 from grabp_dist._core.types import Floats, Indices, Mask
@@ -23,6 +30,8 @@ class Candidates(NamedTuple):
     stretches: Indices
 
     def best(self, quota: int) -> "Candidates":
+        if len(self.distances) <= quota:
+            return self
         keep = _stretch_maxima(self.distances, self.stretches)
         keep[largest_keys(self.distances, quota)] = True
         keep[largest_keys(self.random_keys, quota)] = True
@@ -47,7 +56,7 @@ class Shortlist:
     """
 
     quota: int
-    total_rows: int
+    total_rows: int  # The bounds come after these, and are never offered.
     seed: tuple[int, ...]
     chunks: int  # how many are asked
     is_cheap_to_copy: bool  # whether copies of rows are cheap, or need not be made
@@ -56,23 +65,42 @@ class Shortlist:
     def measured(
         self, measure: Measure, chunk: Chunk, position: Position
     ) -> tuple[Residual, Floats]:
-        """With the distances. They do not depend on which rows this holder was able to skip."""
+        """With the distances. Only rows beyond the depth may have been skipped, and have none."""
         distances = np.empty(chunk.size)
         horizons = position.horizons + self.depth * (1 + 1e-9)
-        residual = measure.answer(chunk, position._replace(horizons=horizons), distances)
-        if self.depth < np.inf:
-            np.copyto(distances, -np.inf, where=distances < -self.depth)
-        return residual, distances
+        return measure.answer(chunk, position._replace(horizons=horizons), distances), distances
 
     def of(self, chunk: Chunk, distances: Floats, any_violated: bool) -> Candidates:
+        if chunk.start >= self.total_rows:
+            return NO_CANDIDATES
         length = -(-self.total_rows // self.quota)
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
         offer = min(self.quota, max(chunk.size // 32, 2 * self.quota // self.chunks, 64))
 
+        picks = (distances >= -self.depth).nonzero()[0] if self.depth < np.inf else None
+        if picks is not None and len(picks) <= offer * (8 if self.is_cheap_to_copy else 1):
+            keys = np.full(len(picks), -np.inf)
+            if any_violated:
+                np.copyto(keys, self._random(chunk, len(picks)), where=distances[picks] > 0)
+        else:
+            if picks is not None:
+                np.copyto(distances, -np.inf, where=distances < -self.depth)
+            picks, keys = self._chosen(chunk, distances, any_violated, offer, length)
+        return Candidates(
+            [chunk.lend(picks)], distances[picks], keys, (chunk.start + picks) // length
+        )
+
+    def _random(self, chunk: Chunk, count: int) -> Floats:
+        return np.random.default_rng([*self.seed, chunk.index]).random(count)
+
+    def _chosen(
+        self, chunk: Chunk, distances: Floats, any_violated: bool, offer: int, length: int
+    ) -> tuple[Indices, Floats]:
+        """Up to `offer` rows of each kind, with their random keys."""
         keep, drawn, random_keys = np.zeros(chunk.size, bool), np.zeros(0, np.int64), np.zeros(0)
         if any_violated:
             violated = np.flatnonzero(distances > 0)
-            random_keys = np.random.default_rng([*self.seed, chunk.index]).random(len(violated))
+            random_keys = self._random(chunk, len(violated))
             winners = largest_keys(random_keys, offer)
             drawn, random_keys = violated[winners], random_keys[winners]
             keep[drawn] = True
@@ -88,14 +116,14 @@ class Shortlist:
                 keep[start + distances[start:stop].argmax()] = True
 
         picks = np.flatnonzero(keep)
-        picks = picks[distances[picks] > -np.inf]  # zero rows and rows with no side
+        picks = picks[distances[picks] > -np.inf]  # Zero rows and rows with no side are left out.
         picked_keys = np.full(len(picks), -np.inf)
         picked_keys[np.searchsorted(picks, drawn)] = random_keys
-        parts = [chunk.lend(picks)]
-        stretches = (chunk.start + picks) // length
-        return Candidates(parts, distances[picks], picked_keys, stretches)
+        return picks, picked_keys
 
     def merged(self, left: Candidates, right: Candidates) -> Candidates:
+        if not right.parts:
+            return left
         keys = (np.concatenate(pair) for pair in zip(left[1:], right[1:], strict=True))
         both = Candidates(left.parts + right.parts, *keys)
         return both.best(self.quota) if len(both.distances) > 4 * self.quota else both
@@ -107,6 +135,8 @@ class Scan(Question[tuple[Residual, Candidates]]):
 
     measure: Measure
     shortlist: Shortlist
+
+    worth_threads = WORTH_THREADS_IN_PYTHON
 
     @property
     def x(self) -> Floats:
@@ -161,15 +191,22 @@ def _kth_largest(keys: Floats, k: int) -> float:
 
 def _stretch_maxima(distances: Floats, stretches: Indices) -> Mask:
     """Marks the first row of greatest distance in each stretch."""
-    starts = np.diff(stretches, prepend=-1) > 0
-    group = np.cumsum(starts) - 1
     maxima = np.zeros(len(distances), bool)
     if len(distances):
-        tied = np.flatnonzero(
-            distances == np.maximum.reduceat(distances, np.flatnonzero(starts))[group]
-        )
-        maxima[tied[np.diff(group[tied], prepend=-1) > 0]] = True
+        starts = _firsts(stretches)
+        group = starts.cumsum() - 1
+        tied = (distances == np.maximum.reduceat(distances, starts.nonzero()[0])[group]).nonzero()[
+            0
+        ]
+        maxima[tied[_firsts(group[tied])]] = True
     return maxima
+
+
+def _firsts(groups: Indices) -> Mask:
+    """Marks where each run of equal numbers begins."""
+    firsts = np.ones(len(groups), bool)
+    np.not_equal(groups[1:], groups[:-1], out=firsts[1:])
+    return firsts
 
 
 @dataclass
@@ -180,11 +217,14 @@ class Sample(Listing[Picked]):
     seed: tuple[int, ...]
     whole_from: int  # chunks that start here or later are taken whole: they hold the bounds
 
+    worth_threads = math.inf  # It reads no entry of a chunk that is loaded.
+
     def answer(self, chunk: Chunk, position: Position) -> list[Picked]:
         if not isinstance(chunk.rows.A, np.ndarray):
             chunk.check_pointers()
         fraction = 1 if chunk.start >= self.whole_from else min(1, self.fraction)
-        count = int(np.ceil(fraction * chunk.size))
+        if (count := math.ceil(fraction * chunk.size)) == chunk.size:
+            return [chunk.lend(np.arange(count))]
         edges = np.arange(count + 1) * chunk.size // count
         rng = np.random.default_rng([*self.seed, chunk.index])
         return [chunk.lend(rng.integers(edges[:-1], edges[1:]))]

@@ -29,7 +29,7 @@ class Chunk:
         self._fresh = True
         self._expiry = np.empty(self.size)
         self._slots = np.empty(self.size, np.uint8)
-        self._due = np.empty(kernels.TILE, np.int64)
+        self._due, self._values = np.empty(kernels.TILE, np.int64), np.empty(kernels.TILE)
         self._labelled: tuple[Partition, Labels] | None = None
         self._upper = self._checked_side(rows.upper, "b", -np.inf)
         self._lower = self._checked_side(
@@ -120,7 +120,7 @@ class Chunk:
         labels = self.labels(partition).of_row
         found = kernels.sweep(
             self._A, self._upper, self._lower, self.norms, self._expiry, self._slots,
-            self._fresh, self._scratch, self._due, self._ahead, x, *position, tol,
+            self._fresh, self._scratch, self._due, self._values, self._ahead, x, *position, tol,
             labels, only, unit, power, sums, log_powers, distances,
         )  # fmt: skip
         if found[0] < 0:
@@ -131,8 +131,8 @@ class Chunk:
     def check(self) -> None:
         """Check the rows and compute their norms, if no sweep has yet."""
         if self._fresh:
-            # An odometer of -inf leaves every row due.
-            nowhere = Position(np.zeros(1), 0, -np.inf, 0.0)
+            # An odometer of -inf leaves every row due, and a noise of -inf makes none suspect.
+            nowhere = Position(np.zeros(1), 0, -np.inf, -np.inf)
             self.sweep(np.zeros(self.columns), nowhere, np.inf, np.zeros((1, 1)))
 
     def check_pointers(self) -> None:
@@ -226,3 +226,9 @@ class Chunk:
                 f"A has {values[k]} in {place}, column {columns[k]}; coefficients must be finite"
             )
         return InputError(f"the norm of {place} of A overflows float64; scale the row down")
+
+
+def checked_norms(rows: Rows) -> Floats:
+    """A bad entry, side or weight is an error."""
+    (chunk := Chunk(rows, 0, 0)).check()
+    return chunk.norms

@@ -35,6 +35,7 @@ def sweep(
     fresh: bool,
     scratch: Any,
     due: Any,
+    values: Floats,
     ahead: int,
     x: Floats,
     horizons: Floats,
@@ -66,27 +67,17 @@ def sweep(
     for start in range(0, upper.size, TILE):
         count = _list_due(start, expiry, slots, fresh, horizons, labels, only, due, distances)
         read += count
+        bad = _multiply(A, due[:count], ahead, x, scratch, fresh, norms, values)
+        if bad >= 0:
+            return -1, 0.0, 0.0, 0.0, bad
+        state = norms, expiry, slots, distances
+        count = _list_suspects(due[:count], values, upper, lower, state, slot, odometer, noise)
         for k in range(count):
             i = np.uint64(due[k])
-            upcoming = due[min(k + ahead, count - 1)]
-            if fresh:
-                value, norm = dot_and_norm(A, due[k], upcoming, x, scratch)
-                if not norm < math.inf:
-                    return -1, 0.0, 0.0, 0.0, due[k]
-                norms[i] = norm
-            else:
-                value, norm = dot(A, due[k], upcoming, x, scratch), norms[i]
+            value, norm = values[k], norms[i]
             over = value - upper[i]
             under = lower[i] - value if lower.size else -math.inf
             excess = max(over, under) if math.isfinite(value) else math.inf
-            distance = excess / norm if norm > 0.0 else -math.inf
-            expiry[i] = odometer - distance if excess <= 0.0 else -math.inf
-            slots[i] = slot
-            if distances.size:
-                distances[i] = distance
-            if excess <= -noise * norm:
-                continue
-
             side, sign = (upper[i], 1.0) if over >= under else (lower[i], -1.0)
             scale, judged = side_scale(norm, side), excess
             if excess <= tol * scale < excess + noise * norm:
@@ -119,6 +110,53 @@ def sweep(
                 term = np.logaddexp(power * np.log(over), power * np.log(under))
                 log_powers[block] = np.logaddexp(log_powers[block], term)
     return read, largest, squares, relative, worst
+
+
+@kernel
+def _multiply(
+    A: Any, due: Any, ahead: int, x: Floats, scratch: Any, fresh: bool, norms: Floats, out: Floats
+) -> int:
+    """The values of these rows, and if `fresh` their norms. Returns a row that is bad, or -1."""
+    last = due.size - 1
+    if not fresh:
+        for k in range(due.size):
+            out[k] = dot(A, due[k], due[np.uint64(min(k + ahead, last))], x, scratch)
+        return -1
+    for k in range(due.size):
+        out[k], norm = dot_and_norm(A, due[k], due[np.uint64(min(k + ahead, last))], x, scratch)
+        if not norm < math.inf:
+            return int(due[k])
+        norms[np.uint64(due[k])] = norm
+    return -1
+
+
+@kernel
+def _list_suspects(
+    due: Any,
+    values: Floats,
+    upper: Floats,
+    lower: Floats,
+    state: tuple[Floats, Floats, Any, Floats],
+    slot: int,
+    odometer: float,
+    noise: float,
+) -> int:
+    """Notes each row's distance, and moves those that may be violated to the front of the lists."""
+    norms, expiry, slots, distances = state
+    count = np.uint64(0)
+    for k in range(due.size):
+        i, value = np.uint64(due[k]), values[k]
+        norm, excess = norms[i], value - upper[i]
+        if lower.size:
+            excess = max(excess, lower[i] - value)
+        excess = excess if math.isfinite(value) else math.inf
+        distance = excess / norm if norm > 0.0 else -math.inf
+        expiry[i], slots[i] = odometer - distance if excess <= 0.0 else -math.inf, slot
+        if distances.size:
+            distances[i] = distance
+        due[count], values[count] = i, value
+        count += np.uint64(not excess <= -noise * norm)
+    return int(np.int64(count))
 
 
 @kernel

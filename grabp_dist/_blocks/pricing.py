@@ -8,7 +8,14 @@ import numpy as np
 from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Shortlist, largest_keys
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.penalty_kernel import BROKEN, SLOPE, Terms
-from grabp_dist._blocks.questions import ByBlock, Measure, Question, Residual, Survey
+from grabp_dist._blocks.questions import (
+    WORTH_THREADS_IN_PYTHON,
+    ByBlock,
+    Measure,
+    Question,
+    Residual,
+    Survey,
+)
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.loss import Loss
 from grabp_dist._core.rows import Picked, is_among, subsets, take_rows
@@ -93,6 +100,8 @@ class Price(Question[Prices]):
     shortlist: Shortlist | None = None  # without which no rows come back
     sample_size: int = 0
     listing: bool = False
+
+    worth_threads = WORTH_THREADS_IN_PYTHON
 
     @property
     def x(self) -> Floats:

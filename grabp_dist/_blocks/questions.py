@@ -23,11 +23,17 @@ Answer = TypeVar("Answer")
 Other = TypeVar("Other")
 
 
+# A question that spends much of its time in the interpreter needs longer, for threads take turns.
+WORTH_THREADS_IN_PYTHON = 1.5e-3
+
+
 class Question(Generic[Answer]):
     """If it has an attribute `x`, chunks are told that point's position on the trail."""
 
     coordinates: Coordinates | None = None  # in which the rows are to be read, if not the user's
     is_halved = False  # whether its answers are so large that the tree should follow the holders
+    # Waking a thread costs more than work of fewer seconds would gain.
+    worth_threads = 2e-4
 
     @property
     def share(self) -> float:
@@ -140,6 +146,7 @@ class Measure(Question[Residual]):
     unit: bool = False  # as if every row had been divided by its norm
     power: float = 2.0
     only: int | None = None  # of this block alone
+    suspects_only: bool = False  # The survey is only to find a row that no x can meet.
 
     def answer(self, chunk: Chunk, position: Position, distances: Floats = NOTHING) -> Residual:
         first, blocks, _ = chunk.labels(self.partition)
@@ -170,6 +177,8 @@ class Measure(Question[Residual]):
     def _survey(self, chunk: Chunk) -> Survey:
         labels = chunk.labels(self.partition)
         frobenius = np.zeros(labels.blocks)
+        if self.suspects_only and not may_contradict(chunk.rows, chunk.norms):
+            return Survey(0, 0.0, ByBlock(labels.first, frobenius), None)
         count, squares, contradiction = chunk.survey(labels, self.tol, self.unit, frobenius)
         side_norm = math.sqrt(squares)
         if not 1e-280 < squares < 1e280:
@@ -177,6 +186,11 @@ class Measure(Question[Residual]):
             side_norm = float(np.hypot.reduce(sides[np.isfinite(sides) & (sides != 0)], initial=0))
         row = None if contradiction < 0 else gather([chunk.lend(np.array([contradiction]))]).hard()
         return Survey(count, side_norm, ByBlock(labels.first, frobenius), row)
+
+
+def may_contradict(rows: Rows, norms: Floats) -> bool:
+    """Whether some row is 0, or has sides that cross."""
+    return not norms.all() or (rows.lower is not None and bool((rows.lower > rows.upper).any()))
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, compress, pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -142,8 +143,12 @@ def every_row(rows: Rows) -> Picked:
 
 def subsets(parts: Sequence[Picked], wanted: Mask) -> list[Picked]:
     """`wanted` has an entry for each row of each part."""
-    masks = np.split(wanted, np.cumsum([len(part.picks) for part in parts])[:-1])
-    return [part.subset(mask) for part, mask in zip(parts, masks, strict=False) if mask.any()]
+    masks = _split(wanted, [len(part.picks) for part in parts])
+    return [part.subset(mask) for part, mask in zip(parts, masks, strict=True) if mask.any()]
+
+
+def _split(array: Any, sizes: list[int]) -> list[Any]:
+    return [array[start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 def is_among(numbers: Indices, others: Indices) -> Mask:
@@ -154,18 +159,29 @@ def is_among(numbers: Indices, others: Indices) -> Mask:
     return np.asarray(others.take(others.searchsorted(numbers), mode="clip") == numbers)
 
 
+def matches(keys: Indices, wanted: Indices) -> tuple[Indices, Indices]:
+    """Where those of the wanted keys are that exist: among the keys, and among the wanted."""
+    if not (len(keys) and len(wanted)):
+        return wanted[:0], wanted[:0]
+    order = keys.argsort(kind="stable")
+    picks = order.take(keys.searchsorted(wanted, sorter=order), mode="clip")
+    places = (keys[picks] == wanted).nonzero()[0]
+    return picks[places], places
+
+
 def gather(parts: Sequence[Picked]) -> Rows:
     """A float64 copy of the picked rows, end to end; dense if most of them are."""
     from scipy import sparse
 
     sizes = [len(part.picks) for part in parts]
     dense = [isinstance(part.parent.A, np.ndarray) for part in parts]
-    if all(dense) or 2 * np.dot(sizes, dense) > sum(sizes):
+    if all(dense) or 2 * sum(compress(sizes, dense)) > sum(sizes):
         A = np.empty((sum(sizes), parts[0].parent.A.shape[1]))
-        for part, out in zip(parts, np.split(A, np.cumsum(sizes)[:-1]), strict=True):
+        for part, out in zip(parts, _split(A, sizes), strict=True):
             parent = part.parent.A
             if not isinstance(parent, np.ndarray):
-                out[:] = parent[part.picks].toarray()
+                is_all = np.array_equal(part.picks, np.arange(min(len(out) + 1, parent.shape[0])))
+                out[:] = (parent if is_all else parent[part.picks]).toarray()
             elif parent.flags.c_contiguous and parent.dtype == out.dtype:
                 parent.take(part.picks, 0, out, "clip")  # in this mode it needs no buffer
             else:

@@ -25,7 +25,7 @@ from grabp_dist._engines.tree import Tree
 
 Leaves = Sequence[tuple[int, int]]
 
-_WORTH_THREADS = 2e-4  # seconds; waking a thread costs more than shorter work would gain
+_BYTES_PER_SECOND = 1e10  # A question is taken to read so many, until it has been timed.
 _LONG_PASS = 1.0  # seconds; a shorter pass is always finished, so that x gets its measure
 _HASHED_ENTRIES = 2**15  # at a time, so that a change of memory order stays in the CPU's cache
 _NOWHERE = Position(np.zeros(0), 0, 0.0, 0.0)
@@ -129,7 +129,8 @@ class Shard:
             index not in kept and not self._is_resident(index) for _, index in leaves
         )
         workers = min(len(leaves), self._readers if streaming else self._threads)
-        if not streaming and self._seconds.get(type(question), 1) < _WORTH_THREADS:
+        guess = self._chunk_bytes * len(leaves) / _BYTES_PER_SECOND
+        if not streaming and self._seconds.get(type(question), guess) < question.worth_threads:
             workers = 1
 
         def ask(leaf: int, chunk: Chunk) -> None:
@@ -154,7 +155,8 @@ class Shard:
             return time.perf_counter() - started
 
         seconds = work(leaves) if workers <= 1 else self._share(work, leaves, workers)
-        self._seconds[type(question)] = seconds
+        if len(leaves) > 1:
+            self._seconds[type(question)] = seconds
         if leaving and not isinstance(leaving.question, Listing):
             starts = sorted((self.supplies[index].start, index) for _, index in leaves)
             self._leave(tuple(tree.nodes.values()), starts)

@@ -3,11 +3,14 @@
 import sys
 from typing import Any
 
+import numpy as np
+
 
 def is_instance(value: Any, module: str, *names: str) -> bool:
     # A library that is not imported yet cannot have made the value.
-    library = sys.modules.get(module)
-    return any(isinstance(value, getattr(library, name, ())) for name in names)
+    if type(value) is np.ndarray or (library := sys.modules.get(module)) is None:
+        return False
+    return isinstance(value, tuple(getattr(library, name, ()) for name in names))
 
 
 def is_dask(value: Any) -> bool:
@@ -40,6 +43,8 @@ def is_zarr_array(value: Any) -> bool:
 
 def is_lazy(value: Any) -> bool:
     """Whether its rows are read or computed a chunk at a time."""
+    if type(value) is np.ndarray:
+        return False
     if is_xarray(value):
         parts = value.data_vars.values() if hasattr(value, "data_vars") else [value]
         # An array that was opened from a file without `chunks` is read only when it is indexed.

@@ -52,6 +52,8 @@ def _of_matrix(Q: Matrix) -> Hessian:
         )
     is_dense = isinstance(Q, np.ndarray)
     entries = np.count_nonzero(Q) if is_dense else Q.count_nonzero()
+    if is_dense and entries == np.count_nonzero(Q.diagonal() > 0):
+        return Hessian(Q.diagonal().copy())
     if entries <= _SPARSE_SHARE * Q.shape[0] ** 2:
         Q, is_dense = sparse.csr_array(Q), False
     elif not is_dense:

@@ -12,6 +12,8 @@ SHORT_ROW_BYTES = 120  # Ten entries take so many.
 SOFT_ROWS_PER_COLUMN = 30  # A sampled loss's curvature is then right to about a fifth.
 AMPLE_ROWS_PER_COLUMN = 120  # With so many, the first scan often finds nothing.
 MOST_COLUMNS = 20_000  # With more, a subproblem costs about as much as all rows would.
+VECTOR_BYTES = 200  # The driver needs so many for a row, beside its coefficients.
+SMALL_BYTES = 2**23  # A pass over so few takes less time than the interpreter needs for a round.
 CHEAP_BYTES = 2**26  # A copy of this size is not worth asking how much memory is free.
 CHEAP_TO_OFFER_BYTES = 2**28  # Of a smaller A, a chunk may offer all the rows that are wanted.
 STREAMED_SAMPLE_CHUNKS = 8  # Fewer would be a poor sample of sorted rows.
@@ -88,7 +90,9 @@ DUAL_ITERATIONS = (50, 8)
 DUAL_WORK_PER_POLL = 1e9  # Limits are then heard some thirty times a second.
 DUAL_WORK_PER_CALL = 1e6  # This is the interpreter's share.
 BOX_WIDENING, MOST_BOX_WIDENINGS = 100, 5  # Beyond 1e12 typical slacks, x has lost its digits.
-OUT_OF_REACH = 1e4  # A pivot on a soft side that is so many typical slacks off would cost digits.
+FIRST_PRICED_PER_COLUMN = 60  # After a sample of so many rows, few of the others are broken.
+SHORTLIST = 4  # With so many sides for each column, pricing costs about as much as a pivot.
+STEPS_PER_EQUATION = 5  # Soft equations change sides so often before they settle.
 # Harris's tolerance for each start. The first is the most stable, and later ones clean up after it.
 DUAL_OVERSHOOTS = (1e-10, 1e-12, 1e-14, 1e-14, 1e-14, 1e-14)
 
@@ -143,6 +147,7 @@ LP_ITERATIONS = (30, 900)  # These are for an LP model, dense and sparse. It mos
 SHORT_ROW = 8  # With more entries in a row, the factors of a basis fill in.
 FEW_COLUMNS = 60  # Up to so many, even a dense basis is cheap.
 FIRST_LOOK_PER_ENTRY = 2500  # So much work costs about what planning a factor would.
+FIRST_LOOK_FROM_BOUNDS = 3e9  # With hundreds of columns, the other method takes many times this.
 LAST_RESORT_WORK = 2e12  # Where rounding decides whether there is a point, a vertex may be one.
 LEAST_LAST_TRY = 3e10  # This is about a second.
 LARGEST_FOR_ACTIVE_SET = (100_000, 1000)  # With more entries or columns, one step is too long.

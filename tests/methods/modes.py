@@ -16,6 +16,7 @@ class Mode(NamedTuple):
 def shrink_the_working_set(monkeypatch):
     monkeypatch.setattr(settings, "FEWEST_ROWS", 20)
     monkeypatch.setattr(settings, "USUAL_ROUNDS", 0)
+    monkeypatch.setattr(settings, "SMALL_BYTES", 0)
     for name in ("ROWS_PER_COLUMN", "SHORT_ROWS_PER_COLUMN", "SOFT_ROWS_PER_COLUMN"):
         monkeypatch.setattr(settings, name, 4)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
-from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.chunk import checked_norms
 from grabp_dist._blocks.inspection import ExtremeEntries
 from grabp_dist._blocks.questions import Answer, Both, Question
 from grabp_dist._blocks.scaling import column_maxima, reciprocal, row_norms, scaled
@@ -32,15 +32,14 @@ def specimen_from(rows: Rows, first_bound: int, norms: Floats | None = None) -> 
     Without their `norms` the rows are checked here.
     """
     numbers = rows.known_numbers
-    picks = np.flatnonzero(rows.has_say & (numbers < first_bound))
+    picks = (rows.has_say & (numbers < first_bound)).nonzero()[0]
     if len(picks) > (size := specimen_size(rows.A.shape[1])):
         # A fixed stride could fall in with a period of the rows, and miss some columns.
         edges = np.arange(size + 1) * len(picks) // size
         picks = picks[edges[:-1] + (np.arange(size) * 0.618034 % 1 * np.diff(edges)).astype(int)]
-    rows = gathered_rows(take_rows(replace(rows, numbers=numbers), picks))
-    if norms is None:
-        (chunk := Chunk(rows, 0, 0)).check()
-    norms = chunk.norms if norms is None else norms[picks]
+    rows = rows if rows.numbers is not None else replace(rows, numbers=numbers)
+    rows = gathered_rows(rows if len(picks) == len(numbers) else take_rows(rows, picks))
+    norms = checked_norms(rows) if norms is None else norms[picks]
     is_kept = (norms > 0) & ~_is_idle_noise(rows, norms)
     return rows if is_kept.all() else take_rows(rows, np.flatnonzero(is_kept))
 
@@ -75,10 +74,11 @@ def rare_rows(engine: Engine, specimen: Rows) -> Rows:
 
     Such a column may just as well be in tiny units, and it takes a pass to tell.
     """
-    layout, A = engine.layout, scaled(specimen.A)
-    largest = column_maxima(A)
+    if len(specimen.upper) == (layout := engine.layout).rows:
+        return no_rows(layout.columns)
+    largest = column_maxima(scaled(specimen.A))
     columns = np.flatnonzero((largest > 0) & (largest < NOISE * largest.max(initial=0)))
-    if not len(columns) or len(specimen.upper) == layout.rows:
+    if not len(columns):
         return no_rows(layout.columns)
     found = engine.ask(ExtremeEntries(columns), range(layout.chunks_of_a))
     real = found.numbers[NOISE * found.entries > np.tile(largest[columns], 2)]

@@ -186,8 +186,12 @@ def gathered_rows(rows: Rows) -> Rows:
     return replace(rows, A=rows.A.gathered()) if isinstance(rows.A, Spread) else rows
 
 
+def is_cheap_to_gather(A: Matrix) -> bool:
+    return not isinstance(A, Spread) or 8 * A.size < settings.MOST_GATHERED_BYTES / 8
+
+
 def gathered_if_small(A: Matrix) -> Matrix:
-    return gathered(A) if 8 * A.size < settings.MOST_GATHERED_BYTES / 8 else A
+    return gathered(A) if is_cheap_to_gather(A) else A
 
 
 def specimen_of(A: Matrix) -> Matrix:

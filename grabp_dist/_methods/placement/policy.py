@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
+from grabp_dist._blocks.chunk import checked_norms
 from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, Leaving, Room, Trim, parcels_of
-from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._blocks.questions import Answer, Measure, Question, RowNorms, Survey, may_contradict
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.rows import Picked, Rows, gather
-from grabp_dist._core.types import Indices, Matrix
+from grabp_dist._core.types import Floats, Indices, Matrix
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods import settings
 from grabp_dist._methods.placement.matrix import Holders, Spread
 from grabp_dist._methods.run import Run
 
 _COPIES = 3  # on the driver: the rows, their equilibrated form, and the next round's
-_VECTOR_BYTES = 200  # that the driver needs for a row, beside its coefficients
 _BYTES_PER_SQUARE = 64  # of the number of columns, for the largest of the factors
 _LEAST_SPARE_BYTES = 2**22
 _SPECIMEN_ROWS = 64
@@ -58,15 +58,28 @@ class Placement:
         """For the exact finish. It always has the room in which the next rows will be gathered."""
         layout = self._run.layout
         needed = _COPIES * layout.all_rows * self.row_bytes + _BYTES_PER_SQUARE * layout.columns**2
-        if self._run.memory_limit is None and needed < settings.CHEAP_BYTES / 4:
+        if self._run.memory_limit is None and needed < settings.CHEAP_BYTES:
             return (
                 settings.CHEAP_BYTES
             )  # asking how much is free would add a twentieth to a small solve
-        spare = self._budget - 2 * rows * (_VECTOR_BYTES if self._will_spread else self.row_bytes)
+        spare = self._budget - 2 * rows * (
+            settings.VECTOR_BYTES if self._will_spread else self.row_bytes
+        )
         return max(spare, self._budget / _COPIES, _LEAST_SPARE_BYTES)
 
     def all_rows_at_hand(self) -> Rows | None:
         return None if self._will_spread else self._run.engine.held_rows()
+
+    def checked(self, rows: Rows) -> tuple[Floats, Survey | None]:
+        """The rows' norms, once their entries are checked; and a survey, if a row is suspect."""
+        if not isinstance(rows.A, Spread):
+            norms = checked_norms(rows)
+            if not may_contradict(rows, norms):
+                return norms, None
+        question = Measure(np.zeros(rows.A.shape[1]), self._run.state.rule.tol, survey=True)
+        with self.engine_for(rows) as engine:
+            survey = engine.ask(question).survey
+            return np.concatenate(engine.ask(RowNorms())), survey
 
     def copy_to_measure(self, every_row: Rows) -> Rows | None:
         """These rows, if measuring them spares loading the chunks again."""
@@ -130,7 +143,7 @@ class Placement:
         from grabp_dist._methods.placement.shares import scratch_bytes
 
         room = self._room(scratch_bytes(self._run.layout.columns))
-        most = self._budget / _COPIES / _VECTOR_BYTES
+        most = self._budget / _COPIES / settings.VECTOR_BYTES
         return int(min(room / (1 + OFFERS_LEFT), most)), int(min(room, most))
 
     @cached_property

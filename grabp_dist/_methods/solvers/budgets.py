@@ -5,7 +5,7 @@ import numpy as np
 from grabp_dist._engines.protocol import Layout
 from grabp_dist._methods import settings
 from grabp_dist._methods.effort import Effort
-from grabp_dist._methods.placement.matrix import bytes_to_gather, is_dense
+from grabp_dist._methods.placement.matrix import is_cheap_to_gather, is_dense
 from grabp_dist._methods.solvers import simplex
 from grabp_dist._methods.solvers.dual import method as dual
 from grabp_dist._methods.solvers.highs_model import pivot_work
@@ -59,20 +59,24 @@ class Budgets:
         return work * (simplex.has_short_rows(program) and simplex.usual_work(program) < 2 * work)
 
     def dense_dual(self, subproblem: Subproblem) -> float:
-        program, n = subproblem.program, len(subproblem.x)
-        if n > settings.MOST_DUAL_COLUMNS or bytes_to_gather(program.W, 1):
+        subsystem, n = subproblem.subsystem, len(subproblem.x)
+        A, is_large = subsystem.rows.A, n > settings.FEW_COLUMNS
+        if n > settings.MOST_DUAL_COLUMNS or not (A.size and is_cheap_to_gather(A)):
             return 0.0
-        if n > settings.FEW_COLUMNS and not is_dense(program.W) and _suits_simplex(program):
+        is_linear = subproblem.cost and not subproblem.cost.is_quadratic
+        if is_large and is_linear and not is_dense(A) and _suits_simplex(subproblem.program):
             return 0.0
-        iteration = dense_iteration(program) if n <= settings.FEW_COLUMNS else None
-        iterations = settings.DUAL_ITERATIONS[program.subsystem.whole]
-        work = iterations * (iteration or self._iteration(program))
-        return work * (dual.usual_work(program, subproblem.basis) < work)
+        work = settings.DUAL_ITERATIONS[subsystem.whole] * dense_iteration(subsystem)
+        return work * (dual.usual_work(subproblem) < work)
+
+    def without_sides(self, subproblem: Subproblem) -> float:
+        return 0.0 if len(subproblem.program.constraints.row) else np.inf
 
     def simplex_first(self, subproblem: Subproblem) -> float:
         """From the bounds an easy answer may come sooner than an estimate of the work."""
         program = subproblem.program
-        return _glance(program) * (_suits_simplex(program) and not simplex.is_lp_model(program))
+        work = _glance(program) + settings.FIRST_LOOK_FROM_BOUNDS
+        return work * (_suits_simplex(program) and not simplex.is_lp_model(program))
 
     def simplex_for_optimum(self, subproblem: Subproblem) -> float:
         if not _suits_simplex(program := subproblem.program):

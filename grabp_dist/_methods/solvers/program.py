@@ -39,6 +39,14 @@ class Cost:
     def is_quadratic(self) -> bool:
         return self.loss.is_squared or self.anchor is not None or self.hessian is not None
 
+    def gradient_and_sizes(self, x: Floats) -> tuple[Floats, Floats]:
+        """Without the sides. The sizes are those of the gradient's terms."""
+        if self.anchor is not None:
+            return x - self.anchor, np.abs(x) + np.abs(self.anchor)
+        if self.hessian is None:
+            return self.linear, np.abs(self.linear)
+        return self.linear + self.hessian @ x, np.abs(self.linear) + self.hessian.sizes(x)
+
 
 class Basis(NamedTuple):
     """Where a solver has ended. A side's key is twice its row's number, plus 1 for a lower one."""
@@ -125,19 +133,8 @@ class Program:
 
     @cached_property
     def keys(self) -> Indices:
-        """A copy of row k that was made for a subproblem has the number ~k, and the key of k."""
         sides = self.constraints
-        numbers = self.subsystem.rows.known_numbers[sides.row]
-        return np.asarray(2 * np.maximum(numbers, ~numbers) + (sides.sign < 0))
-
-    def places_of(self, keys: Indices) -> tuple[Indices, Indices]:
-        """The constraints that have these keys, and the places of those keys in the list."""
-        if not len(keys):
-            return keys, keys
-        order = np.argsort(self.keys, kind="stable")
-        picks = order.take(self.keys.searchsorted(keys, sorter=order), mode="clip")
-        places = np.flatnonzero(self.keys[picks] == keys)
-        return picks[places], places
+        return np.asarray(2 * self.subsystem.original_numbers[sides.row] + (sides.sign < 0))
 
     def gradient(self, z: Floats) -> Floats:
         if self.hessian:
@@ -180,6 +177,12 @@ class Program:
         """Weights on the constraints, as signed weights on the user's rows."""
         sides = self.constraints
         return np.bincount(sides.row, sides.sign * weights, len(self.rows)) * self.rows
+
+    def by_side(self, duals: Floats) -> Floats:
+        """The other way round. A weight that no side can bear is dropped."""
+        sides = self.constraints
+        weights = sides.sign * duals[sides.row] / sides.scale
+        return np.minimum(np.maximum(weights, sides.floor), sides.cap)
 
     def _constraints(self) -> Constraints:
         subsystem, (upper, lower), cost = self.subsystem, self.subsystem.sides, self.cost

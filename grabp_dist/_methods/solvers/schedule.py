@@ -1,15 +1,15 @@
 """The solvers take turns on a subproblem, each within a budget of counted work."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from grabp_dist._core.certificate import CANCELLED
-from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
 from grabp_dist._methods.effort import Effort
@@ -29,7 +29,7 @@ from grabp_dist._methods.solvers.proofs.optimum import Optimum
 from grabp_dist._methods.solvers.proofs.ray import Ray
 from grabp_dist._methods.solvers.simplex import Simplex
 from grabp_dist._methods.solvers.subsystem import Subsystem, advising
-from grabp_dist._methods.solvers.unconstrained import TOO_FLAT, unconstrained_optimum
+from grabp_dist._methods.solvers.unconstrained import Unconstrained
 
 _SOLVERS_STREAM = 5
 _TOO_CLOSE = (
@@ -56,6 +56,7 @@ class Schedule:
         self._run, self._placement, self._effort = run, placement, effort
         self._on_iterate, self._budgets = on_iterate, Budgets(run.layout, effort)
         self._turns: list[Turn] = []
+        self._later_turns: Iterator[Turn] | None = None  # Most solves need only the first.
         self._first = self._present = 0  # These are places among the turns.
         self._deadline: float | None = None
         self._tightenings = 0
@@ -107,7 +108,7 @@ class Schedule:
             self._tightenings += 1
             return self._tightenings <= settings.MOST_TIGHTENINGS
         self._first, self._deadline = self._present + 1, None
-        return self._first < len(self._turns)
+        return self._turn(self._first) is not None
 
     def seek_conflict(self, suspects: Subproblem, among: Subsystem | None = None) -> Answer:
         """A search of its own for a point of these rows, which may be a few `among` more."""
@@ -117,18 +118,18 @@ class Schedule:
 
     def close(self) -> None:
         """The solvers refer back to it, so their memory would wait for the garbage collector."""
-        self._turns.clear()
+        self._turns, self._later_turns = [], None
 
     def _take_turns(self, subproblem: Subproblem) -> Found:
         """A budget is for one optimum, or for the points of all rounds together."""
-        if subproblem.cost and not len(subproblem.program.constraints.row):
-            return _unconstrained(subproblem, self._effort)
-        if not self._turns:
-            self._turns = self._turns_for_optima() if subproblem.cost else self._turns_for_points()
+        if self._later_turns is None:
+            self._later_turns = self._for_optima() if subproblem.cost else self._for_points()
         cause, self._nearest_miss = "", (np.inf, None)
         try:
-            for place in range(self._first, len(self._turns)):
-                self._present, turn = place, self._turns[place]
+            for place in count(self._first):
+                if (turn := self._turn(place)) is None:
+                    break
+                self._present = place
                 if subproblem.cost or self._deadline is None:
                     if not (work := turn.budget(subproblem)):
                         continue
@@ -136,7 +137,7 @@ class Schedule:
                 if not (subproblem.cost or turn.returns):
                     self._first = self._present
                 found = turn.solver.solve(subproblem, self._deadline)
-                if not isinstance(found, Failure):
+                if not isinstance(found, Failure) or isinstance(turn.solver, Unconstrained):
                     return found
                 cause, self._deadline = found.cause or cause, None
                 subproblem.x = subproblem.x if found.x is None else found.x
@@ -146,32 +147,35 @@ class Schedule:
             self._budgets.forget()
         return Failure(cause or self._advice(subproblem))
 
-    def _turns_for_points(self) -> list[Turn]:
-        budgets, simplex = self._budgets, Simplex(self._effort, self._rng, self._report("highs"))
-        projections = Projections(self._run, self._placement)
-        interior = Interior(budgets.take_estimate, self._rng, self._report("interior"))
-        momentum = Momentum(self._run, self._effort)
-        return [
-            Turn(projections, lambda _: np.inf if self.may_project else 0.0, keeps_scale=False),
-            Turn(simplex, budgets.first_look),
-            Turn(momentum, budgets.momentum if self.may_iterate_on_all else lambda _: 0.0),
-            Turn(simplex, budgets.simplex_for_point),
-            Turn(interior, budgets.unlimited),
-            Turn(simplex, budgets.last_resort),
-        ]
+    def _turn(self, place: int) -> Turn | None:
+        self._turns += islice(self._later_turns or (), max(0, place + 1 - len(self._turns)))
+        return self._turns[place] if place < len(self._turns) else None
 
-    def _turns_for_optima(self) -> list[Turn]:
-        budgets, simplex = self._budgets, Simplex(self._effort, self._rng, self._report("highs"))
-        interior = partial(Interior, budgets.take_estimate, self._rng, self._report("interior"))
-        return [
-            Turn(DenseDual(self._effort, self._report("dual")), budgets.dense_dual),
-            Turn(simplex, budgets.simplex_first),
-            Turn(simplex, budgets.simplex_for_optimum),
-            Turn(interior(), budgets.unlimited, returns=True, keeps_scale=False),
-            Turn(interior(self._start_inside), budgets.unlimited, returns=True, keeps_scale=False),
-            Turn(simplex, budgets.last_vertex, returns=True),
-            Turn(ActiveSet(self._effort), budgets.last_active_set, returns=True),
-        ]
+    def _for_points(self) -> Iterator[Turn]:
+        projections, budgets = Projections(self._run, self._placement), self._budgets
+        yield Turn(projections, lambda _: np.inf if self.may_project else 0.0, keeps_scale=False)
+        simplex = Simplex(self._effort, self._rng, self._report("highs"))
+        yield Turn(simplex, budgets.first_look)
+        if self.may_iterate_on_all:
+            yield Turn(Momentum(self._run, self._effort), budgets.momentum)
+        yield Turn(simplex, budgets.simplex_for_point)
+        yield Turn(self._interior(), budgets.unlimited)
+        yield Turn(simplex, budgets.last_resort)
+
+    def _for_optima(self) -> Iterator[Turn]:
+        budgets = self._budgets
+        yield Turn(DenseDual(self._effort, self._report("dual")), budgets.dense_dual)
+        yield Turn(Unconstrained(self._effort), budgets.without_sides, returns=True)
+        simplex = Simplex(self._effort, self._rng, self._report("highs"))
+        yield Turn(simplex, budgets.simplex_first)
+        yield Turn(simplex, budgets.simplex_for_optimum)
+        for interior in self._interior(), self._interior(self._start_inside):
+            yield Turn(interior, budgets.unlimited, returns=True, keeps_scale=False)
+        yield Turn(simplex, budgets.last_vertex, returns=True)
+        yield Turn(ActiveSet(self._effort), budgets.last_active_set, returns=True)
+
+    def _interior(self, start: Callable[[Subproblem], Found] | None = None) -> Interior:
+        return Interior(self._budgets.take_estimate, self._rng, self._report("interior"), start)
 
     def _start_inside(self, subproblem: Subproblem) -> Found:
         """A path often fails because hard rows conflict. Copies of rows have negative numbers."""
@@ -218,13 +222,3 @@ class Schedule:
     @cached_property
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng([self._run.state.seed, _SOLVERS_STREAM])
-
-
-def _unconstrained(subproblem: Subproblem, effort: Effort) -> Found:
-    assert subproblem.cost
-    objective = Objective(subproblem.cost.linear, hessian=subproblem.cost.hessian)
-    subsystem, x = subproblem.subsystem, subproblem.far_sides.start
-    least = unconstrained_optimum(objective, x, subsystem.rule.tol, effort)
-    if isinstance(least, np.ndarray):
-        return Optimum(least, np.zeros(subsystem.size))
-    return least or Failure(TOO_FLAT)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from grabp_dist._blocks.candidates import worst_and_random
 from grabp_dist._blocks.scaling import scaled
+from grabp_dist._core.rows import matches
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods import settings
 from grabp_dist._methods.effort import Effort
@@ -150,7 +151,7 @@ class Simplex:
         is_generated = is_tall(program) or (is_boxed(program) and not is_lp_model(program))
         wanted, slack = (sides.floor < 0) | (not is_generated), program.slack(z)
         if not len(held):
-            wanted[program.places_of(np.append(basis.active, basis.at_limit))[0]] = True
+            wanted[matches(program.keys, np.append(basis.active, basis.at_limit))[0]] = True
         # A start from the bounds, or from a basis, needs only the rows that it breaks.
         is_warm = len(held) > 0 or is_boxed(program)
         candidates = np.flatnonzero(outside & (slack < -sides.allowance) if is_warm else outside)
@@ -160,7 +161,7 @@ class Simplex:
 
     def _model_for(self, program: Program) -> tuple[HighsModel, Indices]:
         """The last round's model if it fits this program, and where its rows now are."""
-        held = program.places_of(self._keys)[0]
+        held = matches(program.keys, self._keys)[0]
         is_alike = all(map(np.array_equal, self._built_for, _prices(program, held)))
         if self._model and is_alike and len(held) == len(self._keys):
             return self._model, held

@@ -74,6 +74,22 @@ class Subsystem:
         return self.rows.known_numbers >= self.first_bound
 
     @cached_property
+    def bound_rows(self) -> Indices:
+        return self.is_bound.nonzero()[0]
+
+    @cached_property
+    def original_numbers(self) -> Indices:
+        """A copy of row k that was made for a subproblem has the number ~k, and here k."""
+        return np.maximum(self.rows.known_numbers, ~self.rows.known_numbers)
+
+    @property
+    def is_soft_equation(self) -> Mask:
+        """Or else its sides cross. Such a row is broken at nearly every x."""
+        above, below = self.rows.side_weights
+        is_soft = (np.minimum(above, below) < np.inf) & (above > 0) & (below > 0)
+        return np.asarray((self.sides.upper <= self.sides.lower) & is_soft)
+
+    @cached_property
     def has_say(self) -> Mask:
         return self.rows.has_say
 
@@ -99,9 +115,9 @@ class Subsystem:
         """On each variable."""
         n = self.rows.A.shape[1]
         bounds = Sides(np.full(n, np.inf), np.full(n, -np.inf))
-        columns = self.rows.known_numbers[self.is_bound] - self.first_bound
+        columns = self.rows.known_numbers[self.bound_rows] - self.first_bound
         for values, side in zip(bounds, self.sides, strict=True):
-            values[columns] = side[self.is_bound]
+            values[columns] = side[self.bound_rows]
         return bounds
 
     def part(self, picks: Indices) -> "Subsystem":
@@ -119,6 +135,9 @@ class Subsystem:
     def excess(self, x: Floats) -> Sides:
         values = self.rows.A @ x
         return Sides(values - self.sides.upper, self.sides.lower - values)
+
+    def violation(self, x: Floats) -> float:
+        return float(np.maximum(*self.excess(x)).max(initial=0, where=self.has_say))
 
     def distances(self, x: Floats) -> Floats:
         """How far x is past each row's boundary; -inf for a zero row."""

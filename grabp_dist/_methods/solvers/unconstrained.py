@@ -9,11 +9,33 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.linear.definite import is_worth_a_factor, solver_for
+from grabp_dist._methods.solvers.interface import Failure, Found, Subproblem
+from grabp_dist._methods.solvers.proofs.optimum import Optimum
 from grabp_dist._methods.solvers.proofs.ray import Ray
 
 _SHIFTS = (1e-13, 1e-9, 1e-5)  # of a unit diagonal: the first with which there is a factor
 _MOST_STEPS = 30
 TOO_FLAT = "the quadratic cost is too nearly singular for its least value to be found in float64."
+
+
+class Unconstrained:
+    """For a subproblem that has no side, but perhaps for far ones."""
+
+    name = "interior"
+
+    def __init__(self, effort: Effort) -> None:
+        self._effort = effort
+
+    def solve(self, subproblem: Subproblem, budget: float) -> Found:
+        cost, subsystem, x = subproblem.cost, subproblem.subsystem, subproblem.far_sides.start
+        assert cost
+        least: Floats | Ray | None = cost.anchor
+        if least is None:
+            objective = Objective(cost.linear, hessian=cost.hessian)
+            least = unconstrained_optimum(objective, x, subsystem.rule.tol, self._effort)
+        if isinstance(least, np.ndarray):
+            return Optimum(least, np.zeros(subsystem.size))
+        return least or Failure(TOO_FLAT)
 
 
 def unconstrained_optimum(

@@ -49,7 +49,10 @@ def scan(search: Search, working: WorkingSetState, solution: Solution) -> Scan |
 
 
 def measure(
-    search: Search, x: Floats, cutoff: float = math.inf, listing: bool = False
+    search: Search,
+    x: Floats,
+    cutoff: float = math.inf,
+    listing: bool = False,
 ) -> tuple[Residual, Point]:
     """A pass that brings no rows, and has no effect on the rounds."""
     run, loss, question = search.run, search.task.loss, _measure(search, x)
@@ -63,16 +66,21 @@ def worst_rows(search: Search, x: Floats, quota: int) -> list[Picked]:
     question = candidates.Scan(_measure(search, x), _shortlist(search, 0, quota))
     residual, offered = search.placement.ask(question, None, ())
     search.run.count(residual.read)
-    return offered.best(quota).parts
+    return offered.best(quota).parts + search.bound_rows
 
 
 def _with_offers(
     search: Search, working: WorkingSetState, solution: Solution
 ) -> tuple[Residual, Point, Scan]:
     x, loss, quota = solution.x, search.task.loss, sizing.quota(search, working.size)
-    may_skip, is_few = working.rounds > 0, search.task.sums_rows and not solution.wants_sample
-    distances = solution.held.distances(x) if may_skip or is_few else np.zeros(0)
-    shortlist = _shortlist(search, working.rounds, quota, _depth(distances, x, quota * may_skip))
+    is_few = search.task.sums_rows and not solution.wants_sample
+    depth, distances = math.inf, np.zeros(0)
+    if working.rounds or working.is_provisional or is_few:
+        distances = solution.held.distances(x)
+        # Only a dual method's rounds are so quick that choosing among all rows would slow them.
+        share = working.size / search.run.layout.rows if working.is_provisional else 1
+        depth = _depth(distances, x, min(quota, int(2 * quota * share) + 10))
+    shortlist = _shortlist(search, working.rounds, quota, depth)
     question = _measure(search, x)
     if loss is None:
         residual, offered = _ask(search, working, solution, candidates.Scan(question, shortlist))
@@ -145,7 +153,7 @@ def _shortlist(
     layout, state = search.run.layout, search.run.state
     seed = (state.seed, _SCAN_STREAM, state.iteration, rounds)
     is_cheap = layout.in_memory or layout.rows * layout.row_bytes <= settings.CHEAP_TO_OFFER_BYTES
-    return Shortlist(quota, layout.all_rows, seed, chunks or layout.chunks, is_cheap, depth)
+    return Shortlist(quota, max(1, layout.rows), seed, chunks or layout.chunks, is_cheap, depth)
 
 
 def _depth(distances: Floats, x: Floats, quota: int) -> float:
@@ -154,7 +162,7 @@ def _depth(distances: Floats, x: Floats, quota: int) -> float:
     Tight rows do not count, for they were not drawn for their nearness.
     """
     distances = distances[distances < -_tight(x)]
-    if not quota or len(nearest := largest_keys(distances, quota)) < quota:
+    if len(nearest := largest_keys(distances, quota)) < quota:
         return math.inf
     return max(0.0, -float(distances[nearest].min()))
 
@@ -164,7 +172,8 @@ def _tight(x: Floats) -> float:
 
 
 def _measure(search: Search, x: Floats) -> Measure:
-    return Measure(x, search.run.state.rule.tol, survey=not search.run.state.calibrated)
+    rule, is_first = search.run.state.rule, not search.run.state.calibrated
+    return Measure(x, rule.tol, survey=is_first, suspects_only=rule.name == "rows")
 
 
 def _unpriced(search: Search, x: Floats, residual: Residual) -> tuple[Residual, Point]:

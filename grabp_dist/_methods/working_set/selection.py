@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from grabp_dist._blocks.candidates import Sample, largest_keys
-from grabp_dist._blocks.questions import Fetch, Measure, RowNorms
+from grabp_dist._blocks.questions import Fetch
 from grabp_dist._core.rows import Picked, Rows, every_row, is_among, subsets
 from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._engines.protocol import Layout
@@ -31,10 +31,8 @@ def sample(search: Search, size: int) -> Subsystem | Outcome:
         parts = placement.ask(question, chunks, ()) if chunks else []
         rows = placement.joined(parts + search.bound_rows)
     run.count(len(rows.upper))
-    with placement.engine_for(rows) as engine:
-        survey = engine.ask(Measure(run.state.x, run.state.rule.tol, survey=True))
-        norms = np.concatenate(engine.ask(RowNorms()))
-    return run.contradiction(survey.survey) or search.subsystem(rows, size == layout.rows, norms)
+    norms, survey = placement.checked(rows)
+    return run.contradiction(survey) or search.subsystem(rows, size == layout.rows, norms)
 
 
 def with_rows(search: Search, held: Subsystem, parts: list[Picked]) -> Subsystem:

@@ -10,14 +10,30 @@ from grabp_dist._methods.working_set.state import Solution, WorkingSetState
 
 def first_size(search: Search) -> int:
     """A dual method that starts from the bounds needs a sample only to tell the rows' scale."""
+    task, m, n = search.task, search.run.layout.rows, search.run.layout.columns
+    if _is_small_for_dual(search) and search.placement.allow(m) == m:
+        return m
     wanted = usual_size(search)
     if starts_from_bounds(search):
-        wanted = min(wanted, specimen_size(search.run.layout.columns))
-    m, wanted = search.run.layout.rows, max(settings.FEWEST_ROWS, wanted)
+        wanted = min(wanted, specimen_size(n))
+    elif not (task.wants_any_point or task.loss) and n <= settings.MOST_DUAL_COLUMNS:
+        # Each round costs the dense dual method about as many steps, however many rows it has.
+        ample = min(settings.AMPLE_ROWS_PER_COLUMN * n, settings.CHEAP_BYTES / 8 / n, m / 10)
+        wanted = max(wanted, int(ample))
+    wanted = max(settings.FEWEST_ROWS, wanted)
     size = search.placement.allow(m if m <= 1.5 * wanted else wanted)
-    if not search.task.wants_any_point and search.run.layout.columns > settings.MOST_COLUMNS:
+    if not task.wants_any_point and n > settings.MOST_COLUMNS:
         return enlarged(search, size, m)  # A round would cost far more than holding rows does.
     return size
+
+
+def _is_small_for_dual(search: Search) -> bool:
+    """The dense dual method prices so few rows sooner than a round could pick some of them."""
+    layout, task = search.run.layout, search.task
+    if task.wants_any_point or task.loss or layout.columns > settings.FEW_COLUMNS:
+        return False
+    row_bytes = layout.row_bytes + settings.VECTOR_BYTES
+    return layout.in_memory and layout.rows * row_bytes <= settings.SMALL_BYTES
 
 
 def next_size(search: Search, working: WorkingSetState, solution: Solution) -> int:
@@ -62,6 +78,8 @@ def few_rows(search: Search, size: int) -> int:
 
 
 def starts_from_bounds(search: Search) -> bool:
+    if not search.bound_rows:
+        return False
     task = search.task
     is_linear = not (task.objective.hessian or (task.loss and task.loss.is_squared))
     return is_linear and stops_at_bounds(task.objective.to_minimise, *search.bounds)

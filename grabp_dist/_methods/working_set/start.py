@@ -87,13 +87,12 @@ def _without_a_working_set(search: Search, x: Floats, size: int) -> tuple[Floats
 
 def _may_suit_a_dual_method(search: Search, held: Subsystem) -> bool:
     """It does not if many soft rows are equations, for nearly all of those will be broken."""
-    layout, (upper, lower) = search.run.layout, held.sides
+    layout = search.run.layout
     if search.task.wants_any_point:
         return False
-    if search.task.sums_rows:
-        is_soft_equation = (upper <= lower) & (np.minimum(*held.rows.side_weights) < np.inf)
-        if is_soft_equation.mean() * layout.rows > sizing.few_rows(search, 0):
-            return False
+    equations = search.task.sums_rows and held.is_soft_equation.mean() * layout.rows
+    if equations and equations > sizing.few_rows(search, 0):
+        return False
     return layout.columns <= settings.MOST_DUAL_COLUMNS or sizing.starts_from_bounds(search)
 
 

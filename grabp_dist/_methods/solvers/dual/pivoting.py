@@ -1,17 +1,31 @@
-"""The steps of the dual method: price the sides, and raise the weight of one that is broken.
+"""The steps of the dual method, which raise the weight of one broken side after another.
 
 The weights always cancel the cost and keep to their limits, so z is optimal once it meets every
 side. A side that is paid for by its square gets a variable for its violation when it first enters.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from grabp_dist._blocks.jit import inlined, kernel
 from grabp_dist._blocks.row_ops import add_row
-from grabp_dist._blocks.row_ops import dot as row_dot
-from grabp_dist._core.rounding import EPSILON
-from grabp_dist._core.types import Floats, Indices, Mask
+from grabp_dist._core.types import Floats, Indices
+from grabp_dist._methods.solvers.dual.pricing import (
+    CONFLICTING,
+    EXCUSED,
+    LISTED,
+    STRIDE,
+    UPPER_ACTIVE,
+    USED,
+    USED_ROWS,
+    VARIABLES,
+    Sides,
+    allowance_of,
+    best_listed,
+    level_of,
+    limits_of,
+    refill_shortlist,
+)
 from grabp_dist._methods.solvers.dual.tableau import (
     BOXED,
     CURVED,
@@ -29,112 +43,99 @@ from grabp_dist._methods.solvers.dual.tableau import (
 )
 
 SOLVED, UNFINISHED, CONFLICT, NO_ROOM, INACCURATE = range(5)
-LISTED, VARIABLES, LAST = range(3)  # These index `Sides.counts`.
-_WORK_PER_ENTRY, _WORK_PER_SIDE, _WORK_PER_SLOT = 5.0, 100.0, 1000.0  # They are measured.
-
-
-class Sides(NamedTuple):
-    """The constraints of a `Program`, and what the method keeps for each."""
-
-    row: Indices
-    sign: Floats
-    level: Floats
-    floor: Floats
-    cap: Floats
-    compliance: Floats
-    allowance: Floats
-    tolerance: Floats
-    weights: Floats  # A side that has a slot has its weight there, and 0 here.
-    variable: Indices  # This one holds the violation that is squared; 0 means none.
-    is_active: Mask
-    is_listed: Mask
-    shortlist: Indices  # Only these are priced at every step.
-    broken: Indices
-    excess: Floats
-    counts: Indices  # They tell the shortlist's length, the variables in use, and the last side.
-    linear: Floats  # This is the cost, with an entry for each column of the rows.
-    row_entries: float
+_WORK_PER_ENTRY, _WORK_PER_ROW, _WORK_PER_SLOT = 4.0, 100.0, 1000.0  # They are measured.
+_LEAST_FIRST_PIVOT = 1e-7  # A side of the last basis with a weaker pivot waits for its turn.
 
 
 @inlined
-def _excess(A: Any, sides: Sides, p: int, z: Floats, own: Floats) -> float:
-    value = sides.sign[p] * row_dot(A, sides.row[p], sides.row[p], own, own) - sides.level[p]
-    return float(value - z[sides.variable[p]] if sides.variable[p] else value)
-
-
-@inlined
-def _is_broken(sides: Sides, p: int, excess: float, noise: float) -> bool:
-    """Whether its weight should move, and can."""
-    limit = sides.cap[p] if excess > 0.0 else sides.floor[p]
-    return bool(abs(excess) > sides.tolerance[p] + noise and sides.weights[p] != limit)
-
-
-@inlined
-def _noise(z: Floats) -> float:
-    return 4.0 * EPSILON * math.sqrt(dot(z, z))
+def _mark_used(sides: Sides, i: int) -> None:
+    if not sides.flags[i]:
+        sides.flags[i], sides.expiry[i] = USED, 0.0
+        sides.weights[2 * i], sides.weights[2 * i + 1] = 0.0, 0.0
+        sides.used[sides.counts[USED_ROWS]] = i
+        sides.counts[USED_ROWS] += 1
 
 
 @kernel
-def _load(A: Any, sides: Sides, at: Tableau, p: int, direction: float) -> bool:
-    """Makes side p the entering one. Returns false if it needs a variable, and none is left."""
-    if sides.compliance[p] and not sides.variable[p]:
+def _load(A: Any, sides: Sides, at: Tableau, p: int, factor: float) -> bool:
+    """Makes `factor` times side p the entering normal. Returns false if it lacks a variable."""
+    compliance, normal, n = limits_of(sides, p)[2], at.entering, sides.x.size
+    if compliance and not sides.variables[p]:
         j = sides.counts[VARIABLES]
-        if j == at.z.size:
+        if j == normal.size:
             return False
-        sides.variable[p], sides.counts[VARIABLES] = j, j + 1
-        at.diagonal[j], at.edges[j, j] = 1.0 / sides.compliance[p], math.sqrt(sides.compliance[p])
-        at.owners[j] = CURVED
-    for j in range(at.entering.size):
-        at.entering[j] = 0.0
-    add_row(A, sides.row[p], direction * sides.sign[p], at.entering[: sides.linear.size])
-    if sides.variable[p]:
-        at.entering[sides.variable[p]] = -direction
+        sides.variables[p], sides.counts[VARIABLES] = j, j + 1
+        at.diagonal[j], at.edges[j, j], at.owners[j] = (
+            1.0 / compliance,
+            math.sqrt(compliance),
+            CURVED,
+        )
+    for j in range(normal.size):
+        normal[j] = 0.0
+    add_row(A, p >> 1, (-factor if p & 1 else factor) / sides.lengths[p >> 1], normal[:n])
+    for j in range(n):
+        normal[j] *= sides.columns[j]
+    if compliance:
+        normal[sides.variables[p]] = -factor
+    _mark_used(sides, p >> 1)
     return True
 
 
 @kernel
 def _activate(sides: Sides, at: Tableau, p: int, slot: int, direction: float) -> None:
     exchange(at, slot, direction)
-    at.owners[slot], at.levels[slot], at.weights[slot] = p, sides.level[p], sides.weights[p]
-    at.floors[slot], at.caps[slot] = sides.floor[p], sides.cap[p]
-    sides.weights[p], sides.is_active[p] = 0.0, True
+    at.owners[slot], at.weights[slot] = p, sides.weights[p]
+    at.levels[slot] = level_of(sides, p) / sides.lengths[p >> 1]
+    at.floors[slot], at.caps[slot], _ = limits_of(sides, p)
+    sides.weights[p] = 0.0
+    sides.flags[p >> 1] |= UPPER_ACTIVE << (p & 1)
 
 
 @kernel
 def _deactivate(sides: Sides, at: Tableau, slot: int, is_at_cap: bool) -> float:
-    """Returns the weight that its owner takes along."""
+    """Returns the weight that the slot's owner takes along."""
     p, weight = at.owners[slot], at.caps[slot] if is_at_cap else at.floors[slot]
     if p >= 0:
-        sides.weights[p], sides.is_active[p] = weight, False
+        sides.weights[p] = weight
+        sides.flags[p >> 1] &= ~(UPPER_ACTIVE << (p & 1))
     return float(weight)
 
 
 @kernel
-def _recompute(A: Any, sides: Sides, at: Tableau) -> None:
+def _sum_gradient(A: Any, sides: Sides, at: Tableau, linear: Floats) -> None:
     for j in range(at.gradient.size):
-        at.gradient[j] = sides.linear[j] if j < sides.linear.size else 0.0
-    for p in range(sides.row.size):
-        weight = sides.weights[p]
-        if weight:
-            add_row(A, sides.row[p], weight * sides.sign[p], at.gradient[: sides.linear.size])
-            if sides.variable[p]:
-                at.gradient[sides.variable[p]] -= weight
-    refine(at)
+        at.gradient[j] = linear[j] if j < linear.size else 0.0
+    for i in sides.used[: sides.counts[USED_ROWS]]:
+        for p in range(2 * i, 2 * i + 2):
+            if sides.weights[p]:
+                _load(A, sides, at, p, 1.0)
+                add_multiple(sides.weights[p], at.entering, at.gradient)
 
 
 @kernel
-def install(A: Any, sides: Sides, at: Tableau, guess: Indices) -> None:
-    """Gives slots to these sides, and then takes away those whose weights break their limits.
+def install(
+    A: Any, sides: Sides, at: Tableau, linear: Floats, active: Indices, limited: Indices
+) -> None:
+    """Starts from a basis. A side p is at its cap, and a side ~p at its floor.
 
-    Where no curvature takes over, an artificial limit does, which the caller is to move outwards.
+    A slot whose weight breaks its limits goes to the curvature, or else to an artificial limit,
+    which the caller is to move outwards.
     """
     n = at.z.size
     for k in range(len(at.coupling)):
         release_to_curvature(at, k)
-    for p in guess:
-        if sides.is_active[p] or not _load(A, sides, at, p, 1.0):
+    for key in limited:
+        p = max(key, ~key)
+        floor, cap, _ = limits_of(sides, p)
+        if cap < math.inf:
+            _mark_used(sides, p >> 1)
+            sides.weights[p] = floor if key < 0 else cap
+    for p in active:
+        floor, cap, _ = limits_of(sides, p)
+        is_there = floor < cap and level_of(sides, p) < math.inf
+        if not is_there or sides.flags[p >> 1] & ~USED or not _load(A, sides, at, p, 1.0):
             continue
-        rate, slot, firmest = find_shares(at), -1, 1e-7
+        rate, slot, firmest = find_shares(at), -1, _LEAST_FIRST_PIVOT
         for k in range(n):
             if at.owners[k] == FREE and abs(at.shares[k]) > firmest * at.lengths[k]:
                 slot, firmest = k, abs(at.shares[k]) / at.lengths[k]
@@ -143,7 +144,8 @@ def install(A: Any, sides: Sides, at: Tableau, guess: Indices) -> None:
             slot = gather_curved_shares(at, rate)
         if slot >= 0:
             _activate(sides, at, p, slot, 1.0)
-    _recompute(A, sides, at)
+    _sum_gradient(A, sides, at, linear)
+    refine(at)
     k = 0
     while k < n:
         weight = at.weights[k]
@@ -164,63 +166,23 @@ def install(A: Any, sides: Sides, at: Tableau, guess: Indices) -> None:
 
 
 @kernel
-def _extend_shortlist(A: Any, sides: Sides, z: Floats) -> int:
-    """Prices all sides, and lists the worst of each run of broken ones.
-
-    Returns how many are broken, or -1 if only rounding errors in the active ones are left.
-    """
-    count, is_accurate, noise, own = 0, True, _noise(z), z[: sides.linear.size]
-    for p in range(sides.row.size):
-        excess = _excess(A, sides, p, z, own)
-        if sides.is_active[p]:
-            is_accurate &= abs(excess) <= sides.tolerance[p] + noise
-        elif _is_broken(sides, p, excess, noise):
-            sides.broken[count], sides.excess[count] = p, abs(excess)
-            count += 1
-    runs = min(count, 2 * own.size + 10)
-    if sides.counts[LISTED] > 2 * own.size + 20:
-        sides.is_listed[:], sides.counts[LISTED] = False, 0
-    for run in range(runs):
-        worst = run * count // runs
-        for k in range(worst + 1, (run + 1) * count // runs):
-            worst = k if sides.excess[k] > sides.excess[worst] else worst
-        p = sides.broken[worst]
-        if not sides.is_listed[p]:
-            sides.is_listed[p], sides.shortlist[sides.counts[LISTED]] = True, p
-            sides.counts[LISTED] += 1
-    return count if count or is_accurate else -1
-
-
-@kernel
-def _worst_listed(A: Any, sides: Sides, z: Floats, usual_weight: float) -> tuple[int, float]:
-    """A soft side whose weight has little room gains little, and so waits until z has settled."""
-    worst, largest, best, noise, own = -1, 0.0, 0.0, _noise(z), z[: sides.linear.size]
-    for p in sides.shortlist[: sides.counts[LISTED]]:
-        if not sides.is_active[p]:
-            excess = _excess(A, sides, p, z, own)
-            gain = abs(excess) * min(sides.cap[p] - sides.floor[p], usual_weight)
-            if gain > best and _is_broken(sides, p, excess, noise):
-                worst, largest, best = p, excess, gain
-    return worst, largest
-
-
-@kernel
 def _enter(sides: Sides, at: Tableau, p: int, excess: float) -> int:
-    """Moves side p's weight until it is met or the weight is at its limit.
+    """Moves side p's weight until the side is met or the weight is at its limit.
 
     Returns how many steps that took, or -1 if nothing stops the weight.
     """
     direction, excess = math.copysign(1.0, excess), abs(excess)
-    limit = sides.cap[p] if direction > 0.0 else sides.floor[p]
+    floor, cap, _ = limits_of(sides, p)
+    limit = cap if direction > 0.0 else floor
     for steps in range(1, at.z.size + 2):
-        rate = find_shares(at)
-        slot, blocked = first_to_leave(at)
-        met, room = excess / rate if rate else math.inf, abs(limit - sides.weights[p])
+        rate, room = find_shares(at), abs(limit - sides.weights[p])
+        slot, blocked = first_to_leave(at, room)
+        met = excess / rate if rate else math.inf
         step = min(met, room, blocked if slot >= 0 else math.inf)
         if step == math.inf:
-            if excess > sides.allowance[p] / 2.0:
+            if excess > allowance_of(sides, p) / 2.0:
                 return -1
-            sides.tolerance[p] = 1.5 * excess  # The sides meet, as far as the rule can tell.
+            sides.flags[p >> 1] |= EXCUSED  # The sides meet, as far as the rule can tell.
             return steps
         for k in range(at.z.size):
             at.weights[k] -= 0.0 if at.owners[k] == CURVED else step * at.shares[k]
@@ -242,33 +204,38 @@ def _enter(sides: Sides, at: Tableau, p: int, excess: float) -> int:
 
 
 @kernel
-def iterate(A: Any, sides: Sides, at: Tableau, budget: float) -> tuple[int, float]:
+def iterate(
+    A: Any, sides: Sides, at: Tableau, linear: Floats, row_entries: float, budget: float
+) -> tuple[int, float]:
     """Returns how it has ended, and its work. In a conflict the shares make up the last side."""
     n, work = at.z.size, 0.0
     step_work = n * (3.0 * _WORK_PER_ENTRY * n + _WORK_PER_SLOT)
-    side_work = _WORK_PER_SIDE + _WORK_PER_ENTRY * sides.row_entries
+    row_work = _WORK_PER_ROW + _WORK_PER_ENTRY * row_entries
     while work < budget:
-        _recompute(A, sides, at)
-        work += 3.0 * step_work + sides.row.size * side_work
-        broken = _extend_shortlist(A, sides, at.z)
-        if broken <= 0:
-            return INACCURATE if broken else SOLVED, work
+        _sum_gradient(A, sides, at, linear)
+        refine(at)
         usual_weight = math.sqrt(dot(at.weights, at.weights) / n) or 1.0
-        for _ in range(n + 10):
-            p, excess = _worst_listed(A, sides, at.z, usual_weight)
+        broken, read = refill_shortlist(A, sides, at.z, usual_weight)
+        work += 3.0 * step_work + 2.0 * read * row_work + 30.0 * sides.upper.size
+        if broken <= 0 and sides.counts[STRIDE] == 1:
+            return INACCURATE if broken else SOLVED, work
+        if broken <= 0:
+            sides.counts[STRIDE] = 1
+        for _ in range(2 * n + 20):
+            p, excess = best_listed(A, sides, at.z, usual_weight)
             if p < 0 or work > budget:
                 break
             if not _load(A, sides, at, p, math.copysign(1.0, excess)):
                 return NO_ROOM, work
             steps = _enter(sides, at, p, excess)
             if steps < 0:
-                sides.counts[LAST], sides.excess[0] = p, excess
+                sides.counts[CONFLICTING] = p if excess > 0.0 else ~p
                 return CONFLICT, work
-            work += steps * step_work + sides.counts[LISTED] * side_work
+            work += steps * step_work + min(sides.counts[LISTED], sides.shortlist.size) * row_work
     return UNFINISHED, work
 
 
 def step_work(slots: int, row_entries: float) -> float:
-    """That of one step, with the shortlist at its usual length."""
-    side_work = _WORK_PER_SIDE + _WORK_PER_ENTRY * row_entries
-    return slots * (3 * _WORK_PER_ENTRY * slots + _WORK_PER_SLOT + 5 * side_work)
+    """That of one step, with a full shortlist."""
+    row_work = _WORK_PER_ROW + _WORK_PER_ENTRY * row_entries
+    return slots * (3 * _WORK_PER_ENTRY * slots + _WORK_PER_SLOT + 2 * row_work)

@@ -151,12 +151,17 @@ def release_to_curvature(at: Tableau, slot: int) -> bool:
 
 
 @finite_kernel
-def first_to_leave(at: Tableau) -> tuple[int, float]:
-    """The slot whose weight reaches its limit first, or -1; and the entering weight by then."""
+def first_to_leave(at: Tableau, most: float) -> tuple[int, float]:
+    """The slot whose weight reaches its limit first, or -1; and the entering weight by then.
+
+    None leaves if the entering weight can rise by all of `most` within the overshoot.
+    """
     overshoot, reach, leaving, step, best = 0.0, 1e300, -1, 1e300, 0.0
     for weight in at.weights:
         overshoot = max(overshoot, at.overshoot * abs(weight))
     for is_second_pass in range(2):
+        if is_second_pass and most <= reach:
+            break
         for k in range(at.shares.size):
             share = abs(at.shares[k])
             if share == 0.0 or at.owners[k] == CURVED:

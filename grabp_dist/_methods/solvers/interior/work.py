@@ -11,6 +11,7 @@ from grabp_dist._methods.placement.matrix import (
 )
 from grabp_dist._methods.placement.picked_rows import row_work
 from grabp_dist._methods.solvers.program import Program
+from grabp_dist._methods.solvers.subsystem import Subsystem
 
 # Measured, in the units of `Effort`.
 WORK_PER_ITERATION = 3e7  # the interpreter's share
@@ -47,11 +48,13 @@ class Work:
         return int(W.shape[0] * rest / (pricing + _COPYING * W.size * is_dense(W)))
 
 
-def dense_iteration(program: Program) -> float:
+def dense_iteration(subsystem: Subsystem) -> float:
     """With few columns the estimate needs no plan for a factor, which takes longer than a solve."""
-    n, count = len(program.columns), len(program.constraints.row)
-    row = _WORK_PER_SIDE + n * n if program.is_soft else _WORK_PER_PRICE
-    return WORK_PER_ITERATION + 5.0 * n**3 + count * (row + row_work(program.W))
+    A, count = subsystem.rows.A, subsystem.size
+    normal_row = min(A.shape[1] ** 2, 20 * (A.size / count) ** 2)
+    row = _WORK_PER_PRICE if subsystem.rows.weights is None else _WORK_PER_SIDE + normal_row
+    step = A.shape[1] * (A.shape[1] ** 2 + settings.SIDES_PER_COLUMN[0] * normal_row)
+    return float(WORK_PER_ITERATION + step + count * (row + row_work(A)))
 
 
 def pass_work(sample: Matrix, rows: int) -> float:

@@ -102,20 +102,6 @@ def optimum_from(
     return None
 
 
-def vertex_optimum(program: Program, z: Floats, weights: Floats, effort: Effort) -> Optimum | None:
-    """The quick test, where z meets all sides and only tight or broken ones have weights."""
-    left, sizes = remainders(program, weights, program.gradient(z), effort)
-    if program.hessian:
-        sizes += program.hessian.sizes(z)
-    else:
-        sizes += program.curvature * np.abs(program.centre)
-    if program.subsystem.rule.tol < CANCELLED or not (np.abs(left) <= CANCELLED / 4 * sizes).all():
-        return None
-    if program.subsystem.is_bound.any():
-        z = _on_its_bounds(program, program.clipped(z), weights)
-    return Optimum(z * program.columns, program.by_row(weights))
-
-
 def _leeway(
     program: Program, z: Floats, weights: Floats, effort: Effort, size: float
 ) -> tuple[float, Floats]:
