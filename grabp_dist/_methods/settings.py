@@ -136,6 +136,7 @@ MOST_KEPT = (0.9, 0.5)  # if more would stay, a new copy of the rows does not pa
 
 FEWEST_RAYS = 128  # in a round. With fewer, reading the rows is most of the work of shooting them.
 SIDES_PER_BOX_SIDE = 10  # that must be open for a tighter box to pay, for each takes an LP
+ALL_PAIRS_WORK = 1e9  # Trying each row against all others then takes as long as a few rounds.
 SIFTING_WORK = 2e9  # multiplications of a chunk's LPs in a round: some tenths of a second
 SIFTING_WORK_PER_BYTE = 50  # and at least several times what loading it takes
 

@@ -98,6 +98,9 @@ def flaw(system, result, tol=1e-7):
             lp.changeRowBounds(row, -np.inf, h[side] + 1)
         lp.changeColsCost(n, np.arange(n), -G[side])
         lp.run()
+        if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:  # A cone's basis may fail it.
+            lp.clearSolver()
+            lp.run()
         excess = (G[side] @ lp.getSolution().col_value - h[side]) / (1 + abs(h[side]))
         assert lp.getModelStatus() == highspy.HighsModelStatus.kOptimal
         if excess <= 1e-9 if len(own) else excess > tol:

@@ -15,7 +15,7 @@ from grabp_dist._engines import memory_source
 from grabp_dist._methods import settings
 from tests.methods.regions import KINDS, flaw, polytope, random_region
 
-SEEDS = int(os.environ.get("RANDOM_MODELS", 400)) // 100
+SEEDS = int(os.environ.get("RANDOM_MODELS", 800)) // 100
 
 
 def test_a_square_with_idle_rows():
@@ -33,6 +33,7 @@ def test_random_regions(kind, monkeypatch):
         if seed == SEEDS // 2:  # several chunks, and many rounds
             monkeypatch.setattr(memory_source, "_ENTRIES_IN_ONE_CHUNK", 30)
             monkeypatch.setattr(settings, "FEWEST_RAYS", 4)
+            monkeypatch.setattr(settings, "ALL_PAIRS_WORK", 0)
         system = random_region(kind, seed)
         result = gd.reduce(**system, seed=seed)
         assert (seed, result.status, flaw(system, result)) == (seed, "feasible", None)

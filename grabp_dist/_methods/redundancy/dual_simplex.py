@@ -13,6 +13,7 @@ import numpy as np
 from grabp_dist._blocks.jit import finite_kernel, kernel
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats, Indices
+from grabp_dist._methods.solvers.dual.tableau import dot
 
 IMPLIED, BROKEN, IN_DOUBT = range(3)
 _LEAST_PIVOT, _TIE = 1e-11, 1e-14
@@ -67,14 +68,6 @@ class Findings(NamedTuple):
 
 
 @finite_kernel
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for j in range(a.size):
-        total += a[j] * b[j]
-    return total
-
-
-@finite_kernel
 def _size(a: Floats, b: Floats) -> float:
     total = 0.0
     for j in range(a.size):
@@ -83,7 +76,7 @@ def _size(a: Floats, b: Floats) -> float:
 
 
 @finite_kernel
-def _largest(values: Floats, least: float) -> float:
+def largest(values: Floats, least: float) -> float:
     for i in range(values.size):
         least = values[i] if values[i] > least else least
     return least
@@ -91,10 +84,10 @@ def _largest(values: Floats, least: float) -> float:
 
 @finite_kernel
 def _largest_size(values: Floats) -> float:
-    largest = 0.0
+    most = 0.0
     for i in range(values.size):
-        largest = abs(values[i]) if abs(values[i]) > largest else largest
-    return largest
+        most = abs(values[i]) if abs(values[i]) > most else most
+    return most
 
 
 @finite_kernel
@@ -137,7 +130,7 @@ def _vertex(at: Basis, slacks: Floats, x: Floats) -> None:
     x[:] = 0.0
     add_products(at.edges, slacks, x)
     for k in range(x.size):
-        at.scratch[k] = slacks[k] - _dot(at.normals[k], x)
+        at.scratch[k] = slacks[k] - dot(at.normals[k], x)
     add_products(at.edges, at.scratch, x)
 
 
@@ -164,7 +157,7 @@ def _proved_bound(box: Floats, a: Floats, at: Basis) -> float:
         if attempt == 2 or _largest_size(left) <= CANCELLED * total:
             break
         for k in range(a.size):
-            y[k] = _dot(at.edges[k], left) - at.shares[k]
+            y[k] = dot(at.edges[k], left) - at.shares[k]
     for j in range(a.size):
         left[j] = 0.0 if abs(left[j]) <= CANCELLED * total else left[j]
     return _excused_bound(at) + box_bound(box, left)
@@ -189,7 +182,7 @@ def _doubt(region: Polyhedron, side: int, at: Basis, slacks: Floats, x: Floats, 
     total = _ROUNDING * _size(region.normals[side], x)
     total += CANCELLED * _largest_size(x) if far else region.noise[side] / 10.0
     for k in range(x.size):
-        error = abs(slacks[k] - _dot(at.normals[k], x)) + _ROUNDING * _size(at.normals[k], x)
+        error = abs(slacks[k] - dot(at.normals[k], x)) + _ROUNDING * _size(at.normals[k], x)
         total += abs(at.shares[k]) * (error + (0.0 if far else at.noise[k] / 10.0))
     return total
 
@@ -205,7 +198,7 @@ def _exchange(region: Polyhedron, at: Basis, far: bool, draw: int) -> bool:
         if side >= 0:
             excess[side] = 0.0
     for _ in range(excess.size):
-        worst = _largest(excess, 0.0)
+        worst = largest(excess, 0.0)
         if not worst:
             break
         side = draw % excess.size
@@ -213,7 +206,7 @@ def _exchange(region: Polyhedron, at: Basis, far: bool, draw: int) -> bool:
             side = side + 1 if side + 1 < excess.size else 0
         normal = region.normals[side]
         for k in range(x.size):
-            at.shares[k] = _dot(at.edges[k], normal)
+            at.shares[k] = dot(at.edges[k], normal)
         is_clear = excess[side] > 1e-6 * _largest_size(x) + 1e3 * region.noise[side]
         if is_clear or excess[side] > _doubt(region, side, at, slacks, x, far):
             k = _leaving(at)
@@ -249,13 +242,13 @@ def _solve(region: Polyhedron, a: Floats, level: float, at: Basis) -> tuple[int,
         total = 1.0
         for weight in at.weights:
             total += abs(weight)
-        is_finite = _dot(at.weights, at.is_far) <= CANCELLED * total
+        is_finite = dot(at.weights, at.is_far) <= CANCELLED * total
         if is_finite and _excused_bound(at) <= level:
             bound = _proved_bound(region.box, a, at)
             if bound <= level:
                 return IMPLIED, bound, pivots
         draw = pivots * 2654435761 % 1000003 if pivots > _USUAL_PIVOTS * (a.size + 5) else 0
-        at.d[:], reach, is_far = 0.0, 0.0, _largest(at.is_far, 0.0) > 0.0
+        at.d[:], reach, is_far = 0.0, 0.0, largest(at.is_far, 0.0) > 0.0
         if is_far:
             _vertex(at, at.is_far, at.d)
             for i in range(rates.size):
@@ -263,7 +256,7 @@ def _solve(region: Polyhedron, a: Floats, level: float, at: Basis) -> tuple[int,
             add_products(region.by_column, at.d, rates)
             if _exchange(region, at, True, draw):
                 continue
-            if _dot(a, at.d) > CANCELLED * total * _largest_size(at.d):
+            if dot(a, at.d) > CANCELLED * total * _largest_size(at.d):
                 return BROKEN, math.inf, pivots
         _vertex(at, at.slacks, at.x)
         for i in range(excess.size):
@@ -277,7 +270,7 @@ def _solve(region: Polyhedron, a: Floats, level: float, at: Basis) -> tuple[int,
             for j in range(a.size):
                 at.d[j] = at.x[j] + reach * at.d[j]
             bound = _proved_bound(region.box, a, at)
-            outcome = BROKEN if _dot(a, at.x) > level else IN_DOUBT
+            outcome = BROKEN if dot(a, at.x) > level else IN_DOUBT
             return IMPLIED if bound <= level else outcome, bound, pivots
     return IN_DOUBT, math.inf, _MOST_PIVOTS * (a.size + 5)
 

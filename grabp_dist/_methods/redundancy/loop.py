@@ -2,10 +2,12 @@
 
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
+from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.left_rows import parcels_of
 from grabp_dist._blocks.questions import Fetch
 from grabp_dist._core.memory import memory_budget
@@ -50,7 +52,7 @@ class NeededSides:
     """At every moment, the kept and the open sides together describe the region."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._budget = run, memory_budget(run.memory_limit)
+        self._run = run
         self._view = run  # of the rows, in the coordinates in which they are judged
         self._open: dict[int, OpenSides | None] = dict.fromkeys(range(run.layout.chunks_of_a))
         self._kept_ids, self._has_used_tolerance = _NO_IDS, False
@@ -92,6 +94,12 @@ class NeededSides:
             region = Region(frame, bound_rows(self._view), effort)
             if len(self._kept_ids):
                 region.take_in(self._view.ask(Fetch(run.state.arrays["kept"][1])), self._kept_ids)
+            elif self._is_small and not run.limit_reached():
+                region.take_in_all(self._view.ask(Sample(1, (0,), 0), list(self._open)))
+                self._open = {}
+                self._save(region)
+                run.count(run.layout.rows)
+                run.note_round(f"{counted(len(region.kept), 'side')} kept")
             if cut_short := self._settle_open_sides(region):
                 return cut_short
             if not self._has_used_tolerance and not (wanted := region.essential(True)).all():
@@ -105,6 +113,13 @@ class NeededSides:
         if region.doubts:
             return stalled("float64 cannot tell whether some of the sides are implied.")
         return Outcome(Status.FEASIBLE, "The kept sides imply the rest, and all are needed.")
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether trying each row against all others takes less than the rounds would."""
+        m, n = self._run.layout.rows, self._run.layout.columns
+        fits = 16 * n * _COPIES * m < (self._run.memory_limit or settings.CHEAP_BYTES)
+        return bool(self._open) and fits and (m * n) ** 2 <= settings.ALL_PAIRS_WORK
 
     def _frame(self) -> Frame | Outcome:
         """About the feasible point that was found, or one that lies on fewer sides."""
@@ -150,6 +165,10 @@ class NeededSides:
         region.prune()
         self._save(region)
         return None
+
+    @cached_property
+    def _budget(self) -> int:
+        return memory_budget(self._run.memory_limit)
 
     @property
     def _undecided(self) -> int:

@@ -17,8 +17,12 @@ from grabp_dist._methods.redundancy.dual_simplex import (
     judge,
 )
 from grabp_dist._methods.redundancy.sides import Frame, Sides, side_ids
+from grabp_dist._methods.redundancy.witnesses import mark_needed
 
-_FIELDS = np.dtype([("id", "i8"), ("number", "i8"), ("is_equation", "?")])
+# A side has a witness among the kept sides, or one among all sides, which no new one can spoil.
+_FIELDS = np.dtype(
+    [("id", "i8"), ("number", "i8"), ("is_equation", "?"), ("has_witness", "?"), ("is_sure", "?")]
+)
 
 
 class Region:
@@ -53,8 +57,21 @@ class Region:
         is_new &= ids is None or np.isin(found["id"], ids)
         self._sides = _joined(self._sides, sides.take(is_new))
         self.kept = np.append(self.kept, found[is_new])
-        self._is_boxed &= not is_new.any()
+        if is_new.any():
+            self._is_boxed, self.kept["has_witness"] = False, self.kept["is_sure"]
         return bool(is_new.any())
+
+    def take_in_all(self, parts: list[Picked]) -> None:
+        """Every row of a small system, less the sides that the clearly needed ones imply."""
+        self.take_in(parts)
+        self.kept["is_sure"] = is_needed = self._find_witnesses()
+        sides, kept, others = self._sides, self.kept, np.flatnonzero(~is_needed)
+        self.keep(is_needed)
+        if len(others) > settings.SIDES_PER_BOX_SIDE * 2 * len(self.frame.origin):
+            self.tighten_box()
+        found = self._judge(self.polyhedron(), sides.normals[others], sides.levels[others])
+        is_needed[others] = found.outcomes != IMPLIED
+        self._sides, self.kept = sides.take(is_needed), kept[is_needed]
 
     def witnesses(self, parts: list[Picked]) -> Floats:
         """(n, r): directions in which the region breaks these rows."""
@@ -70,8 +87,10 @@ class Region:
         """Marks sides that imply all the others, and of which none can be left out."""
         sides, region = self._sides, self._within(self._limits)
         levels = sides.levels if with_tolerance else sides.slacks + sides.noise
-        places = np.arange(len(levels))
-        outcomes = self._judge(region, sides.normals, levels, places).outcomes
+        places, outcomes = np.flatnonzero(~self._find_witnesses()), np.full(len(levels), BROKEN)
+        outcomes[places] = self._judge(
+            region, sides.normals[places], levels[places], places
+        ).outcomes
         # Two sides may each imply the other, so they leave in turn: equations and first rows last.
         order = np.lexsort([-self.kept["number"], self.kept["is_equation"]])
         for k in order[outcomes[order] != BROKEN, None]:
@@ -84,6 +103,29 @@ class Region:
         self._sides, self.kept = self._sides.take(wanted), self.kept[wanted]
         if not is_same_region:
             self._box, self._is_boxed = self._limits, False
+
+    def _find_witnesses(self) -> Mask:
+        """Marks sides that the others do not imply, even with the tolerance."""
+        region, levels, marks = (
+            self._within(self._limits),
+            self._sides.levels,
+            self.kept["has_witness"].copy(),
+        )
+        count, n = region.normals.shape
+        height = 1 + int(settings.SIFTING_WORK / 4 / (1 + count * n * n))
+
+        def search(run: tuple[int, int]) -> None:
+            work, excess = np.empty((n + 1, n)), np.empty(count)
+            for start in range(*run, height):
+                self._effort.poll()
+                part = slice(start, min(start + height, run[1]))
+                mark_needed(region, start, levels[part], work, excess, marks[part])
+
+        self._effort.map(
+            search, pieces(len(levels), float(np.count_nonzero(~marks)) * count * n * n)
+        )
+        self.kept["has_witness"] = marks
+        return marks
 
     def _within(self, box: Floats) -> Polyhedron:
         normals, slacks, noise, _ = _joined(self._sides, self._bounds)
@@ -104,6 +146,8 @@ class Region:
         self, region: Polyhedron, normals: Floats, levels: Floats, own: Indices | None = None
     ) -> Findings:
         (count, n), found = normals.shape, Findings.for_sides(normals)
+        if not count:
+            return found
         left_out = np.full(count, -1) if own is None else own
 
         def judge_run(run: tuple[int, int]) -> None:
