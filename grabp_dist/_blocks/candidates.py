@@ -216,6 +216,7 @@ class Sample(Listing[Picked]):
     fraction: float
     seed: tuple[int, ...]
     whole_from: int  # chunks that start here or later are taken whole: they hold the bounds
+    most_equations: int = 0  # A chunk adds its hard equations, if it has no more. They always bind.
 
     worth_threads = math.inf  # It reads no entry of a chunk that is loaded.
 
@@ -227,4 +228,11 @@ class Sample(Listing[Picked]):
             return [chunk.lend(np.arange(count))]
         edges = np.arange(count + 1) * chunk.size // count
         rng = np.random.default_rng([*self.seed, chunk.index])
-        return [chunk.lend(rng.integers(edges[:-1], edges[1:]))]
+        picks, rows = rng.integers(edges[:-1], edges[1:]), chunk.rows
+        if self.most_equations and rows.lower is not None:
+            is_equation = rows.upper == rows.lower
+            if rows.weights is not None:
+                is_equation &= rows.weights == np.inf
+            if 0 < np.count_nonzero(is_equation) <= self.most_equations:
+                picks = np.union1d(picks, np.flatnonzero(is_equation))
+        return [chunk.lend(picks)]

@@ -83,16 +83,17 @@ SMALL_CONFLICT_QUOTAS = (256, 4096)  # So few rows are solved in the time of som
 # The dense dual method.
 
 MOST_DUAL_COLUMNS = 400  # With more, its square matrices leave the cache.
-DUAL_STEPS_PER_COLUMN = 3  # It seldom needs fewer from a cold start.
-# It may have the work of so many interior-point iterations, on a working set and on all rows. The
-# first is more, since its later rounds start warm.
-DUAL_ITERATIONS = (50, 8)
+DUAL_STEPS_PER_COLUMN = (3, 12)  # It takes the second from a cold start that no bounds hold.
+# In a round it may have the work of so many interior-point iterations: about one solve's, and more
+# if it starts from the bounds, for it then does without a large sample. Its later rounds are warm.
+DUAL_ITERATIONS = (20, 50)
+DUAL_ITERATIONS_ONCE = 6  # With no warm round to come, a lost try must cost less.
 DUAL_WORK_PER_POLL = 1e9  # Limits are then heard some thirty times a second.
 DUAL_WORK_PER_CALL = 1e6  # This is the interpreter's share.
 BOX_WIDENING, MOST_BOX_WIDENINGS = 100, 5  # Beyond 1e12 typical slacks, x has lost its digits.
 FIRST_PRICED_PER_COLUMN = 60  # After a sample of so many rows, few of the others are broken.
 SHORTLIST = 4  # With so many sides for each column, pricing costs about as much as a pivot.
-STEPS_PER_EQUATION = 5  # Soft equations change sides so often before they settle.
+STEPS_PER_BROKEN_ROW = 10  # Such a row changes sides several times, and is priced in full.
 # Harris's tolerance for each start. The first is the most stable, and later ones clean up after it.
 DUAL_OVERSHOOTS = (1e-10, 1e-12, 1e-14, 1e-14, 1e-14, 1e-14)
 

@@ -66,8 +66,13 @@ class Budgets:
         is_linear = subproblem.cost and not subproblem.cost.is_quadratic
         if is_large and is_linear and not is_dense(A) and _suits_simplex(subproblem.program):
             return 0.0
-        work = settings.DUAL_ITERATIONS[subsystem.whole] * dense_iteration(subsystem)
-        return work * (dual.usual_work(subproblem) < work)
+        is_boxed = bool(is_linear and subproblem.cost and subsystem.stops(subproblem.cost.linear))
+        if subsystem.whole or (subproblem.broken is not None and not is_boxed):
+            iterations = settings.DUAL_ITERATIONS_ONCE
+        else:
+            iterations = settings.DUAL_ITERATIONS[is_boxed]
+        work = iterations * dense_iteration(subsystem)
+        return work * (dual.usual_work(subproblem, is_boxed) < work)
 
     def without_sides(self, subproblem: Subproblem) -> float:
         return 0.0 if len(subproblem.program.constraints.row) else np.inf
@@ -83,7 +88,7 @@ class Budgets:
             return 0.0
         if simplex.is_lp_model(program):
             return self._for_lp_model(program)
-        return settings.DUAL_ITERATIONS[True] * self._iteration(program)
+        return settings.DUAL_ITERATIONS_ONCE * self._iteration(program)
 
     def last_vertex(self, subproblem: Subproblem) -> float:
         return self._last_try(subproblem.program) * (subproblem.program.hessian is None)

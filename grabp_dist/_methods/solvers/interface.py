@@ -27,6 +27,7 @@ class Subproblem:
     scale: Callable[[], Floats | None]  # It gives the scale of the columns, or None if even.
     basis: Basis = NO_BASIS
     stands_for: int = 0  # The rows are the nearest of a random sample of this size, if any.
+    broken: int | None = None  # If the soft rows are a new sample, so many are known to be broken.
 
     @cached_property
     def columns(self) -> Floats | None:

@@ -21,7 +21,7 @@ from grabp_dist._methods.solvers.proofs.balancing import remainders, with_bound_
 from grabp_dist._methods.solvers.proofs.farkas import Proof, proof_from
 from grabp_dist._methods.solvers.proofs.optimum import Optimum, optimum_from
 from grabp_dist._methods.solvers.proofs.ray import Ray, ray_from
-from grabp_dist._methods.solvers.subsystem import PRECISION, stops_at_bounds
+from grabp_dist._methods.solvers.subsystem import PRECISION
 
 
 class Simplex:
@@ -196,8 +196,7 @@ def _set_limits(
 
 
 def is_boxed(program: Program) -> bool:
-    upper, lower = program.subsystem.bounds
-    return stops_at_bounds(program.linear, lower, upper)
+    return program.subsystem.stops(program.linear)
 
 
 def is_tall(program: Program) -> bool:

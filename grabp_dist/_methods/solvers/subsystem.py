@@ -136,6 +136,10 @@ class Subsystem:
         values = self.rows.A @ x
         return Sides(values - self.sides.upper, self.sides.lower - values)
 
+    def stops(self, cost: Floats) -> bool:
+        """See `stops_at_bounds`."""
+        return len(self.bound_rows) > 0 and stops_at_bounds(cost, *self.bounds[::-1])
+
     def violation(self, x: Floats) -> float:
         return float(np.maximum(*self.excess(x)).max(initial=0, where=self.has_say))
 

@@ -134,7 +134,8 @@ def _minimise(
         size, inexact_tol, float(nearness),
     )  # fmt: skip
     subsystem = Subsystem.of(rows, hard.first_bound, False, hard.rule)
-    solution = solve_rows(search, working, subsystem, cost, x, subsystem.scale_by_largest)
+    scale, broken = subsystem.scale_by_largest, int(np.count_nonzero(model.slopes))
+    solution = solve_rows(search, working, subsystem, cost, x, scale, broken)
     if isinstance(solution, Outcome):
         return solution
     duals = []

@@ -27,7 +27,14 @@ def sample(search: Search, size: int) -> Subsystem | Outcome:
         # To give one row, a chunk that is not in memory must be loaded whole, so only a few do.
         least = layout.chunks if layout.in_memory else settings.STREAMED_SAMPLE_CHUNKS
         chunks, count = chunks_all_over(layout, 2 * size, least)
-        question = Sample(size / max(1, count), (run.state.seed, _SAMPLE_STREAM), layout.rows)
+        equations = 0 if search.task.wants_any_point else min(layout.columns, size // 4)
+        seed = run.state.seed, _SAMPLE_STREAM
+        question = Sample(
+            size / max(1, count),
+            seed,
+            layout.rows,
+            equations // len(chunks or [0]) + bool(equations),
+        )
         parts = placement.ask(question, chunks, ()) if chunks else []
         rows = placement.joined(parts + search.bound_rows)
     run.count(len(rows.upper))

@@ -57,10 +57,11 @@ def solve_rows(
     cost: Cost | None,
     x: Floats,
     scale: Callable[[], Floats | None],
+    broken: int | None = None,
 ) -> Solution | Outcome:
     """The solvers' answer for these rows, which are the held ones or are made from them."""
     held, size = working.held, working.size
-    subproblem = Subproblem(rows, cost, x, scale, working.basis, working.stands_for)
+    subproblem = Subproblem(rows, cost, x, scale, working.basis, working.stands_for, broken)
     may_grow = not held.whole and 2 * size <= search.placement.capacity
     found = search.schedule.solve(subproblem, may_grow)
     if isinstance(found, Outcome):

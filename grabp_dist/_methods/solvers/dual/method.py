@@ -45,16 +45,20 @@ class DenseDual:
         return Failure()
 
 
-def usual_work(subproblem: Subproblem) -> float:
-    """Nearly every soft equation is broken in the end, and each takes steps of its own."""
-    subsystem, n, equations = subproblem.subsystem, len(subproblem.x), 0
+def usual_work(subproblem: Subproblem, is_boxed: bool) -> float:
+    """Each soft row that is broken takes steps of its own, and nearly every soft equation is."""
+    subsystem, n, cost = subproblem.subsystem, len(subproblem.x), subproblem.cost
+    assert cost
+    broken = subproblem.broken or 0
     if subsystem.rows.weights is not None and subsystem.rows.lower is not None:
-        equations = int(np.count_nonzero(subsystem.is_soft_equation))
-    slots = n + equations if subproblem.cost and subproblem.cost.loss.is_squared else n
-    unsettled = settings.STEPS_PER_EQUATION * max(0, equations - len(subproblem.basis.at_limit))
-    steps, size = settings.DUAL_STEPS_PER_COLUMN * n + unsettled, int(subsystem.rows.A.size)
-    pricings = 1 + unsettled / (n + 10)
-    return steps * pivoting.step_work(slots, size / subsystem.size) + 8 * size * pricings
+        settled = len(subproblem.basis.at_limit) * (subproblem.broken is None)
+        broken = max(broken, int(np.count_nonzero(subsystem.is_soft_equation)) - settled)
+    slots, size = n + broken * cost.loss.is_squared, int(subsystem.rows.A.size)
+    is_far_from_done = not (is_boxed or cost.is_quadratic or len(subproblem.basis.active))
+    steps = settings.DUAL_STEPS_PER_COLUMN[is_far_from_done] * n
+    flips = settings.STEPS_PER_BROKEN_ROW * broken
+    step_work = pivoting.step_work(slots, size / subsystem.size)
+    return (steps + flips) * step_work + 8 * size * (1 + flips / (n + 10))
 
 
 def _slots(subproblem: Subproblem, basis: Basis) -> int:
@@ -77,6 +81,7 @@ class _Attempt:
             subproblem, self._matrix, slots, is_cold=not len(basis.active)
         )
         self._home, self._radius = np.zeros(slots), 0.0
+        self._box_shape = _NOTHING
         self._home[: self._n] = subproblem.x / sides.columns
         self._at = at = new_tableau(self._home, *_curvature(self._cost, sides, slots), overshoot)
         cost = self._cost
@@ -114,8 +119,8 @@ class _Attempt:
             if status != pivoting.CONFLICT:
                 if self._free_idle_limits(boxed):
                     continue
-                edges = at.edges[boxed, : self._n]
-                step = (edges / row_norms(edges)[:, None]).sum(axis=0)
+                step = self._box_shape[boxed] @ at.edges[boxed, : self._n]
+                step[np.abs(step) < CANCELLED * np.abs(step).max()] = 0  # It is rounding error.
                 if ray := ray_from(self._subproblem.program, step, effort):
                     return ray
             self._widen_box()
@@ -164,8 +169,10 @@ class _Attempt:
             distances = slacks / self._sides.lengths[few]
             is_telling = (slacks > CANCELLED * np.abs(values)) & (distances < np.inf)
             self._radius = quantile(distances[is_telling], 0.25) or 1.0
+            # The box keeps its shape, so that a wide one has the same basis as all wider ones.
+            self._box_shape = 1 / np.maximum(row_norms(at.edges), np.finfo(float).tiny)
         self._radius *= settings.BOX_WIDENING
-        at.levels[boxed] += self._radius / row_norms(at.edges[boxed])
+        at.levels[boxed] += self._radius * self._box_shape[boxed]
 
     def _free_idle_limits(self, slots: Indices) -> bool:
         """Where the cost does not care, z comes back from the box. Returns whether it does."""

@@ -217,6 +217,7 @@ def iterate(
         usual_weight = math.sqrt(dot(at.weights, at.weights) / n) or 1.0
         broken, read = refill_shortlist(A, sides, at.z, usual_weight)
         work += 3.0 * step_work + 2.0 * read * row_work + 30.0 * sides.upper.size
+        work += sides.counts[USED_ROWS] * (4.0 * row_work + _WORK_PER_SLOT)
         if broken <= 0 and sides.counts[STRIDE] == 1:
             return INACCURATE if broken else SOLVED, work
         if broken <= 0:
