@@ -21,8 +21,8 @@ from benchmarks.systems import DATA
 Model = tuple[str, dict[str, Any]]
 
 
-def below(model: dict[str, Any], A: Any, lower: float, b: float, weight: float) -> dict[str, Any]:
-    """The model with more rows, which share their sides and their weight."""
+def below(model: dict[str, Any], A: Any, lower: float, b: Any, weight: float) -> dict[str, Any]:
+    """The model with more rows, which share their lower side and their weight."""
     old, new = model["A"].shape[0], A.shape[0]
     more = {"lower": (-np.inf, lower), "b": (np.inf, b), "weights": (1.0, weight)}
     vectors = {
@@ -57,6 +57,17 @@ def convex_regression(penalty: str, count: int = 600) -> Model:
     values = np.column_stack([np.tile([1, -1], (len(own), 1)), sites[other] - sites[own]])
     data = fit(sparse.eye_array(count, 4 * count), heights) | {"penalty": penalty}
     return "relax", below(data, equal_rows(columns, values, 4 * count), -np.inf, 0, np.inf)
+
+
+def lipschitz_fit(count: int = 1000) -> Model:
+    """Values at sites in the plane, of which no two differ by more than twice their distance."""
+    rng = np.random.default_rng(55)
+    sites = rng.uniform(0, 1, (count, 2))
+    heights = np.sin(3 * sites[:, 0]) + sites[:, 1] + rng.normal(0, 0.3, count)
+    pairs = np.argwhere(np.eye(count) == 0)
+    limits = 2 * np.linalg.norm(sites[pairs[:, 0]] - sites[pairs[:, 1]], axis=1)
+    data = fit(sparse.eye_array(count), heights)
+    return "relax", below(data, equal_rows(pairs, [1, -1], count), -np.inf, limits, np.inf)
 
 
 def metric_nearness(points: int = 100) -> Model:
@@ -186,6 +197,7 @@ SMALL = {"hourly peaks": hourly_peaks, "far tail": far_tail, "counts": counts}
 MODELS: dict[str, Callable[[], Model]] = {
     "transport": transport,
     **{f"convex regression, {kind}": partial(convex_regression, kind) for kind in PENALTIES},
+    "Lipschitz fit": lipschitz_fit,
     "metric nearness": metric_nearness,
     "sparse SVM": sparse_svm,
     "ranking": ranking,

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 import grabp_dist as gd
-from benchmarks import applications, peer_solvers, systems
+from benchmarks import applications, peer_solvers, row_generation, systems
 from benchmarks.timing import heading, race, row
 
 _FILES = systems.DATA / "applications"
@@ -55,11 +55,14 @@ def least_cost() -> None:
         cases["flights"] = partial(own_cost, "flights_separation.mat")
     for label, build in cases.items():
         problem, cost = build()
-        (ours, result), (theirs, x) = race(
+        model = {name: getattr(problem, name) for name in ("A", "b", "lower", "bounds")}
+        (ours, result), *peers = race(
             partial(gd.minimize, problem, cost=cost, seed=0),
             partial(peer_solvers.row_generation(), peer_solvers.System.of(problem, cost=cost)),
-            rounds=2 if len(cost) > 200 else 5,
+            partial(row_generation.solve, "minimize", model | {"cost": cost}),
+            rounds=1 if len(cost) > 200 else 5,
         )
+        theirs, x = min(peers, key=lambda peer: peer[0])
         assert result.status == "optimal"
         assert np.isclose(result.objective, cost @ x, 1e-6, 1e-6)
         row(label, ours, result.passes, theirs, theirs / ours)

@@ -76,7 +76,7 @@ def serve(name: str, system: System, parent: Connection) -> None:
     solve = SOLVERS[name]()
     kind = "sparse" if sparse.issparse(system.A) else "dense"
     A, b = paper_problem(kind, 3000, 20, 0)
-    for shift in (0, 1) if name == "grabp-dist" else (0,):  # the second reaches the exact finish
+    for shift in (0, 1) if name == "grabp-dist" else (0,):  # the second reaches a subproblem solver
         solve(System.of(gd.Problem(A, b - shift * b.std())))
     parent.send("ready")
     while parent.recv():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import grabp_dist as gd
+from benchmarks import row_generation
 from benchmarks.objectives import gaussian, quantreg, random_cost
 from benchmarks.timing import heading, peak_memory, race, row, run_parts
 
@@ -20,7 +21,9 @@ PATIENCE = 20  # times our own time, after which a peer is stopped; or once anot
 def quadratic() -> None:
     import piqp
 
-    heading("`minimize`, 100,000 x 80", "seconds", "passes", "PIQP, s", "ratio")
+    heading(
+        "`minimize`, 100,000 x 80", "seconds", "passes", "PIQP, s", "row generation, s", "ratio"
+    )
     problem, cost = random_cost(100_000, 80)
     factor, columns = (
         np.random.default_rng(1).standard_normal((160, 80)),
@@ -35,14 +38,16 @@ def quadratic() -> None:
 
     matrices = {"identity": np.eye(80), "dense Q": factor.T @ factor / 160}
     for name, Q in (matrices | {"Q of rank 20": factor[:20].T @ factor[:20] / 20}).items():
-        (ours, result), (theirs, least) = race(
-            partial(gd.minimize, problem, cost=cost, quadratic=Q, seed=0),
-            partial(by_piqp, Q),
-            rounds=2,
+        model = {"A": problem.A, "b": problem.b, "cost": cost, "quadratic": Q}
+        [(whole, least)] = race(partial(by_piqp, Q), rounds=2)
+        (ours, result), (theirs, x) = race(
+            partial(gd.minimize, **model, seed=0), partial(row_generation.solve, "minimize", model)
         )
         assert result.status == "optimal"
         assert np.isclose(result.objective, least, ACCURACY)
-        row(name, ours, result.passes, theirs, theirs / ours)
+        is_right = np.isclose(cost @ x + x @ Q @ x / 2, least, ACCURACY)
+        best = min(whole, theirs) if is_right else whole
+        row(name, ours, result.passes, whole, theirs if is_right else "misses", best / ours)
 
 
 def quantile() -> None:

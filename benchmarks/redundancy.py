@@ -1,4 +1,4 @@
-"""`reduce`: python -m benchmarks.redundancy [daqp] [sizes] [grid] [limits]."""
+"""`reduce`: python -m benchmarks.redundancy [daqp] [small] [sizes] [grid] [limits]."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import grabp_dist as gd
 from benchmarks.grid import Grid
-from benchmarks.timing import heading, peak_memory, race, row, run_parts
+from benchmarks.timing import heading, peak_memory, race, race_for, row, run_parts
 
 _VERTICES = 500
 
@@ -50,6 +50,20 @@ def daqp() -> None:
         row(name, len(result.kept), ours, theirs, theirs / ours)
 
 
+def small() -> None:
+    from daqp import minrep
+
+    heading("Gaussian rows", "rows needed", "`reduce`, ms", "DAQP's `minrep`, ms", "ratio")
+    for m, n, most in (780, 12, 2), (780, 12, 30), (300, 6, 2), (200, 20, 2), (100, 3, 2):
+        rng = np.random.default_rng(0)
+        A, b = rng.standard_normal((m, n)), rng.uniform(1, most, m)
+        rivals = partial(gd.reduce, A, b, seed=0), partial(minrep, A, b)
+        (ours, result), (theirs, is_redundant) = race_for(2, *rivals)
+        assert set(result.kept) <= set(np.flatnonzero(np.asarray(is_redundant) == 0))
+        name = f"{m} x {n}, b from 1 to {most}"
+        row(name, len(result.kept), 1e3 * ours, 1e3 * theirs, theirs / ours)
+
+
 def _measure(name: str, system: dict, needed: np.ndarray | None = None) -> None:
     gd.reduce(**system, time_limit=0.5)  # which loads the kernels
     with peak_memory() as peak:
@@ -84,4 +98,4 @@ def grid() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, daqp, sizes, grid, limits)
+    run_parts(__doc__, daqp, small, sizes, grid, limits)

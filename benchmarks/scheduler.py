@@ -1,4 +1,4 @@
-"""The exact finish on a cluster: the scheduler's memory, and how long its event loop pauses."""
+"""Subproblems on a cluster: the scheduler's memory, and how long its event loop pauses."""
 
 import os
 import tempfile

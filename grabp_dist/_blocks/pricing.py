@@ -34,7 +34,7 @@ class SoftSample(NamedTuple):
     importances: Floats
     priorities: Floats
     thresholds: Floats
-    slopes: Floats  # of each row's penalty
+    slopes: Floats  # These are the slopes of each row's penalty.
 
     def best(self, size: int) -> "SoftSample":
         if len(self.priorities) <= size:
@@ -56,19 +56,19 @@ class Tally(NamedTuple):
     """All soft sides at a point."""
 
     penalty: float
-    winsorised: float  # the penalty, if no violation were more than |a.x| + min(1, |a|)
-    gap: float  # the part of the penalty that no slope accounts for, rounding apart
+    winsorised: float  # This is the penalty if no violation were more than |a.x| + min(1, |a|).
+    gap: float  # No slope accounts for this part of the penalty, rounding apart.
     broken_weight: float
-    kept_broken: float  # how many sides are broken, but by no more than the cutoff
+    kept_broken: float  # So many sides are broken by no more than the cutoff.
     largest: float
     sums: Floats  # (2, n): the gradient, and the size of its terms
-    broken: list[Indices]  # the rows' numbers, if they were asked for
-    worst: list[tuple[float, int]]  # then also the largest violations, with their rows
+    broken: list[Indices]  # These are the rows' numbers, if they were asked for.
+    worst: list[tuple[float, int]]  # The largest violations then come too, with their rows.
 
     def violated(self) -> Indices:
         """The listed rows, rising."""
         violated = np.concatenate([np.zeros(0, np.int64), *self.broken])
-        violated.sort(kind="stable")  # which takes one look at rows that are in order
+        violated.sort(kind="stable")  # Rows that are in order take it only one look.
         return violated
 
     def merged(self, later: "Tally", loss: Loss) -> "Tally":
@@ -87,7 +87,7 @@ class Tally(NamedTuple):
 
 
 class Prices(NamedTuple):
-    residual: Residual  # of the hard sides
+    residual: Residual  # It measures the hard sides.
     candidates: Candidates
     tally: Tally
     sample: SoftSample
@@ -97,7 +97,7 @@ class Prices(NamedTuple):
 class Price(Question[Prices]):
     measure: Measure
     terms: Terms
-    shortlist: Shortlist | None = None  # without which no rows come back
+    shortlist: Shortlist | None = None  # Without it no rows come back.
     sample_size: int = 0
     listing: bool = False
 
@@ -123,7 +123,7 @@ class Price(Question[Prices]):
         elif chunk.has_hard_sides:
             residual = self.measure.answer(chunk, position)
         residual = residual._replace(read=chunk.size)
-        if self.shortlist and self.terms.loss.is_max:  # every side is hard, at the level
+        if self.shortlist and self.terms.loss.is_max:  # Every side is hard, at the level.
             distances = keys if distances is None else np.maximum(keys, distances)
         if self.shortlist and distances is not None:
             candidates = self.shortlist.of(chunk, distances, bool(distances.max() > 0))

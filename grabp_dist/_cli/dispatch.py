@@ -48,7 +48,7 @@ def prepare_exit(status: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     gc.freeze()  # collecting Numba's objects would add a third to a small solve
     for thread in threading.enumerate():
-        if thread.name.startswith("grabp-finish"):
+        if thread.name.startswith("grabp-solver"):
             thread.join(0.2)
             if thread.is_alive():  # Python would wait for HiGHS, which a limit has left behind
                 sys.stdout.flush()

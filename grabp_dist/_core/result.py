@@ -166,7 +166,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class StageProgress:
-    """What the display gets from within the exact finish, between two iterations."""
+    """What the display gets from within a subproblem solver, between two iterations."""
 
     stage: str
     steps: int

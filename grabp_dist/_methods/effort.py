@@ -1,4 +1,4 @@
-"""What the exact finish may use, and the work that it has done."""
+"""What the subproblem solvers may use, and the work that they have done."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 
 _SECONDS_BETWEEN_POLLS = 0.05
 _MOST_PIECES = 8
-_WORK_PER_PIECE = 6e6  # waking a thread costs more than less would gain
+_WORK_PER_PIECE = 6e6  # Waking a thread costs more than a smaller piece would gain.
 
 
 def pieces(count: int, work: float, least_work: float = 0.0) -> list[tuple[int, int]]:
@@ -32,9 +32,9 @@ class Effort:
 
     def __init__(self, threads: int, poll: Callable[[], None]) -> None:
         self.threads, self.poll = threads, poll
-        self.memory = np.inf  # bytes for matrices and factors
+        self.memory = np.inf  # So many bytes are left for matrices and factors.
         self.spent = 0.0
-        self._pool = ThreadPoolExecutor(threads, "grabp-finish", np.seterr, ("ignore",))
+        self._pool = ThreadPoolExecutor(threads, "grabp-solver", np.seterr, ("ignore",))
 
     def spend(self, work: float) -> None:
         self.spent += work

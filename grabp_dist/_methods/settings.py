@@ -9,8 +9,14 @@ FEWEST_ROWS = 1000  # A smaller sample saves nothing, for the interpreter's shar
 ROWS_PER_COLUMN = 20  # With half as many at first, the rounds are too many.
 SHORT_ROWS_PER_COLUMN = 12  # A pass over short rows costs less than a larger sample would.
 SHORT_ROW_BYTES = 120  # Ten entries take so many.
+MANY_COLUMNS = 50  # With more, no sample spares an optimum its later rounds, and half will do.
 SOFT_ROWS_PER_COLUMN = 30  # A sampled loss's curvature is then right to about a fifth.
 AMPLE_ROWS_PER_COLUMN = 120  # With so many, the first scan often finds nothing.
+AMPLE_SHARE, DUAL_SHARE = 1 / 25, 1 / 10  # A larger share of A costs more than it spares.
+CURVATURE_ROWS_PER_COLUMN, CURVATURE_SHARE = 150, 1 / 40  # Squares need no more, of a large A.
+FEWEST_ROWS_PER_COLUMN = 4  # With fewer, a subproblem's solution tells little about the other rows.
+NEARLY_ALL = (1.5, 3)  # All rows are taken if they are only so many times a first or a later size.
+OFFERED_SHARE = 1 / 4  # Three kinds of offers then leave room for the rows that are kept.
 MOST_COLUMNS = 20_000  # With more, a subproblem costs about as much as all rows would.
 VECTOR_BYTES = 200  # The driver needs so many for a row, beside its coefficients.
 SMALL_BYTES = 2**23  # A pass over so few takes less time than the interpreter needs for a round.
@@ -56,10 +62,11 @@ SCAN_WORK_PER_BYTE = 5  # It is measured.
 
 # Leaving its rows with those who hold their chunks.
 
-MOST_GATHERED_BYTES = 2**27  # a product with more takes 10 ms, beside which an exchange is short
-LEAST_SPREAD_ENTRIES = 48  # in a row. A step sends about as many numbers for each.
-FACTORS = 2  # times n^3, the work of the normal matrix from which the rows' share is most of a step
-ROWS_PER_TRIANGLE = 512  # with fewer, clearing and adding it would cost over a tenth more
+MOST_GATHERED_BYTES = 2**27  # A product with more takes 10 ms, beside which an exchange is short.
+# A step sends about so many numbers for each row, so shorter ones are copied.
+LEAST_SPREAD_ENTRIES = 48
+FACTORS = 2  # The rows' share is most of a step once the normal matrix costs so many times n^3.
+ROWS_PER_TRIANGLE = 512  # With fewer, clearing and adding a triangle would cost over a tenth more.
 
 # GRABP on the working set.
 
@@ -99,47 +106,50 @@ DUAL_OVERSHOOTS = (1e-10, 1e-12, 1e-14, 1e-14, 1e-14, 1e-14)
 
 # The path.
 
-FIRST_PRODUCT = {"linear": 10, "nearest": 300, "soft": 2}  # times what would balance the cost
-CAUTION = 1e3  # times that, on a second try: too small a start jams, and too large is only slow
-TO_THE_BOUNDARY = 0.99
-OVERSHOOT = 2  # among a million pairs one always blocks early. It is held back, and the rest go on.
-MOST_CORRECTIONS = 3  # Gondzio's; more seldom lengthen a step
-MOST_ITERATIONS, MOST_IDLE_ITERATIONS = 400, 12
-GAIN = 0.8  # of the gap or the residuals. Even a path so slow is quicker than starting anew.
-RADIUS = 10  # in usual slacks: how far z strays where the objective does not care. Likewise y.
-DEPTH = 10  # the same, for how far inside a point is sought
+# The first complementarity product is so many times what would balance the cost.
+FIRST_PRODUCT = {"linear": 10, "nearest": 300, "soft": 2}
+# A second try starts so much higher, as too small a start jams and a large one is only slow.
+CAUTION = 1e3
+TO_THE_BOUNDARY = 0.99  # A full step would leave a slack or a weight at zero.
+OVERSHOOT = 2  # Among a million pairs one always blocks early. It is held back while others go on.
+MOST_CORRECTIONS = 3  # More of Gondzio's corrections seldom lengthen a step.
+MOST_ITERATIONS, MOST_IDLE_ITERATIONS = 400, 12  # A path that needs more has jammed.
+GAIN = 0.8  # A path that cuts its gap or residuals only so much still beats starting anew.
+RADIUS = 10  # Where the objective does not care, z strays by so many usual slacks. Likewise y.
+DEPTH = 10  # A point is sought so many usual slacks inside.
 STEPS_INSIDE = 2  # A point well inside also meets most of the rows that are not held.
 MOST_FAILED_PROOFS = 4  # After these, a sharper factor is the better hope.
-FAR = 100  # the same, for a step so long that it may be a ray
+FAR = 100  # A step of so many usual slacks may be a ray.
 
 # The Newton system.
 
-NEWTON_ACCURACY = (1e-3, 3e-2)  # the next step mends what is left
-SHORT_STEP, MOST_CG_TIGHTENING = (
-    0.3,
-    30,
-)  # shorter steps show that it does not, and cut the error so much
-DUAL_REGULARISATION = (1e-11, 1e-3)  # for a nearest point; it bounds the condition number
-BESIDE_CURVATURE = (1e-6, 1e-9)  # likewise with Q or squares: for equations, and other hard sides
-GRADIENT_NOISE = 2e-12  # of |y|: the rounding errors of many tied rows add up, and do not cancel
-SINGLE_PRECISION = 1e-4  # below this relative gap, a float32 factor hides the dual residual
+NEWTON_ACCURACY = (1e-3, 3e-2)  # The next step mends what is left.
+SHORT_STEP = 0.3  # A shorter step shows that it does not.
+MOST_CG_TIGHTENING = 30  # Such steps cut the allowed error by up to so much.
+DUAL_REGULARISATION = (1e-11, 1e-3)  # For a nearest point, it bounds the condition number.
+# With Q or squares these do so, for equations and for other hard sides.
+BESIDE_CURVATURE = (1e-6, 1e-9)
+GRADIENT_NOISE = 2e-12  # The rounding errors of many tied rows add up to this share of |y|.
+SINGLE_PRECISION = 1e-4  # Below this relative gap, a float32 factor hides the dual residual.
 
 # Constraint reduction.
 
-SIDES_PER_COLUMN = (4, 2.5)  # that take part at first, at least. Fewer take more iterations.
-JOINING = 0.15  # a share of those, at most, at each step. More would upset the dual residual.
-FEWEST_KEPT = 0.35  # likewise
+SIDES_PER_COLUMN = (4, 2.5)  # At least so many take part at first. Fewer take more iterations.
+JOINING = 0.15  # At most this share of those joins in a step, or the dual residual is upset.
+FEWEST_KEPT = 0.35  # This share of them always stays, for the same reason.
 # These pairs are for mostly hard sides, and for mostly soft ones, which leave in crowds.
-NEGLIGIBLE = (0.01, 0.1)  # of a usual weight, and as a leverage: a side with less of both leaves
-MOST_KEPT = (0.9, 0.5)  # if more would stay, a new copy of the rows does not pay
+# A side leaves if its share of a usual weight and its leverage are both less.
+NEGLIGIBLE = (0.01, 0.1)
+MOST_KEPT = (0.9, 0.5)  # If more would stay, a new copy of the rows does not pay.
 
 # Redundant rows.
 
-FEWEST_RAYS = 128  # in a round. With fewer, reading the rows is most of the work of shooting them.
-SIDES_PER_BOX_SIDE = 10  # that must be open for a tighter box to pay, for each takes an LP
+FEWEST_RAYS = 128  # With fewer in a round, reading the rows is most of the work of shooting them.
+# So many must be open for a tighter box to pay, as each of its sides takes an LP.
+SIDES_PER_BOX_SIDE = 10
 ALL_PAIRS_WORK = 1e9  # Trying each row against all others then takes as long as a few rounds.
-SIFTING_WORK = 2e9  # multiplications of a chunk's LPs in a round: some tenths of a second
-SIFTING_WORK_PER_BYTE = 50  # and at least several times what loading it takes
+SIFTING_WORK = 2e9  # A chunk's LPs take some tenths of a second in a round.
+SIFTING_WORK_PER_BYTE = 50  # They also take several times as long as loading it.
 
 # HiGHS's methods.
 
@@ -160,15 +170,18 @@ ZOOMED_VIOLATION = 1e-3  # A correction of this size is far above HiGHS's absolu
 
 # The geometry of a specimen of rows, and the coordinates that it suggests.
 
-SPECIMEN_ROWS, SPECIMEN_ROWS_PER_COLUMN = 100, 2  # random rows then lose under a digit of condition
-MOST_FACTORED_COLUMNS = (3000, 300)  # dense and sparse; beyond, a factor would rival the solve
-MOST_COLUMNS_IF_WIDE = 100  # with few rows most columns are dependent, and each takes a product
-MOST_DENSE_SUSPECTS, LSMR_STEPS = 50, 30  # without a factor. Dummies need only a few steps.
-INDEPENDENT = 1e-2  # of a column's length, outside the span of the others
-WEAK = 2e-4  # the same, where the tests of single columns lose half their digits
-VERY_WEAK = 1e-5  # the same, where a solve in the user's basis is not worth trying
-FAR_FROM_PLAIN = 1e4  # times the problem's own sizes, for tolerances in the user's origin and units
-DROWNED = 0.1  # of a typical slack: with larger rounding errors in A x there is no verdict
-MOST_ATTEMPTS = 5  # in ever better coordinates
-COARSER = 64  # times the unit, after an attempt in which the rows seemed not to meet
-MARGINS = (1.5, 4.0)  # rounding errors of a.x by which hard sides are moved, in turn
+# Random rows then lose under a digit of condition.
+SPECIMEN_ROWS, SPECIMEN_ROWS_PER_COLUMN = 100, 2
+# With more columns, dense or sparse, a factor would rival the solve.
+MOST_FACTORED_COLUMNS = (3000, 300)
+MOST_COLUMNS_IF_WIDE = 100  # With few rows most columns are dependent, and each takes a product.
+# These serve without a factor. Dummies need only a few steps.
+MOST_DENSE_SUSPECTS, LSMR_STEPS = 50, 30
+INDEPENDENT = 1e-2  # An independent column has this share of its length outside the others' span.
+WEAK = 2e-4  # With only this share, the tests of single columns lose half their digits.
+VERY_WEAK = 1e-5  # With only this share, a solve in the user's basis is not worth trying.
+FAR_FROM_PLAIN = 1e4  # Tolerances that are so many times the problem's own sizes are useless.
+DROWNED = 0.1  # Rounding errors in A x beyond this share of a typical slack allow no verdict.
+MOST_ATTEMPTS = 5  # Each is in better coordinates than the last, and later ones seldom gain.
+COARSER = 64  # The unit grows so much after an attempt in which the rows seemed not to meet.
+MARGINS = (1.5, 4.0)  # Hard sides are moved by so many rounding errors of a.x, in turn.

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import grabp_dist as gd
+from grabp_dist._methods import settings
 from tests.methods.modes import each_mode
 from tests.methods.peers import optimum
 from tests.methods.random_models import KINDS, random_model, random_quadratic_model
@@ -39,6 +40,16 @@ def disagreement(draw, seed, truth, least):
 
 @pytest.mark.parametrize("first", range(0, MODELS, BATCH))
 def test_whole_in_rounds_and_spread(first, monkeypatch):
+    assert_agreement(first, monkeypatch)
+
+
+@pytest.mark.parametrize("first", range(0, MODELS // 2, BATCH))
+def test_the_solvers_that_wide_models_get(first, monkeypatch):
+    monkeypatch.setattr(settings, "MOST_DUAL_COLUMNS", 0)
+    assert_agreement(first, monkeypatch)
+
+
+def assert_agreement(first, monkeypatch):
     draw = random_quadratic_model if first // BATCH % 3 == 2 else random_model
     truths = {seed: optimum(**draw(seed)[1]) for seed in range(first, first + BATCH)}
     assert sum(truth is None for truth, _ in truths.values()) <= BATCH // 10

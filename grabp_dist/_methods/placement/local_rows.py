@@ -13,8 +13,8 @@ from grabp_dist._methods.cholesky.triangle import Triangle, slabs_of
 from grabp_dist._methods.effort import Effort, pieces
 from grabp_dist._methods.placement.picked_rows import PickedRows
 
-_WORK_PER_COPIED_ENTRY = 100  # of a triangle, of which each piece has its own
-_MOST_COPIED_BYTES = 2**26  # in all of those
+_WORK_PER_COPIED_ENTRY = 100  # Each piece has a triangle of its own, which must be added.
+_MOST_COPIED_BYTES = 2**26  # All those triangles together take no more.
 
 
 class LocalRows(PickedRows):

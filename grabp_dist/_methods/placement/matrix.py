@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 1024  # Picking all at once would make a second copy of them.
 @dataclass(frozen=True)
 class Holders:
     engine: Engine
-    specimen: Matrix  # a few rows, by which to judge the work that others take
+    specimen: Matrix  # These few rows tell the work that the others take.
 
     @cached_property
     def row_entries(self) -> float:
@@ -45,7 +45,7 @@ class Spread:
     last: Floats
     columns: Floats
 
-    __array_ufunc__ = None  # so that NumPy leaves `y @ matrix` to it
+    __array_ufunc__ = None  # NumPy then leaves `y @ matrix` to this class.
 
     @classmethod
     def of(cls, holders: Holders, positions: Indices) -> "Spread":

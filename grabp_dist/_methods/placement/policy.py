@@ -20,8 +20,8 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.placement.matrix import Holders, Spread
 from grabp_dist._methods.run import Run
 
-_COPIES = 3  # on the driver: the rows, their equilibrated form, and the next round's
-_BYTES_PER_SQUARE = 64  # of the number of columns, for the largest of the factors
+_COPIES = 3  # The driver has the rows, their equilibrated form, and the next round's.
+_BYTES_PER_SQUARE = 64  # The largest of the factors takes so many times n^2.
 _LEAST_SPARE_BYTES = 2**22
 _SPECIMEN_ROWS = 64
 
@@ -36,7 +36,7 @@ class Placement:
         self._run, layout = run, run.layout
         # The driver's copy is in float64, which may double it.
         self.row_bytes = min(8.0 * layout.columns, 2 * layout.row_bytes) + 64
-        self.capacity = 2**62  # in rows, while they are drawn anew in each round
+        self.capacity = 2**62  # So many rows fit, if they are drawn anew in each round.
         if run.memory_limit is not None or layout.all_rows * self.row_bytes > settings.CHEAP_BYTES:
             self.capacity = max(16, int(self._budget / _COPIES / self.row_bytes))
         self._is_spread = self._will_spread = False
@@ -55,13 +55,13 @@ class Placement:
         return rows if is_whole else min(rows, self.capacity)
 
     def spare_bytes(self, rows: int) -> float:
-        """For the exact finish. It always has the room in which the next rows will be gathered."""
+        """The solvers always have the room in which the next rows will be gathered."""
         layout = self._run.layout
         needed = _COPIES * layout.all_rows * self.row_bytes + _BYTES_PER_SQUARE * layout.columns**2
         if self._run.memory_limit is None and needed < settings.CHEAP_BYTES:
             return (
                 settings.CHEAP_BYTES
-            )  # asking how much is free would add a twentieth to a small solve
+            )  # Asking how much is free would add a twentieth to a small solve.
         spare = self._budget - 2 * rows * (
             settings.VECTOR_BYTES if self._will_spread else self.row_bytes
         )

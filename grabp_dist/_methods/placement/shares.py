@@ -17,7 +17,7 @@ from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.cholesky.envelope import Envelope
 from grabp_dist._methods.cholesky.triangle import Triangle, slabs_of
 
-_TRIANGLES_AT_ONCE = 6  # on the way up the tree, and in the message
+_TRIANGLES_AT_ONCE = 6  # So many are alive on the way up the tree and in the message.
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Waiting:
 
 
 class Share(NamedTuple):
-    entries: Any  # of a `Triangle`; None while the rows wait
+    entries: Any  # These are a `Triangle`'s, or None while the rows wait.
     waiting: list[Waiting]
 
 

@@ -20,7 +20,7 @@ from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.linear.definite import is_definite, is_worth_a_factor
 
-_MOST_FILLED = 2000  # variables of a sparse block that is made dense in order to mend it
+_MOST_FILLED = 2000  # A sparse block of so many variables may be made dense, to mend it.
 
 
 def made_convex(objective: Objective, poll: Callable[[], None], memory: int | None) -> Objective:

@@ -10,17 +10,17 @@ from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.placement.matrix import gathered_rows
 from grabp_dist._methods.solvers.subsystem import Subsystem
 
-_FEWEST_ROWS = 20_000  # with fewer, the search would cost about what it could save
-_SAMPLED_ROWS, _TELLING_REPEATS = 3000, 8  # so many show that a few hundred thousand rows differ
+_FEWEST_ROWS = 20_000  # With fewer, the search would cost about what it could save.
+_SAMPLED_ROWS, _TELLING_REPEATS = 3000, 8  # So many show that a few hundred thousand rows differ.
 _MOST_KEPT = 0.8
-_HASHES = 2  # rows that differ agree in one about once in 1e15 pairs, and there may be 1e14
+_HASHES = 2  # Different rows agree in one hash once in 1e15 pairs, and there may be 1e14.
 
 
 @dataclass(frozen=True)
 class Merged:
     subsystem: Subsystem
     given: Rows
-    groups: Indices  # the merged row for each given one
+    groups: Indices  # This is the merged row for each given one.
 
     @classmethod
     def if_repeated(cls, subsystem: Subsystem) -> "Merged | None":

@@ -14,10 +14,10 @@ from grabp_dist._core.rounding import NOISE
 from grabp_dist._core.types import Floats, Mask, Matrix
 from grabp_dist._methods.placement.matrix import by_blocks, gathered, largest_entries, stacked
 
-EVEN_ENOUGH = (4.0, 1.5)  # ratios of column lengths: not to start scaling, and to stop
-_ENTRIES_PER_COLUMN = 96  # enough to judge its scale by
+EVEN_ENOUGH = (4.0, 1.5)  # Scaling starts and stops at these ratios of column lengths.
+_ENTRIES_PER_COLUMN = 96  # So many tell a column's scale.
 _MOST_SWEEPS = 30
-_SUSPECT = 1e3  # a ratio of scales that may come from evening out noise
+_SUSPECT = 1e3  # Such a ratio of scales may come from evening out noise.
 
 
 def evening_scale(A: Matrix, norms: Floats) -> Floats | None:
@@ -37,7 +37,7 @@ def _scale_by_a_sample(A: Matrix, norms: Floats) -> tuple[Floats, Matrix]:
     few = slice(None, None, max(1, A.size // max(1, _ENTRIES_PER_COLUMN * A.shape[1])))
     part = A[few] if few.step > 1 else A
     telling, targets = _column_shares(part)
-    if targets.min(initial=np.inf) > targets.max(initial=0) / 8:  # no column is rare
+    if targets.min(initial=np.inf) > targets.max(initial=0) / 8:  # No column is rare.
         A, norms = part, norms[few]
     else:
         telling, targets = _column_shares(A)

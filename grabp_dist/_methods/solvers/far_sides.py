@@ -12,8 +12,8 @@ from grabp_dist._core.rounding import NOISE, ZERO_SIDE
 from grabp_dist._core.types import Floats, Mask
 from grabp_dist._methods.solvers.subsystem import NO_LIMIT, Subsystem, quantile
 
-_FAR = 1e9  # times the usual distance of a side from the origin
-_STRAYED = 1e6  # the same, for an x that only such sides have stopped
+_FAR = 1e9  # A far side lies so many times the usual distance from the origin.
+_STRAYED = 1e6  # An x that only far sides have stopped lies at least so far out.
 
 
 class FarSides:

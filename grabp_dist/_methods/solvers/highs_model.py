@@ -12,17 +12,18 @@ from grabp_dist._methods.effort import Effort
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "solver": "simplex",
-    "presolve": "off",  # it cannot be interrupted, and it leaves no ray
+    "presolve": "off",  # It cannot be interrupted, and it leaves no ray.
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-10,
-    "small_matrix_value": 1e-12,  # the least that HiGHS allows; it drops smaller entries
+    "small_matrix_value": 1e-12,  # HiGHS allows no less, and drops smaller entries.
 }
-_ACTIVE_SET_STEPS = 10  # for each column
-_INTERRUPTS = ("kCallbackSimplexInterrupt", "kHighsCallbackQpInterrupt")  # the second is recent
-_TRIANGULAR = 1  # the format of a Hessian
-_WORK_PER_ENTRY = 5000  # to take it into the model
+_ACTIVE_SET_STEPS = 10  # It may take so many for each column.
+# Only recent releases have the second.
+_INTERRUPTS = ("kCallbackSimplexInterrupt", "kHighsCallbackQpInterrupt")
+_TRIANGULAR = 1  # This is HiGHS's code for the format of a Hessian.
+_WORK_PER_ENTRY = 5000  # It costs so much to take an entry into the model.
 _WORK_PER_FILL = 40
-_STRETCH = 500  # pivots between two looks at the basis
+_STRETCH = 500  # So many pivots lie between two looks at the basis.
 
 
 def pivot_work(rows_and_columns: int, entries: int) -> float:

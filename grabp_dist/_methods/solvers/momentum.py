@@ -1,4 +1,4 @@
-"""Iteration on all rows at once, where passes are cheap beside the exact finish.
+"""Iteration on all rows at once, where passes are cheap beside a subproblem.
 
 Each pass gives the half-space that GRABP-a would project on if all rows were one block of unit
 rows. x moves towards the intersection of that and the last few, which acts as momentum. Each
@@ -36,9 +36,10 @@ def iterate_on_all(run: Run, bounds: tuple[Floats, Floats], budget: float) -> Fl
     run.stage = "momentum"
     state = run.state
     x, first = np.clip(state.x, *bounds), state.iteration
-    scale = np.ones(len(x))  # the steps are projections in x / scale
+    scale = np.ones(len(x))  # The steps are projections in x / scale.
     normals, excess = np.zeros((0, len(x))), np.zeros(0)
-    leasts, spent = [np.inf], [0.0]  # after each iteration: the squared violation, and the passes
+    # These are the squared violation and the passes after each iteration.
+    leasts, spent = [np.inf], [0.0]
     for k in range(2**63):
         question = Measure(x, state.rule.tol, directions=True, unit=True, survey=k == 0)
         residual = run.ask(question)
@@ -69,7 +70,7 @@ def iterate_on_all(run: Run, bounds: tuple[Floats, Floats], budget: float) -> Fl
         weights = _projection_weights(normals, excess)
         step = weights @ normals
         length = np.linalg.norm(step)
-        if not weights.sum() < 1e5 * length:  # the half-spaces oppose one another
+        if not weights.sum() < 1e5 * length:  # The half-spaces oppose one another.
             break
         normals[-1], excess[-1] = step / length, weights @ excess / length
         x, earlier = np.clip(x - settings.MOMENTUM_RELAXATION * scale * step, *bounds), x

@@ -9,7 +9,7 @@ from grabp_dist._methods.solvers.subsystem import Subsystem
 
 # Rows of every size are a matter of units. Noise stands apart, with few rows in this range.
 _BETWEEN, _MOST_BETWEEN = (10 * NOISE, 1e-7), 0.1
-_TELLING = 1e-6  # of the largest term of a proof
+_TELLING = 1e-6  # A row with less than this share of a proof's largest term does not matter.
 
 
 def noise_rows_under(subsystem: Subsystem, weights: Floats) -> Indices:

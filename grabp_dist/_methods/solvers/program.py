@@ -30,10 +30,11 @@ class Cost:
     hessian: Hessian | None = None
     anchor: Floats | None = None
     loss: Loss = SUM
-    unit: float = 1.0  # the objective is wanted to within tol (unit + its size)
-    size: float | None = None  # if the held rows alone do not tell it
-    inexact_tol: float = 0.0  # if positive, an x within this share of the optimum will do, unproved
-    nearness: float = 1.0  # how far x is likely to move, as a share of a soft side's usual slack
+    unit: float = 1.0  # The objective is wanted to within tol (unit + its size).
+    size: float | None = None  # It is given if the held rows alone do not tell it.
+    # If positive, an x within this share of the optimum will do, unproved.
+    inexact_tol: float = 0.0
+    nearness: float = 1.0  # x is likely to move by this share of a soft side's usual slack.
 
     @property
     def is_quadratic(self) -> bool:
@@ -73,14 +74,14 @@ class Constraints(NamedTuple):
     row: Indices
     sign: Floats
     level: Floats
-    scale: Floats  # of the user's row
-    unit: Floats  # the least size by which the "rows" rule measures
+    scale: Floats  # The user's row was multiplied by this.
+    unit: Floats  # The "rows" rule measures by no less than this.
     allowance: Floats
     floor: Floats
     cap: Floats
     compliance: Floats
     hard: Mask
-    equation: Mask  # hard on both sides
+    equation: Mask  # These are hard on both sides.
 
     def take(self, picks: Indices | None) -> "Constraints":
         return self if picks is None else Constraints._make(field[picks] for field in self)
@@ -113,7 +114,7 @@ class Program:
         A, n = fit_to_scale(subsystem.rows.A, subsystem.norms), subsystem.rows.A.shape[1]
         some = A[:: len(A) // 256 + 1] if cost and isinstance(A, np.ndarray) else np.zeros(0)
         if 5 * np.count_nonzero(some) < some.size:
-            A = sparse.csr_array(A)  # as dummies are
+            A = sparse.csr_array(A)  # Dummy variables are mostly zeros.
         self.rows = reciprocal(subsystem.norms if columns is None else row_norms(A, columns))
         self.columns = np.ones(n) if columns is None else columns
         self.W: Matrix = scaled(A, self.rows, columns)
@@ -122,7 +123,8 @@ class Program:
         self.is_capped = self.is_soft and not (cost and cost.loss.is_squared)
         self.linear = np.zeros(n) if cost is None else cost.linear * self.columns
         self.hessian = cost.hessian.scaled(self.columns) if cost and cost.hessian else None
-        self.curvature, self.centre = np.zeros(n), np.zeros(n)  # of the distance from an anchor
+        # They give the distance from an anchor.
+        self.curvature, self.centre = np.zeros(n), np.zeros(n)
         if cost is not None and cost.anchor is not None:
             self.curvature, self.centre = self.columns**2, cost.anchor / self.columns
 

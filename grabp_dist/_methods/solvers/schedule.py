@@ -45,6 +45,7 @@ class Turn(NamedTuple):
     budget: Callable[[Subproblem], float]
     returns: bool = False  # Whether it comes again in the next round, although it has failed.
     keeps_scale: bool = True  # Whether it has a warm start that a new column scale would spoil.
+    is_final: bool = False  # Whether no other solver can do better, if it fails.
 
 
 class Schedule:
@@ -137,7 +138,9 @@ class Schedule:
                 if not (subproblem.cost or turn.returns):
                     self._first = self._present
                 found = turn.solver.solve(subproblem, self._deadline)
-                if not isinstance(found, Failure) or isinstance(turn.solver, Unconstrained):
+                if subproblem.cost and not isinstance(found, Failure):
+                    self._run.stage = turn.solver.name  # It may have needed no step.
+                if not isinstance(found, Failure) or turn.is_final:
                     return found
                 cause, self._deadline = found.cause or cause, None
                 subproblem.x = subproblem.x if found.x is None else found.x
@@ -165,7 +168,7 @@ class Schedule:
     def _for_optima(self) -> Iterator[Turn]:
         budgets = self._budgets
         yield Turn(DenseDual(self._effort, self._report("dual")), budgets.dense_dual)
-        yield Turn(Unconstrained(self._effort), budgets.without_sides, returns=True)
+        yield Turn(Unconstrained(self._effort), budgets.without_sides, returns=True, is_final=True)
         simplex = Simplex(self._effort, self._rng, self._report("highs"))
         yield Turn(simplex, budgets.simplex_first)
         yield Turn(simplex, budgets.simplex_for_optimum)

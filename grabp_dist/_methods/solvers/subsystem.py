@@ -26,8 +26,8 @@ ROUNDING = (
     "rounding errors in A x are as large as the tolerance. Shift the variables so that the "
     "feasible region lies near 0."
 )
-LOOSE_TOL = 1e-5  # a stall advises this where it has been seen to help
-NO_LIMIT = 1e19  # a side beyond this is a stand-in for none, and tells nothing of scale
+LOOSE_TOL = 1e-5  # A stall advises this where it has been seen to help.
+NO_LIMIT = 1e19  # A side beyond this stands in for none, and tells nothing of scale.
 
 
 def advising(tol: float) -> str:
@@ -57,8 +57,8 @@ class Subsystem:
 
     rows: Rows
     norms: Floats
-    first_bound: int  # the row number from which rows are bounds
-    whole: bool  # whether these are all the rows that there are
+    first_bound: int  # Rows are bounds from this number on.
+    whole: bool  # If true, these are all the rows that there are.
     rule: Rule
 
     @classmethod

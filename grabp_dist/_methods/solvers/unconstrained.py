@@ -13,7 +13,7 @@ from grabp_dist._methods.solvers.interface import Failure, Found, Subproblem
 from grabp_dist._methods.solvers.proofs.optimum import Optimum
 from grabp_dist._methods.solvers.proofs.ray import Ray
 
-_SHIFTS = (1e-13, 1e-9, 1e-5)  # of a unit diagonal: the first with which there is a factor
+_SHIFTS = (1e-13, 1e-9, 1e-5)  # A unit diagonal gets the first of these that allows a factor.
 _MOST_STEPS = 30
 TOO_FLAT = "the quadratic cost is too nearly singular for its least value to be found in float64."
 

@@ -18,10 +18,10 @@ def first_size(search: Search) -> int:
         wanted = min(wanted, specimen_size(n))
     elif not (task.wants_any_point or task.loss) and n <= settings.MOST_DUAL_COLUMNS:
         # Each round costs the dense dual method about as many steps, however many rows it has.
-        ample = min(settings.AMPLE_ROWS_PER_COLUMN * n, settings.CHEAP_BYTES / 8 / n, m / 10)
-        wanted = max(wanted, int(ample))
+        affordable = min(settings.CHEAP_BYTES / 8 / n, settings.DUAL_SHARE * m)
+        wanted = max(wanted, int(min(settings.AMPLE_ROWS_PER_COLUMN * n, affordable)))
     wanted = max(settings.FEWEST_ROWS, wanted)
-    size = search.placement.allow(m if m <= 1.5 * wanted else wanted)
+    size = search.placement.allow(m if m <= settings.NEARLY_ALL[0] * wanted else wanted)
     if not task.wants_any_point and n > settings.MOST_COLUMNS:
         return enlarged(search, size, m)  # A round would cost far more than holding rows does.
     return size
@@ -64,12 +64,12 @@ def enlarged(search: Search, size: int, wanted: int) -> int:
     m, allow = search.run.layout.rows, search.placement.allow
     if size == m or wanted <= size:
         return size
-    return m if m <= 3 * wanted and allow(m) == m else max(size, allow(wanted))
+    return m if m <= settings.NEARLY_ALL[1] * wanted and allow(m) == m else max(size, allow(wanted))
 
 
 def quota(search: Search, size: int) -> int:
     """A scan offers up to so many rows of each of its three kinds."""
-    return max(1, min(size // 4, search.placement.capacity // 8))
+    return max(1, int(settings.OFFERED_SHARE * min(size, search.placement.capacity // 2)))
 
 
 def few_rows(search: Search, size: int) -> int:
@@ -101,14 +101,15 @@ def usual_size(search: Search) -> int:
     m, n = layout.rows, layout.columns
     if task.loss and task.sums_rows:
         # This is Portnoy and Koenker's size. A smooth loss needs only its curvature sampled.
-        wanted = min(150 * n, m // 40) if task.loss.is_squared else int((m * n) ** (2 / 3) / 10)
-        return max(settings.SOFT_ROWS_PER_COLUMN * n, wanted)
+        wanted = (m * n) ** (2 / 3) / 10
+        if task.loss.is_squared:
+            wanted = min(settings.CURVATURE_ROWS_PER_COLUMN * n, settings.CURVATURE_SHARE * m)
+        return max(settings.SOFT_ROWS_PER_COLUMN * n, int(wanted))
     if n > settings.MOST_COLUMNS:
-        return 4 * n
-    # No sample spares an optimum its later rounds, so a large one would be wasted.
-    is_halved = task.optimises and not task.loss and n > 50
+        return settings.FEWEST_ROWS_PER_COLUMN * n
+    is_halved = task.optimises and not task.loss and n > settings.MANY_COLUMNS
     ample = settings.AMPLE_ROWS_PER_COLUMN * n // (2 if is_halved else 1)
-    if 25 * ample <= m and ample * row_bytes <= settings.CHEAP_BYTES:
+    if ample <= settings.AMPLE_SHARE * m and ample * row_bytes <= settings.CHEAP_BYTES:
         return ample
     is_small = settings.ROWS_PER_COLUMN * n * row_bytes <= settings.CHEAP_BYTES
     is_short = layout.in_memory and layout.row_bytes <= min(settings.SHORT_ROW_BYTES, n)

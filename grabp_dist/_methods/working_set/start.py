@@ -64,7 +64,7 @@ def _without_a_working_set(search: Search, x: Floats, size: int) -> tuple[Floats
     is_start_lost = run.state.rule.name == "gap" and not np.array_equal(x, run.state.x)
     if is_start_lost and (end := run.calibrate_at(run.state.x)):
         return end, size
-    is_too_small = size < min(m, 4 * n)
+    is_too_small = size < min(m, settings.FEWEST_ROWS_PER_COLUMN * n)
     saves_little = size * search.placement.row_bytes > settings.CHEAP_BYTES and 4 * size > m
     if not (is_too_small or saves_little or n > settings.MOST_COLUMNS):
         return x, size

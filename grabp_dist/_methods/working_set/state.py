@@ -57,7 +57,7 @@ NO_TREND, NO_PROGRESS = Trend(), Progress()
 
 @dataclass(frozen=True)
 class WorkingSetState:
-    """All that carries over from one round to the next, and from one solve to another."""
+    """The rows, x and basis that a round leaves to the next. A later solve takes up the basis."""
 
     x: Floats
     held: Subsystem  # The bounds are among these rows.

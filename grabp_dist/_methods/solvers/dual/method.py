@@ -39,7 +39,7 @@ class DenseDual:
             ):
                 break
             attempt = _Attempt(subproblem, basis, slots, overshoot, effort)
-            if found := attempt.finish(budget, self._report):
+            if found := attempt.run(budget, self._report):
                 return found
             basis = attempt.basis()
         return Failure()
@@ -54,7 +54,8 @@ def usual_work(subproblem: Subproblem, is_boxed: bool) -> float:
         settled = len(subproblem.basis.at_limit) * (subproblem.broken is None)
         broken = max(broken, int(np.count_nonzero(subsystem.is_soft_equation)) - settled)
     slots, size = n + broken * cost.loss.is_squared, int(subsystem.rows.A.size)
-    is_far_from_done = not (is_boxed or cost.is_quadratic or len(subproblem.basis.active))
+    has_vertex = 0 < len(subproblem.basis.active) <= n  # An interior point guesses more sides.
+    is_far_from_done = not (is_boxed or cost.is_quadratic or has_vertex)
     steps = settings.DUAL_STEPS_PER_COLUMN[is_far_from_done] * n
     flips = settings.STEPS_PER_BROKEN_ROW * broken
     step_work = pivoting.step_work(slots, size / subsystem.size)
@@ -97,7 +98,7 @@ class _Attempt:
         effort.spend((len(active) + len(at.coupling)) * pivoting.step_work(slots, 0) / 2)
         self._widen_box()
 
-    def finish(self, budget: float, report: Report) -> Found | None:
+    def run(self, budget: float, report: Report) -> Found | None:
         """None if it is to be started again."""
         at, sides, effort, widenings = self._at, self._sides, self._effort, 0
         entries = self._matrix.size / self._subsystem.size

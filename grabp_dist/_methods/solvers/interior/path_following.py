@@ -165,6 +165,6 @@ class PathFollowing:
     def _for_all(self, y: Floats) -> Floats:
         if self.at.picks is None or not self._reduction:
             return y.copy()
-        weights = self._reduction.resting.copy()
+        weights = self._reduction.inactive_weights.copy()
         weights[self.at.picks] = y
         return weights

@@ -1,8 +1,8 @@
 """Constraint reduction: only the constraints that matter take part in a step.
 
-The others rest, with y at its floor or its cap, and are priced at the step's end. Those that it
-nears cut it short, and join the next. So an iteration soon costs what a few times n
-rows do, and z cannot run off where those leave it free.
+The others are inactive, with y at its floor or its cap, and are priced at the step's end. Those
+that it nears cut it short, and join the next. So an iteration soon costs what a few times n rows
+do, and z cannot run off where those leave it free.
 """
 
 import numpy as np
@@ -22,9 +22,9 @@ class Reduction:
         self._size, self._effort, self._rng = work.sides, work.effort, rng
         self._permanent = (program.constraints.floor == -np.inf) | (program.bound_column >= 0)
         self._was_dropped = np.zeros(len(self._permanent), bool)
-        # 1 for one that rests at its floor, -1 at its cap, and 0 for one that takes part.
+        # 1 for one that is inactive at its floor, -1 at its cap, and 0 for one that takes part.
         self._facing = np.ones(len(self._permanent), np.int8)
-        self.resting = np.zeros(len(self._permanent))  # y, for those that rest
+        self.inactive_weights = np.zeros(len(self._permanent))
         self._is_soft = work.is_mostly_soft
         self.joining: Indices = np.zeros(0, np.int64)
 
@@ -71,10 +71,10 @@ class Reduction:
         pull, self._facing[new], leaving = at.pull, 0, old[~kept]
         self._facing[leaving] = np.where(at.duals[0] > at.duals[-1], -1, 1)[~kept]
         if self._program.is_soft:
-            resting = np.where(at.duals[0] > at.duals[-1], at.sides.cap, at.sides.floor)
-            pull = pull + at.rows.weighted_sum(np.where(kept, 0, resting))
-            pull -= fresh.rows.weighted_sum(self.resting[new])
-            self.resting[leaving] = resting[~kept]
+            limits = np.where(at.duals[0] > at.duals[-1], at.sides.cap, at.sides.floor)
+            pull = pull + at.rows.weighted_sum(np.where(kept, 0, limits))
+            pull -= fresh.rows.weighted_sum(self.inactive_weights[new])
+            self.inactive_weights[leaving] = limits[~kept]
         # One that has had to come back stays, or the same ones would come and go for ever.
         self._was_dropped[leaving] = True
         self._permanent[new] = self._was_dropped[new]

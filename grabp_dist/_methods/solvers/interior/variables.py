@@ -56,7 +56,7 @@ class Variables:
         self.pairs = int(np.count_nonzero(sides.floor > -np.inf)) + capped
         self.slacks, self.duals = np.empty((2, 1 + program.is_capped, count))
         self.y, self.z = np.empty(count), np.zeros(len(program.columns))
-        self.pull = np.zeros(len(self.z))  # G'y, over the constraints that rest
+        self.pull = np.zeros(len(self.z))  # This is G'y over the inactive constraints.
         self.t = self.gap = self.first_mu = 0.0
 
     @property

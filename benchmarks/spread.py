@@ -1,4 +1,4 @@
-"""The exact finish on workers: python -m benchmarks.finish [scaling] [large] [dispatch] [steps].
+"""A working set on workers: python -m benchmarks.spread [scaling] [large] [dispatch] [steps].
 
 The scheduler and each worker have a process of their own, and each worker one thread.
 """
