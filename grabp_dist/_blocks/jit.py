@@ -21,6 +21,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels borrow their arrays and allocate none, so reference counting (_nrt) is pure cost.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+OPTIONS["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and wrappers compile slowly.
+_WITHOUT_ENTRY: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
+_FINITE = {"reassoc", "contract", "nnan", "nsz"}
 
 IS_ON = not cast(Any, numba.config).DISABLE_JIT
 
@@ -41,7 +44,17 @@ def vector_kernel(function: Function) -> Function:
 
 def finite_kernel(function: Function) -> Function:
     """Compile with leave to ignore NaN too, without which a maximum is not vectorised."""
-    return _compile(function, fastmath={"reassoc", "contract", "nnan", "nsz"})
+    return _compile(function, fastmath=_FINITE)
+
+
+def subroutine(function: Function) -> Function:
+    """Only kernels can call it. An entry for Python would take long to compile for large tuples."""
+    return cast(Function, numba.njit(**_WITHOUT_ENTRY)(function))
+
+
+def finite_subroutine(function: Function) -> Function:
+    """The same, with the leave of `finite_kernel`."""
+    return cast(Function, numba.njit(fastmath=_FINITE, **_WITHOUT_ENTRY)(function))
 
 
 def inlined(function: Function) -> Function:

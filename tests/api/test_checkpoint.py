@@ -50,7 +50,7 @@ def test_a_run_goes_on_after_a_limit(tmp_path, stop):
 
 @pytest.mark.parametrize("function", [gd.solve, gd.project])
 def test_the_working_set_resumes(tmp_path, function):
-    A, b = systems.thin(20_000, 20)
+    A, b = systems.thin(40_000, 20)
     assert not function(A, b, max_iter=1, seed=0, checkpoint=tmp_path / "c").success
     resumed = function(A, b, checkpoint=tmp_path / "c")
     assert_verdict(resumed, "feasible", A, b)

@@ -74,7 +74,8 @@ def test_a_large_tolerance_does_not_add_up_over_dropped_sides():
 @pytest.mark.parametrize(
     "limit", [{"time_limit": 0}, {"max_iter": 2}, {"callback": lambda p: True}]
 )
-def test_a_run_cut_short_keeps_the_region(limit):
+def test_a_run_cut_short_keeps_the_region(limit, monkeypatch):
+    monkeypatch.setattr(settings, "ALL_PAIRS_WORK", 0)
     A, b, needed = polytope(3000, 5, 200)
     b[:10], needed = np.where(np.isin(range(10), needed), b[:10], np.inf), set(needed)
     result = gd.reduce(A, b, seed=0, **limit)
@@ -87,6 +88,7 @@ def test_a_run_cut_short_keeps_the_region(limit):
 
 def test_a_checkpoint_keeps_what_has_been_decided(tmp_path, monkeypatch):
     monkeypatch.setattr(settings, "SIFTING_WORK", 1e7)
+    monkeypatch.setattr(settings, "ALL_PAIRS_WORK", 0)
     A, b, needed = polytope(5000, 5, 60)
     sizes, result = [], None
     while not (result and result.success):
@@ -109,7 +111,8 @@ def test_the_sample_of_a_version_2_checkpoint_resumes(tmp_path):
     assert (result.status, result.seed, result.kept.tolist()) == ("feasible", 7, [71, 83, 85, 97])
 
 
-def test_progress_counts_the_sides(capsys):
+def test_progress_counts_the_sides(capsys, monkeypatch):
+    monkeypatch.setattr(settings, "ALL_PAIRS_WORK", 0)
     gd.reduce(**whole_numbered(), progress=True)
     assert " undecided" in capsys.readouterr().err
 

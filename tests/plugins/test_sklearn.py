@@ -23,6 +23,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+from grabp_dist._methods import settings
 from grabp_dist._plugins import quantile
 from grabp_dist.sklearn import QuantileRegressor
 from tests.methods.planted import out_of_time_at
@@ -154,13 +155,17 @@ def test_no_verdict_is_a_warning(options):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_more_time_never_gives_a_worse_fit():
+@pytest.mark.parametrize(
+    ("dual_columns", "least_fits"), [(0, 4), (400, 2)], ids=["interior", "dual"]
+)
+def test_more_time_never_gives_a_worse_fit(dual_columns, least_fits, monkeypatch):
+    monkeypatch.setattr(settings, "MOST_DUAL_COLUMNS", dual_columns)
     (X, y, _), losses = samples(), []
     for polls in [*range(0, 60, 3), 10**9]:
         with pytest.MonkeyPatch.context() as patch:
             out_of_time_at(patch, polls)
             losses.append(objective(QuantileRegressor(alpha=0.02).fit(X, y), X, y))
-    assert len(set(losses)) > 3
+    assert len(set(losses)) >= least_fits
     assert all(later <= earlier * (1 + 1e-8) for earlier, later in pairwise(losses)), losses
 
 

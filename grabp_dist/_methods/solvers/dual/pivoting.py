@@ -7,7 +7,7 @@ side. A side that is paid for by its square gets a variable for its violation wh
 import math
 from typing import Any
 
-from grabp_dist._blocks.jit import inlined, kernel
+from grabp_dist._blocks.jit import inlined, kernel, subroutine
 from grabp_dist._blocks.row_ops import add_row
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.solvers.dual.pricing import (
@@ -56,7 +56,7 @@ def _mark_used(sides: Sides, i: int) -> None:
         sides.counts[USED_ROWS] += 1
 
 
-@kernel
+@subroutine
 def _load(A: Any, sides: Sides, at: Tableau, p: int, factor: float) -> bool:
     """Makes `factor` times side p the entering normal. Returns false if it lacks a variable."""
     compliance, normal, n = limits_of(sides, p)[2], at.entering, sides.x.size
@@ -81,7 +81,7 @@ def _load(A: Any, sides: Sides, at: Tableau, p: int, factor: float) -> bool:
     return True
 
 
-@kernel
+@subroutine
 def _activate(sides: Sides, at: Tableau, p: int, slot: int, direction: float) -> None:
     exchange(at, slot, direction)
     at.owners[slot], at.weights[slot] = p, sides.weights[p]
@@ -91,7 +91,7 @@ def _activate(sides: Sides, at: Tableau, p: int, slot: int, direction: float) ->
     sides.flags[p >> 1] |= UPPER_ACTIVE << (p & 1)
 
 
-@kernel
+@subroutine
 def _deactivate(sides: Sides, at: Tableau, slot: int, is_at_cap: bool) -> float:
     """Returns the weight that the slot's owner takes along."""
     p, weight = at.owners[slot], at.caps[slot] if is_at_cap else at.floors[slot]
@@ -101,7 +101,7 @@ def _deactivate(sides: Sides, at: Tableau, slot: int, is_at_cap: bool) -> float:
     return float(weight)
 
 
-@kernel
+@subroutine
 def _sum_gradient(A: Any, sides: Sides, at: Tableau, linear: Floats) -> None:
     for j in range(at.gradient.size):
         at.gradient[j] = linear[j] if j < linear.size else 0.0
@@ -165,7 +165,7 @@ def install(
         at.floors[k], at.caps[k], at.weights[k] = 0.0, math.inf, abs(weight - kept)
 
 
-@kernel
+@subroutine
 def _enter(sides: Sides, at: Tableau, p: int, excess: float) -> int:
     """Moves side p's weight until the side is met or the weight is at its limit.
 

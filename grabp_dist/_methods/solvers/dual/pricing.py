@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import inlined, kernel
+from grabp_dist._blocks.jit import inlined, subroutine
 from grabp_dist._blocks.row_ops import dot as row_dot
 from grabp_dist._blocks.tolerance import side_scale
 from grabp_dist._core.rounding import EPSILON
@@ -54,7 +54,7 @@ def level_of(sides: Sides, p: int) -> float:
     return float(-sides.lower[p >> 1] if p & 1 else sides.upper[p >> 1])
 
 
-@kernel
+@subroutine
 def limits_of(sides: Sides, p: int) -> tuple[float, float, float]:
     """The side's floor, cap and compliance. One that is not there has a floor and a cap of 0."""
     i, length = p >> 1, sides.lengths[p >> 1]
@@ -75,7 +75,7 @@ def allowance_of(sides: Sides, p: int) -> float:
     return float(sides.tol * scale / sides.lengths[p >> 1])
 
 
-@kernel
+@subroutine
 def _judge(sides: Sides, p: int, value: float, z: Floats, noise: float) -> tuple[float, float]:
     """The side's excess, or 0 if its weight is to stay; and the range of that weight."""
     floor, cap, _ = limits_of(sides, p)
@@ -102,7 +102,7 @@ def _locate(sides: Sides, z: Floats) -> float:
     return 4.0 * EPSILON * math.sqrt(dot(z, z))
 
 
-@kernel
+@subroutine
 def refill_shortlist(A: Any, sides: Sides, z: Floats, usual_weight: float) -> tuple[int, int]:
     """Prices every row of the present stride, and lists the best of each run of broken sides.
 
@@ -145,7 +145,7 @@ def refill_shortlist(A: Any, sides: Sides, z: Floats, usual_weight: float) -> tu
     return count if count or is_accurate else -1, read
 
 
-@kernel
+@subroutine
 def best_listed(A: Any, sides: Sides, z: Floats, usual_weight: float) -> tuple[int, float]:
     """A soft side whose weight has little room gains little, and so waits until z has settled."""
     chosen, chosen_excess, best, noise, x = -1, 0.0, 0.0, _locate(sides, z), sides.x

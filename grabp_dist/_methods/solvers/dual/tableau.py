@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import finite_kernel
+from grabp_dist._blocks.jit import finite_subroutine
 from grabp_dist._core.types import Floats, Indices
 
 # These own the slots that no side does. A free slot keeps its level, and bears no weight.
@@ -55,7 +55,7 @@ def new_tableau(
     return Tableau(*slots, z.copy(), *scratch, diagonal, coupling, flatness, overshoot)
 
 
-@finite_kernel
+@finite_subroutine
 def dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for j in range(a.size):
@@ -63,13 +63,13 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@finite_kernel
+@finite_subroutine
 def add_multiple(factor: float, vector: Floats, out: Floats) -> None:
     for j in range(vector.size):
         out[j] += factor * vector[j]
 
 
-@finite_kernel
+@finite_subroutine
 def _times_q(at: Tableau, vector: Floats, out: Floats) -> None:
     for j in range(out.size):
         out[j] = at.diagonal[j] * vector[j]
@@ -77,7 +77,7 @@ def _times_q(at: Tableau, vector: Floats, out: Floats) -> None:
         out[j] += dot(at.coupling[j], vector)
 
 
-@finite_kernel
+@finite_subroutine
 def find_shares(at: Tableau) -> float:
     """Returns how fast the entering side's excess falls as its weight rises."""
     rate, normal = 0.0, at.entering
@@ -92,7 +92,7 @@ def find_shares(at: Tableau) -> float:
     return rate
 
 
-@finite_kernel
+@finite_subroutine
 def find_curved_move(at: Tableau) -> None:
     """z moves against this as the entering side's weight rises."""
     for j in range(at.move.size):
@@ -102,7 +102,7 @@ def find_curved_move(at: Tableau) -> None:
             add_multiple(at.shares[k], at.edges[k], at.move)
 
 
-@finite_kernel
+@finite_subroutine
 def gather_curved_shares(at: Tableau, rate: float) -> int:
     """Reflects the curved edges so that only one has a share, and returns it. `move` is used up."""
     slot, largest = 0, 0.0
@@ -121,7 +121,7 @@ def gather_curved_shares(at: Tableau, rate: float) -> int:
     return slot
 
 
-@finite_kernel
+@finite_subroutine
 def exchange(at: Tableau, slot: int, sign: float) -> None:
     """The entering normal, times `sign`, takes the slot."""
     edge, inverse = at.edges[slot], 1.0 / at.shares[slot]
@@ -133,7 +133,7 @@ def exchange(at: Tableau, slot: int, sign: float) -> None:
         at.normals[slot, j] = sign * at.entering[j]
 
 
-@finite_kernel
+@finite_subroutine
 def release_to_curvature(at: Tableau, slot: int) -> bool:
     """Lets Q hold the slot, unless its edge is flat. The shares are then out of date."""
     edge, image = at.edges[slot], at.move
@@ -150,7 +150,7 @@ def release_to_curvature(at: Tableau, slot: int) -> bool:
     return True
 
 
-@finite_kernel
+@finite_subroutine
 def first_to_leave(at: Tableau, most: float) -> tuple[int, float]:
     """The slot whose weight reaches its limit first, or -1; and the entering weight by then.
 
@@ -176,7 +176,7 @@ def first_to_leave(at: Tableau, most: float) -> tuple[int, float]:
     return leaving, step
 
 
-@finite_kernel
+@finite_subroutine
 def refine(at: Tableau) -> None:
     """Finds z and the weights from the slots, by two steps that correct the present ones."""
     left, n = at.entering, at.z.size
