@@ -19,7 +19,7 @@ def first_size(search: Search) -> int:
     elif not (task.wants_any_point or task.loss) and n <= settings.MOST_DUAL_COLUMNS:
         # Each round costs the dense dual method about as many steps, however many rows it has.
         affordable = min(settings.CHEAP_BYTES / 8 / n, settings.DUAL_SHARE * m)
-        wanted = max(wanted, int(min(settings.AMPLE_ROWS_PER_COLUMN * n, affordable)))
+        wanted = max(wanted, int(min(_ample_size(search), affordable)))
     wanted = max(settings.FEWEST_ROWS, wanted)
     size = search.placement.allow(m if m <= settings.NEARLY_ALL[0] * wanted else wanted)
     if not task.wants_any_point and n > settings.MOST_COLUMNS:
@@ -96,6 +96,12 @@ def size_for_interior(search: Search, held: Subsystem) -> int:
     return layout.rows if is_whole else size
 
 
+def _ample_size(search: Search) -> int:
+    task, n = search.task, search.run.layout.columns
+    is_halved = task.optimises and not task.loss and n > settings.MANY_COLUMNS
+    return settings.AMPLE_ROWS_PER_COLUMN * n // (2 if is_halved else 1)
+
+
 def usual_size(search: Search) -> int:
     layout, task, row_bytes = search.run.layout, search.task, search.placement.row_bytes
     m, n = layout.rows, layout.columns
@@ -107,8 +113,7 @@ def usual_size(search: Search) -> int:
         return max(settings.SOFT_ROWS_PER_COLUMN * n, int(wanted))
     if n > settings.MOST_COLUMNS:
         return settings.FEWEST_ROWS_PER_COLUMN * n
-    is_halved = task.optimises and not task.loss and n > settings.MANY_COLUMNS
-    ample = settings.AMPLE_ROWS_PER_COLUMN * n // (2 if is_halved else 1)
+    ample = _ample_size(search)
     if ample <= settings.AMPLE_SHARE * m and ample * row_bytes <= settings.CHEAP_BYTES:
         return ample
     is_small = settings.ROWS_PER_COLUMN * n * row_bytes <= settings.CHEAP_BYTES

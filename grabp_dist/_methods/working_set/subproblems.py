@@ -63,6 +63,7 @@ def solve_rows(
     held, size = working.held, working.size
     subproblem = Subproblem(rows, cost, x, scale, working.basis, working.stands_for, broken)
     may_grow = not held.whole and 2 * size <= search.placement.capacity
+    may_grow &= not (cost and cost.loss.is_count)  # It needs many cheap rounds, and no optimum.
     found = search.schedule.solve(subproblem, may_grow)
     if isinstance(found, Outcome):
         return found
