@@ -60,6 +60,8 @@ def _connected(address: str) -> Any:
     from distributed import Client
 
     try:
+        # A default client that fails to connect stays the default, and Dask then waits on it.
+        Client(address, set_as_default=False).close()
         return Client(address)
     except (ValueError, TypeError) as error:
         raise InputError(f"--scheduler {address}: {error}") from error

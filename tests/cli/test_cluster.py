@@ -75,6 +75,7 @@ def test_an_absent_scheduler_is_no_verdict(grabp):
         run = grabp(f"solve table.csv --scheduler {address}")
     assert run.status == 1
     assert f"cannot connect to the scheduler at {address}" in run.err
+    assert dask.config.get("scheduler", None) is None
 
 
 @pytest.mark.parametrize("address", ["pigeon://127.0.0.1:1", "tcp://127.0.0.1:port"])
