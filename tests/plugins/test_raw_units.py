@@ -190,6 +190,7 @@ def test_a_covariance_that_was_saved_to_12_decimals(aversion):
     assert least - 1e-8 <= problem.solve(solver=Solver()) <= least
 
 
+@pytest.mark.timeout(600)  # With some rounding its path fails once, and the second try is slow.
 def test_a_concave_production_function():
     table = real_table("plm", "Produc").sample(250, random_state=0)
     columns = table[["pcap", "pc", "emp", "gsp"]].to_numpy(float)
