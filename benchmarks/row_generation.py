@@ -16,9 +16,11 @@ _MOST_NEW_ROWS = 500
 
 def applies(call: str, model: Model) -> bool:
     """DAQP has no linear price for a soft row, and HiGHS no squared one."""
-    if call == "relax":
-        return "quadratic" not in model and model.get("penalty", "sum") in ("sum", "max")
-    return call in ("minimize", "project")
+    if call != "relax":
+        return call in ("minimize", "project")
+    if model.get("penalty") == "max" and model.keys() & {"weights", "lower_weights"}:
+        return False
+    return "quadratic" not in model and model.get("penalty", "sum") in ("sum", "max")
 
 
 def solve(call: str, model: Model) -> np.ndarray:
@@ -68,6 +70,8 @@ class _Simplex:
 
     def optimum(self) -> tuple[np.ndarray, float]:
         self._highs.run()
+        if (status := self._highs.getModelStatus().name) != "kOptimal":
+            raise RuntimeError(f"HiGHS has ended with {status}")
         values = np.array(self._highs.getSolution().col_value[: self._n + self._is_max])
         return values[: self._n], values[-1] * self._is_max
 
@@ -80,9 +84,9 @@ class _Simplex:
         self._highs.addRows(
             len(floor), floor, ceiling, rows.nnz, rows.indptr[:-1], rows.indices, rows.data
         )
+        if self._is_max:
+            return
         for prices, side, sign in zip(self._prices, (ceiling, floor), (-1.0, 1.0), strict=True):
-            if self._is_max:
-                continue
             soft = np.flatnonzero(np.isfinite(prices[numbers]) & np.isfinite(side))
             if count := len(soft):
                 entries = count, np.arange(count), first + soft, np.full(count, sign)
@@ -118,8 +122,6 @@ class _ActiveSet:
 
     def add(self, numbers: np.ndarray, rows: Any, floor: np.ndarray, ceiling: np.ndarray) -> None:
         self._rows = np.vstack([self._rows, rows.toarray() if sparse.issparse(rows) else rows])
-        self._floor, self._ceiling = (
-            np.append(self._floor, floor),
-            np.append(self._ceiling, ceiling),
-        )
+        self._floor = np.append(self._floor, floor)
+        self._ceiling = np.append(self._ceiling, ceiling)
         self._duals = np.append(self._duals, np.zeros(len(numbers)))

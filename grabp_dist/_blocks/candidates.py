@@ -195,9 +195,8 @@ def _stretch_maxima(distances: Floats, stretches: Indices) -> Mask:
     if len(distances):
         starts = _firsts(stretches)
         group = starts.cumsum() - 1
-        tied = (distances == np.maximum.reduceat(distances, starts.nonzero()[0])[group]).nonzero()[
-            0
-        ]
+        greatest = np.maximum.reduceat(distances, starts.nonzero()[0])
+        tied = (distances == greatest[group]).nonzero()[0]
         maxima[tied[_firsts(group[tied])]] = True
     return maxima
 

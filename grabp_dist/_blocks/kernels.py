@@ -93,9 +93,8 @@ def sweep(
             over, under = max(over, 0.0), max(under, 0.0)
             largest = max(largest, excess)
             squares += over * over + under * under
-            if (
-                over > 0.0 and under > 0.0 and judged > 0.0
-            ):  # crossed sides: the smaller violation counts as well
+            if over > 0.0 and under > 0.0 and judged > 0.0:
+                # Where the sides cross, the smaller violation counts as well.
                 other = lower[i] if sign > 0.0 else upper[i]
                 relative = max(relative, min(over, under) / side_scale(norm, other))
             factor = 1.0

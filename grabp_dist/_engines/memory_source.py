@@ -27,10 +27,9 @@ class MemorySource:
         work = A.size if dense else 2 * len(A.data) + 8 * m
         # Both the number of chunks and their size grow as the root of the work.
         count = 2 ** math.ceil(math.log2(max(1, work / _ENTRIES_IN_ONE_CHUNK)) / 2)
-        count = max(count, least_chunks)
-        self.edges = np.unique(np.arange(count + 1) * m // count)
-        nbytes = matrix_bytes(A) + 16 * m
-        self.chunk_bytes = nbytes * int(np.diff(self.edges).max(initial=0)) // max(1, m)
+        count = min(max(count, least_chunks), m)
+        self.edges = np.array([0, *(k * m // count for k in range(1, count + 1))], np.int64)
+        self.chunk_bytes = m and (matrix_bytes(A) + 16 * m) * math.ceil(m / count) // m
 
     def loader(self, chunk: int) -> Callable[[], Rows]:
         return partial(self._view, int(self.edges[chunk]), int(self.edges[chunk + 1]))

@@ -48,9 +48,9 @@ class Minimize(Method):
         from grabp_dist._methods.solvers.proofs.ray import Ray
         from grabp_dist._methods.solvers.unconstrained import TOO_FLAT, unconstrained_optimum
 
-        state, found = run.state, None
+        state, objective, found = run.state, self.objective, None
         try:
-            objective = made_convex(self.objective, run.poll, run.memory_limit)
+            objective = made_convex(objective, run.poll, run.memory_limit)
             with single_threaded_blas(), closing(Effort(1, run.poll)) as effort:
                 effort.memory = memory_budget(run.memory_limit)
                 found = unconstrained_optimum(objective, state.x, state.rule.tol, effort)
@@ -64,7 +64,7 @@ class Minimize(Method):
             state.x = state.best_x = found
             end = Outcome(Status.OPTIMAL, "There are no constraints, and x is of least cost.")
             end = end.extended(duals=Certificate(np.zeros(0, np.int64), np.zeros(0)))
-        return end.extended(objective=self.objective.at(state.best_x))
+        return end.extended(objective=objective.at(state.best_x))
 
 
 @dataclass(frozen=True)

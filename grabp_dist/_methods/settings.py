@@ -32,6 +32,11 @@ FEW_BROKEN = 4  # One scan can offer every broken soft row, if they are this par
 
 # The rounds.
 
+# A scan looks as deep as this many times its quota would lie, and so many held rows further.
+DEPTH_MARGIN, DEPTH_ROWS = 2, 10
+PARTIAL_SCAN_SHARE = 1 / 4  # A scan of more of the chunks might as well measure x on all.
+FIRST_KEPT_SHARE = 1 / 4  # Without an objective so much of the set stays, and then twice as much.
+EQUATIONS_SHARE = 1 / 4  # Equations always bind, but must leave most of a sample to the others.
 INEXACT_TOL = 1e-3  # An optimum needs no more, while the next scan is bound to move it further.
 TIGHT = 1e-9  # A row within this share of x's size lies on it, as far as a solver can tell.
 VERDICT_MARGIN = 0.5  # At this share of tol, `check` agrees whatever the order of its sums.
@@ -58,7 +63,17 @@ FEWEST_DELETIONS = 12  # With fewer batches, the count is clearly worse.
 MOST_IDLE_DELETIONS = 30  # If the cutoff has not fallen in so many rounds, it never will.
 DELETION_RETURNS = (0.8, 0.6, 0.4, 0.2, 0.0, 0.5)  # It goes back to these shares of the descent.
 LEAST_DELETION_WORK = 1e9  # A round counts for so much, as single rows do no better than batches.
+FIRST_DESCENT_SHARE = 1 / 4  # If a round has cost more of that work, no return is affordable.
+LARGEST_BATCH = 0.5  # A round that gives up a larger share of the broken sides cannot choose.
+LONGEST_DELETION_STEP = 1.0  # Beyond so many usual slacks, a sample tells little of the other rows.
+CUTOFF_MARGIN = 1e-6  # Rounding must not move the side that sets a cutoff across it.
 SCAN_WORK_PER_BYTE = 5  # It is measured.
+
+# Repeated soft rows.
+
+FEWEST_TO_MERGE = 20_000  # With fewer rows, the search would cost about what it could save.
+REPEATS_SAMPLE, TELLING_REPEATS = 3000, 8  # So many show that a few hundred thousand rows differ.
+MOST_DISTINCT = 0.8  # If a larger share of the rows differ, a merged copy does not pay.
 
 # Leaving its rows with those who hold their chunks.
 
@@ -74,6 +89,8 @@ ROWS_PER_TRIANGLE = 512  # With fewer, clearing and adding a triangle would cost
 GRABP_RELAXATIONS = (1.75, 1.95)
 MOST_GRABP_ROUNDS = 4  # If it needs more, the region is thin, and a central point does better.
 LEAST_GRABP_PATIENCE = 4  # So many steps cost about what measuring the columns does.
+# The other solvers cost about n passes, so it may take longer for a cut where n is large.
+GRABP_CUT, GRABP_PATIENCE, GRABP_COLUMNS_PER_STEP = 10.0, (12, 100), 20
 SPARSE_GRABP_PACE = (7, 2.0)  # So many steps must make this cut, for the other solvers are cheap.
 CENTRING_STEPS, CENTRING_SHARE = 4, 0.1  # More steps, or more rows, spare no further violations.
 
@@ -86,6 +103,9 @@ HALF_SPACES, MOMENTUM_RELAXATION = 5, 1.5  # More memory, or longer steps, gaine
 PASSES_BEFORE_SCALING = 12  # An easy system is solved sooner than its columns are measured.
 LEAST_PASS = 0.1  # An iteration costs so much, however many rows it skips.
 SMALL_CONFLICT_QUOTAS = (256, 4096)  # So few rows are solved in the time of some passes.
+SMALL_CONFLICT_SHARE = 1 / 8  # With more of the working set, that might as well be solved.
+LARGE_SHARE = 1 / 4  # A working set with more of all rows saves too little to come first.
+GROWTH_AFTER_MOMENTUM = 1.5  # Where those steps fail the region is thin, and needs more rows.
 
 # The dense dual method.
 
@@ -112,6 +132,7 @@ FIRST_PRODUCT = {"linear": 10, "nearest": 300, "soft": 2}
 CAUTION = 1e3
 TO_THE_BOUNDARY = 0.99  # A full step would leave a slack or a weight at zero.
 OVERSHOOT = 2  # Among a million pairs one always blocks early. It is held back while others go on.
+NEAR_THE_END = 1e-3  # With so little of the residuals left, overshooting may go in circles.
 MOST_CORRECTIONS = 3  # More of Gondzio's corrections seldom lengthen a step.
 MOST_ITERATIONS, MOST_IDLE_ITERATIONS = 400, 12  # A path that needs more has jammed.
 GAIN = 0.8  # A path that cuts its gap or residuals only so much still beats starting anew.

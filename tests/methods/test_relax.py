@@ -158,6 +158,19 @@ def test_count_drops_no_more_rows_than_were_corrupted(rows_too):
     np.testing.assert_array_equal(result.violated, broken_rows(result.x, A, b))
 
 
+def test_count_finds_the_flipped_labels_although_a_sample_can_be_met_far_out():
+    dropped = flipped = 0
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((80_000, 60))
+        scores = X @ rng.standard_normal(60)
+        A = (-np.sign(scores)[:, None] * X)[np.abs(scores) > 0.1]
+        A[is_flipped := rng.random(len(A)) < 0.005] *= -1
+        dropped += gd.relax(A, -1, bounds=(-1e6, 1e6), penalty="count", seed=seed).objective
+        flipped += is_flipped.sum()
+    assert dropped <= 1.05 * flipped
+
+
 def test_count_keeps_the_heavier_side():
     A, b = np.array([[1.0], [1], [1], [-1]]), np.array([0, 0.1, 0.2, -5])
     assert gd.relax(A, b, penalty="count").violated.tolist() == [3]

@@ -16,8 +16,8 @@ from grabp_dist._methods.geometry.projection import Projection
 # decimal digits, as spreadsheets write them, stay below it.
 _DEPENDENT = 6 * EPSILON
 _EXACT = EPSILON / 1000
-_SQUARE_IS_LOST = 2 * _DEPENDENT**0.5  # a column as weak as this has a square that is dependent
-NOTABLE = 1e-3  # of a direction's largest term: the columns that a message names
+_SQUARE_IS_LOST = 2 * _DEPENDENT**0.5  # A column as weak as this has a square that is dependent.
+NOTABLE = 1e-3  # A message names the columns with this share of a direction's largest term.
 _MOST_REFINEMENTS = 6
 _NONE = np.zeros(0, np.int64)
 
@@ -25,8 +25,8 @@ _NONE = np.zeros(0, np.int64)
 class Dependence(NamedTuple):
     """A direction d is weak if A d is far smaller than its terms, and yet above their rounding."""
 
-    basis: Basis  # in which a weak direction takes the place of one of its columns
-    weakness: float = 1.0  # the least share of its terms that one leaves
+    basis: Basis  # In it, a weak direction takes the place of one of its columns.
+    weakness: float = 1.0  # No direction leaves a smaller share of its terms.
     weak_columns: Indices = _NONE
     # These are dependent to rounding error, but as high powers are, and hardly by design.
     lost_columns: Indices = _NONE

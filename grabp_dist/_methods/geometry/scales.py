@@ -23,11 +23,11 @@ from grabp_dist._methods.geometry.specimen import stacked_rows
 from grabp_dist._methods.solvers.equilibration import evening_scale, without_noise
 from grabp_dist._methods.solvers.subsystem import NO_LIMIT, quantile
 
-_EVEN = 64.0  # columns and rows within this factor of 1 are not worth a scaled copy of A
-_NOISY_SIDES = 1e-14  # of a row's length: hard sides as small as this may be rounding errors of 0
-_TIGHT = 1e-5  # of the distance of the rows from their centre: a smaller slack may mean 0
+_EVEN = 64.0  # Columns and rows within this factor of 1 are not worth a scaled copy of A.
+_NOISY_SIDES = 1e-14  # A hard side below this share of its row's length may be a rounded 0.
+_TIGHT = 1e-5  # A slack below this share of the rows' distance from their centre may mean 0.
 _OUTLYING = 100.0
-_RUN_OFF = 1e5  # times the distance of the rows from their centre
+_RUN_OFF = 1e5  # An x has run off at so many times the rows' distance from their centre.
 _MOST_STEPS = 5
 
 
@@ -40,8 +40,8 @@ class Geometry:
     objective: Objective
     loss: Loss | None
     least_weakness: float = settings.WEAK
-    pinned: Mask | None = None  # the variables that are not to be mixed with others
-    has_noise: bool = False  # whether entries of rounding noise have been taken out of the rows
+    pinned: Mask | None = None  # These variables are not to be mixed with others.
+    has_noise: bool = False  # If true, entries of rounding noise have been taken out of the rows.
 
     def __post_init__(self) -> None:
         # Noise would make a direction in which these rows do not move look merely weak.
@@ -199,7 +199,7 @@ class Geometry:
         slacks, terms = np.minimum(over, under), row_norms(rows.A, x)
         if self.is_centre_exact:
             own = self._fit[1]
-        else:  # x itself is then likely to be nearer to the rows
+        else:  # x itself is then likely to be nearer to the rows.
             beyond_rounding = np.maximum(slacks - CANCELLED * (sides + terms), 0) / self.norms
             own = quantile(beyond_rounding[sides < NO_LIMIT], 0.75)
         # The user's units decide where the rows all meet, or may do so but for their rounding.
@@ -250,10 +250,10 @@ class Scales:
 
     geometry: Geometry
     x: Floats
-    distance: float  # from x to a typical row
-    slacks: Floats  # for each row of the specimen, to its nearer side
+    distance: float  # A typical row lies so far from x.
+    slacks: Floats  # Each is that of a specimen row's nearer side.
     sides: Floats
-    terms: Floats  # the length of (a_1 x_1, ..., a_n x_n)
+    terms: Floats  # Each is the length of (a_1 x_1, ..., a_n x_n).
 
     @property
     def unit(self) -> float:
@@ -358,7 +358,7 @@ def _fitted(
     is_used = np.abs(sides) < NO_LIMIT
     sides, found = np.where(is_used, sides, 0), (np.zeros(A.shape[1]), 0.0)
     if not quantile(np.abs(sides[is_used]), 0.75):
-        return found  # most rows meet at the origin, and the others could all be fitted
+        return found  # Most rows meet at the origin, and the others could all be fitted.
     for _ in range(3):
         weights = inverse * is_used
         if projection is None or not is_used.all():

@@ -18,8 +18,8 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.placement.matrix import gathered_rows
 from grabp_dist._methods.solvers.subsystem import NO_LIMIT, quantile
 
-_TINY = 1e-9  # of its columns' largest entries
-_FAR = 1e5  # times the usual distance of the other rows from the origin
+_TINY = 1e-9  # A tiny row has less than this share of its columns' largest entries.
+_FAR = 1e5  # A far row lies so many times as far from the origin as the others do.
 
 
 def specimen_size(columns: int) -> int:

@@ -9,9 +9,7 @@ import numpy as np
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.cholesky.triangle import Triangle
 from grabp_dist._methods.effort import Effort
-from grabp_dist._methods.placement.matrix import (
-    is_dense,
-)
+from grabp_dist._methods.placement.matrix import is_dense
 
 WORK_PER_CALL = 1e6
 

@@ -43,13 +43,10 @@ class Placement:
 
     def allow(self, rows: int) -> int:
         """How many of so many rows may be held. Plans for that, from the next question on."""
-        layout = self._run.layout
+        layout, is_large = self._run.layout, rows * self.row_bytes > settings.CHEAP_BYTES
         if not self._will_spread and self._should_spread(rows):
             self._will_spread, self.capacity = True, self._capacities[0]
-        elif (
-            not (self._will_spread or layout.in_memory)
-            and rows * self.row_bytes > settings.CHEAP_BYTES
-        ):
+        elif is_large and not (self._will_spread or layout.in_memory):
             self.capacity = min(self.capacity, self._most_sent)
         is_whole = self._will_spread and layout.rows == rows <= self._capacities[1]
         return rows if is_whole else min(rows, self.capacity)
@@ -59,13 +56,9 @@ class Placement:
         layout = self._run.layout
         needed = _COPIES * layout.all_rows * self.row_bytes + _BYTES_PER_SQUARE * layout.columns**2
         if self._run.memory_limit is None and needed < settings.CHEAP_BYTES:
-            return (
-                settings.CHEAP_BYTES
-            )  # Asking how much is free would add a twentieth to a small solve.
-        spare = self._budget - 2 * rows * (
-            settings.VECTOR_BYTES if self._will_spread else self.row_bytes
-        )
-        return max(spare, self._budget / _COPIES, _LEAST_SPARE_BYTES)
+            return settings.CHEAP_BYTES
+        held = rows * (settings.VECTOR_BYTES if self._will_spread else self.row_bytes)
+        return max(self._budget - 2 * held, self._budget / _COPIES, _LEAST_SPARE_BYTES)
 
     def all_rows_at_hand(self) -> Rows | None:
         return None if self._will_spread else self._run.engine.held_rows()

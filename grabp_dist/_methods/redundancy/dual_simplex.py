@@ -18,37 +18,38 @@ from grabp_dist._methods.solvers.dual.tableau import dot
 IMPLIED, BROKEN, IN_DOUBT = range(3)
 _LEAST_PIVOT, _TIE = 1e-11, 1e-14
 _ROUNDING = 1e-15
-_MOST_EXCUSED_WEIGHT = 1e3  # of a side, in counting its rounding error for the evidence
-_USUAL_PIVOTS, _MOST_PIVOTS = 30, 200  # times n + 5. Beyond the first it may be going in circles.
-_WORK_PER_PIVOT = 1500  # beside its multiplications
+_MOST_EXCUSED_WEIGHT = 1e3  # A side's rounding error counts for the evidence up to this weight.
+# These are times n + 5. Beyond the first, it may be going in circles.
+_USUAL_PIVOTS, _MOST_PIVOTS = 30, 200
+_WORK_PER_PIVOT = 1500  # This comes on top of a pivot's multiplications.
 
 
 class Polyhedron(NamedTuple):
     """normals x <= slacks, with normals of length 1. A side of infinite slack is not there."""
 
     normals: Floats
-    by_column: Floats  # the same, transposed
+    by_column: Floats  # These are the normals, transposed.
     slacks: Floats
-    noise: Floats  # the rounding error in each slack
-    box: Floats  # (2, n): the most that x can be, and that -x can
+    noise: Floats  # Each slack has this rounding error.
+    box: Floats  # Its two rows are the most that x can be, and that -x can.
 
 
 class Basis(NamedTuple):
     """n sides, and room to work. Each of them is left along one of the `edges`."""
 
-    sides: Indices  # -1 for one of the box
+    sides: Indices  # A side of the box is -1.
     normals: Floats
     edges: Floats
     slacks: Floats
     noise: Floats
-    is_far: Floats  # 1 for a side at infinity, whose slack is M
+    is_far: Floats  # It is 1 for a side at infinity, whose slack is M.
     weights: Floats
-    shares: Floats  # of each in the side that is to enter
+    shares: Floats  # They make up the entering side from those of the basis.
     x: Floats
     d: Floats
     scratch: Floats
-    excess: Floats  # of every side of the region, at x
-    rates: Floats  # and along d
+    excess: Floats  # Each side of the region has this excess at x.
+    rates: Floats  # The excesses grow so fast along d.
 
     @classmethod
     def for_region(cls, region: Polyhedron) -> "Basis":
@@ -58,9 +59,9 @@ class Basis(NamedTuple):
 
 
 class Findings(NamedTuple):
-    outcomes: Indices  # -1 for a side that has not been judged
-    bounds: Floats  # on a.x, as far as one is proved
-    witnesses: Floats  # for a side that is broken, the direction from 0 in which it is
+    outcomes: Indices  # A side that has not been judged has -1.
+    bounds: Floats  # These bound a.x, as far as that is proved.
+    witnesses: Floats  # A side that can be broken is so in this direction from 0.
 
     @classmethod
     def for_sides(cls, normals: Floats) -> "Findings":
@@ -264,7 +265,7 @@ def _solve(region: Polyhedron, a: Floats, level: float, at: Basis) -> tuple[int,
         add_products(region.by_column, at.x, excess)
         parallel = -100.0 * CANCELLED * _largest_size(at.d)
         for i in range(excess.size * is_far):
-            if rates[i] < parallel and excess[i] > 0.0:  # far enough along d, it is met
+            if rates[i] < parallel and excess[i] > 0.0:  # The side is met far enough along d.
                 reach, excess[i] = max(reach, excess[i] / -rates[i]), 0.0
         if not _exchange(region, at, False, draw):
             for j in range(a.size):

@@ -29,8 +29,8 @@ from grabp_dist._methods.working_set.selection import sample
 from grabp_dist._methods.working_set.sizing import first_size
 from grabp_dist._methods.working_set.task import Task
 
-_MOST_COLUMNS = 2000  # one small LP then takes many seconds, and cannot be interrupted
-_COPIES = 6  # of the kept sides, on the driver
+_MOST_COLUMNS = 2000  # With more, one small LP takes many seconds, and cannot be interrupted.
+_COPIES = 6  # The driver holds the kept sides so many times.
 _SIFTING_STREAM, _START_STREAM = 6, 7
 _NO_IDS = np.zeros(0, np.int64)
 
@@ -53,10 +53,10 @@ class NeededSides:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._view = run  # of the rows, in the coordinates in which they are judged
+        self._view = run  # It reads the rows in the coordinates in which they are judged.
         self._open: dict[int, OpenSides | None] = dict.fromkeys(range(run.layout.chunks_of_a))
         self._kept_ids, self._has_used_tolerance = _NO_IDS, False
-        self._needed = 0  # how many of the kept sides are known to be, once no side is open
+        self._needed = 0  # So many kept sides are known to be needed, once no side is open.
         if saved := run.state.arrays:
             self._kept_ids, self._has_used_tolerance = saved["kept"][0], bool(saved["loosened"])
             chunks, totals, lengths = saved["open"].tolist()

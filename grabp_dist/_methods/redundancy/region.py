@@ -28,11 +28,11 @@ _FIELDS = np.dtype(
 class Region:
     def __init__(self, frame: Frame, bounds: list[Picked], effort: Effort) -> None:
         self.frame, self._effort, n = frame, effort, len(frame.origin)
-        self.kept = np.zeros(0, _FIELDS)  # an id is by the row's position in A
-        self.doubts = 0  # kept sides that the last pruning could not judge
+        self.kept = np.zeros(0, _FIELDS)  # An id comes from the row's position in A.
+        self.doubts = 0  # The last pruning could not judge so many kept sides.
         self._sides = Sides(np.zeros((0, n)), *np.zeros((3, 0)))
         self._bounds = self._sides_of(bounds)[0]
-        self._limits = np.full((2, n), np.inf)  # the box that the bounds alone make
+        self._limits = np.full((2, n), np.inf)  # The bounds alone make this box.
         places, columns = np.nonzero(self._bounds.normals)
         is_lower = (self._bounds.normals[places, columns] < 0).astype(int)
         self._limits[is_lower, columns] = self._bounds.slacks
@@ -88,9 +88,8 @@ class Region:
         sides, region = self._sides, self._within(self._limits)
         levels = sides.levels if with_tolerance else sides.slacks + sides.noise
         places, outcomes = np.flatnonzero(~self._find_witnesses()), np.full(len(levels), BROKEN)
-        outcomes[places] = self._judge(
-            region, sides.normals[places], levels[places], places
-        ).outcomes
+        found = self._judge(region, sides.normals[places], levels[places], places)
+        outcomes[places] = found.outcomes
         # Two sides may each imply the other, so they leave in turn: equations and first rows last.
         order = np.lexsort([-self.kept["number"], self.kept["is_equation"]])
         for k in order[outcomes[order] != BROKEN, None]:
@@ -106,12 +105,8 @@ class Region:
 
     def _find_witnesses(self) -> Mask:
         """Marks sides that the others do not imply, even with the tolerance."""
-        region, levels, marks = (
-            self._within(self._limits),
-            self._sides.levels,
-            self.kept["has_witness"].copy(),
-        )
-        count, n = region.normals.shape
+        region, levels = self._within(self._limits), self._sides.levels
+        marks, (count, n) = self.kept["has_witness"].copy(), region.normals.shape
         height = 1 + int(settings.SIFTING_WORK / 4 / (1 + count * n * n))
 
         def search(run: tuple[int, int]) -> None:
@@ -121,9 +116,8 @@ class Region:
                 part = slice(start, min(start + height, run[1]))
                 mark_needed(region, start, levels[part], work, excess, marks[part])
 
-        self._effort.map(
-            search, pieces(len(levels), float(np.count_nonzero(~marks)) * count * n * n)
-        )
+        unmarked = float(np.count_nonzero(~marks))
+        self._effort.map(search, pieces(len(levels), unmarked * count * n * n))
         self.kept["has_witness"] = marks
         return marks
 

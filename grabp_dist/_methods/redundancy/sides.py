@@ -16,7 +16,7 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.redundancy.dual_simplex import add_products, box_bound
 
-_NOISE = 1e-14  # of a slack, against the size of its terms
+_NOISE = 1e-14  # A slack's rounding error is this share of its terms.
 _USED_TOLERANCE = 0.5
 
 
@@ -24,7 +24,7 @@ class Sides(NamedTuple):
     normals: Floats
     slacks: Floats
     noise: Floats
-    allowance: Floats  # by which the region may pass one that is dropped
+    allowance: Floats  # The region may pass a dropped side by so much.
 
     @property
     def levels(self) -> Floats:

@@ -37,11 +37,11 @@ class OpenSides(NamedTuple):
 class Sifted(NamedTuple):
     open_sides: dict[int, OpenSides]
     read: int
-    nearness: Floats  # for each ray, of the first side that it meets
-    hits: Indices  # and the position of that row, or -1
+    nearness: Floats  # This is one over the distance at which each ray first meets a side.
+    hits: Indices  # These are the positions of those sides' rows, or -1.
     hit_rows: list[Picked]
-    unimplied: list[Picked]  # some rows that the region does not imply
-    draws: Floats  # by which those compete
+    unimplied: list[Picked]  # The region does not imply these rows.
+    draws: Floats  # The unimplied rows compete by these random keys.
 
 
 @dataclass
@@ -50,9 +50,9 @@ class Sift(Addressed[Sifted]):
 
     frame: Frame
     region: Polyhedron
-    rays: Floats  # (n, r)
-    wanted: int  # unimplied rows, in all
-    quota: int  # and from one chunk
+    rays: Floats  # Each column is a ray.
+    wanted: int  # So many unimplied rows are wanted in all.
+    quota: int  # One chunk gives at most so many.
     seed: tuple[int, ...]
 
     def answer(self, chunk: Chunk, position: Position) -> Sifted:

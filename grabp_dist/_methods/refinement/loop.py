@@ -55,7 +55,7 @@ class Refinement:
         run, review, (low, high) = self._run, self._review, self._review.bounds
         geometry = self._thorough(np.zeros(len(low), bool))
         if geometry.basis.is_mixing(np.isfinite(low) | np.isfinite(high)):
-            geometry = replace(geometry, least_weakness=0.0)  # for bounds must stay bounds
+            geometry = replace(geometry, least_weakness=0.0)  # Bounds must stay bounds.
         scales = geometry.at(x := run.state.best_x, finely=True)
         if not len(geometry.basis.mixed) and scales.rows_ratio(self._tol) <= SOLVERS_LEEWAY:
             return run
@@ -171,13 +171,15 @@ class Refinement:
         given = self._review.geometry
         is_mixing = given.dependence.weakness < 1 or self._plans > 0
         least = settings.INDEPENDENT if is_mixing else settings.WEAK
+        if least == given.least_weakness and not pinned.any():
+            return given
         return replace(given, least_weakness=least, pinned=pinned if pinned.any() else None)
 
     def _plan(self, scales: Scales, origin: Floats) -> Coordinates:
         run, geometry, unit = self._run, scales.geometry, scales.unit
         basis = geometry.basis
         if self._task.anchor is not None and not len(basis.mixed):
-            basis = Basis.diagonal(np.ones(len(origin)))  # distances are in the user's units
+            basis = Basis.diagonal(np.ones(len(origin)))  # Distances are in the user's units.
             unit /= min(1.0, quantile(geometry.lengths, 0.5) or 1.0)
         self._plans += 1
         where = origin, float(power_of_two(unit)), basis, run.layout.first_bound

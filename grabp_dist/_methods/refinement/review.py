@@ -46,12 +46,12 @@ from grabp_dist._methods.working_set.task import Task
 
 
 class Doubt(Enum):
-    LOOSE = auto()  # x passes by the sizes of its terms, and not by the problem's own
-    COARSE = auto()  # x passes, unless differences far below the user's units are meant
-    ROUNDED = auto()  # x breaks hard rows once it is rounded to the user's coordinates
-    FALSE_PROOF = auto()  # a conflict or a ray does not hold on the user's rows
+    LOOSE = auto()  # x passes by the sizes of its terms, and not by the problem's own.
+    COARSE = auto()  # x passes, unless differences far below the user's units are meant.
+    ROUNDED = auto()  # x breaks hard rows once it is rounded to the user's coordinates.
+    FALSE_PROOF = auto()  # A conflict or a ray does not hold on the user's rows.
     STALLED = auto()
-    FINAL = auto()  # no other coordinates would help
+    FINAL = auto()  # No other coordinates would help.
 
 
 @dataclass
@@ -99,10 +99,10 @@ class Review:
     def __init__(self, run: Run, task: Task) -> None:
         self._run, self._task, self._engine = run, task, _CountedEngine(run)
         self._tol, self._loss = run.state.rule.tol, task.loss or SUM
-        self.specimen: Rows | None = None  # from the first sample, unless the run ended before
+        self.specimen: Rows | None = None  # The first sample gives it, unless the run ends before.
         self._last_priced: tuple[Floats, float, dict[str, Any]] | None = None
-        self.reason = ""  # for the last doubt
-        self.is_fine = False  # whether the least differences between rows are taken at their word
+        self.reason = ""  # It explains the last doubt.
+        self.is_fine = False  # If true, the least differences between rows are taken at their word.
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -195,7 +195,7 @@ class Review:
         run, task, x = self._run, self._task, attempt.x
         is_start = np.array_equal(x, run.x0)
         if is_start and x.any() and task.anchor is None:
-            return None  # `solve` leaves a start that meets the rule as it is
+            return None  # `solve` leaves a start that meets the rule as it is.
         if run.state.rule.name != "rows" or self._loss.is_count:
             return None
         # A nearest point has no weights by which to test it.
@@ -211,11 +211,8 @@ class Review:
     def _of_optimum(self, attempt: Attempt) -> Doubt | None:
         run, task, x = self._run, self._task, attempt.x
         duals = self._weights(attempt.fields["duals"])
-        support, weights, violation = (attempt.solved and attempt.solved.support) or (
-            no_rows(len(x)),
-            np.zeros(0),
-            0.0,
-        )
+        found = attempt.solved and attempt.solved.support
+        support, weights, violation = found or (no_rows(len(x)), np.zeros(0), 0.0)
         if not (attempt.moved or self.geometry.is_complete):
             self.geometry = self.geometry.with_rows(specimen_from(support, run.layout.first_bound))
 
@@ -279,7 +276,7 @@ class Review:
         task = self._task
         if not task.loss:
             return {"objective": task.objective.at(x)} if task.optimises else {}
-        with suppress(Stopped):  # a pass over rows that stream would take too long now
+        with suppress(Stopped):  # A pass over rows that stream would take too long now.
             return self._priced(x)[1]
         return {"objective": np.nan}
 

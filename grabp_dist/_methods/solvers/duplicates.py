@@ -7,12 +7,10 @@ import numpy as np
 from grabp_dist._blocks.scaling import column_squares, reciprocal
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices
+from grabp_dist._methods import settings
 from grabp_dist._methods.placement.matrix import gathered_rows
 from grabp_dist._methods.solvers.subsystem import Subsystem
 
-_FEWEST_ROWS = 20_000  # With fewer, the search would cost about what it could save.
-_SAMPLED_ROWS, _TELLING_REPEATS = 3000, 8  # So many show that a few hundred thousand rows differ.
-_MOST_KEPT = 0.8
 _HASHES = 2  # Different rows agree in one hash once in 1e15 pairs, and there may be 1e14.
 
 
@@ -25,17 +23,17 @@ class Merged:
     @classmethod
     def if_repeated(cls, subsystem: Subsystem) -> "Merged | None":
         rows, size = subsystem.rows, subsystem.size
-        if rows.weights is None or size < _FEWEST_ROWS:
+        if rows.weights is None or size < settings.FEWEST_TO_MERGE:
             return None
-        some = np.unique(np.random.default_rng(0).integers(size, size=_SAMPLED_ROWS))
+        some = np.unique(np.random.default_rng(0).integers(size, size=settings.REPEATS_SAMPLE))
         sample = gathered_rows(take_rows(rows, some))
         lengths = np.sqrt(column_squares(sample.A, np.ones(len(some))))
         probes = np.random.default_rng(0).uniform(1, 2, (_HASHES, len(lengths)))
         probes /= np.where(lengths > 0, lengths, 1)
-        if len(some) - len(_groups(sample, probes)[0]) < _TELLING_REPEATS:
+        if len(some) - len(_groups(sample, probes)[0]) < settings.TELLING_REPEATS:
             return None
         firsts, groups = _groups(rows, probes)
-        if len(firsts) > _MOST_KEPT * size:
+        if len(firsts) > settings.MOST_DISTINCT * size:
             return None
         part = subsystem.part(firsts)
         weights = (

@@ -14,7 +14,7 @@ _TELLING = 1e-6  # A row with less than this share of a proof's largest term doe
 
 def noise_rows_under(subsystem: Subsystem, weights: Floats) -> Indices:
     """The numbers of the hard rows of noise on which these weights rest, the heaviest first."""
-    rows, norms, support = subsystem.rows, subsystem.norms, np.flatnonzero(weights)
+    rows, norms, support = subsystem.rows, subsystem.norms, np.flatnonzero(weights != 0)
     is_suspect = (norms[support] > 0) & (norms[support] < 10 * NOISE * subsystem.longest)
     if not is_suspect.any():
         return support[:0]
@@ -22,10 +22,8 @@ def noise_rows_under(subsystem: Subsystem, weights: Floats) -> Indices:
     # A column that has nothing but noise is compared with the others.
     is_seen = largest > NOISE * largest.max()
     sizes = row_norms(rows.A, reciprocal(np.where(is_seen, largest, np.median(largest[is_seen]))))
-    if (
-        np.mean((_BETWEEN[0] < sizes) & (sizes < _BETWEEN[1]), where=subsystem.has_say)
-        > _MOST_BETWEEN
-    ):
+    is_between = (_BETWEEN[0] < sizes) & (sizes < _BETWEEN[1])
+    if is_between.mean(where=subsystem.has_say) > _MOST_BETWEEN:
         return support[:0]
     terms = np.abs(weights[support]) * sizes[support]
     is_suspect &= (sizes[support] < NOISE) & (terms > _TELLING * terms.max())

@@ -13,9 +13,7 @@ from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.loss import SUM, Loss
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
-from grabp_dist._methods.placement.matrix import (
-    fit_to_scale,
-)
+from grabp_dist._methods.placement.matrix import fit_to_scale
 from grabp_dist._methods.solvers.subsystem import Subsystem
 
 

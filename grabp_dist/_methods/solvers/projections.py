@@ -64,11 +64,12 @@ class Projections:
         enough *= PRECISION
         if subsystem.whole and self._rounds == 1:
             # An easy system of this size is solved sooner than its columns are measured.
-            x, solved = self._follow(sequence, x, enough, settings.LEAST_GRABP_PATIENCE)
+            pace = settings.LEAST_GRABP_PATIENCE, settings.GRABP_CUT
+            x, solved = self._follow(sequence, x, enough, *pace)
             if solved:
                 return x, True
-        # The other solvers cost about n passes over the working set, so patience grows with n.
-        patience, cut = min(100, 12 + len(x) // 20), 10.0
+        (least, most), cut = settings.GRABP_PATIENCE, settings.GRABP_CUT
+        patience = min(most, least + len(x) // settings.GRABP_COLUMNS_PER_STEP)
         if not is_dense(rows.A):
             patience, cut = settings.SPARSE_GRABP_PACE
         if (columns := subproblem.columns) is None:
@@ -83,7 +84,7 @@ class Projections:
         return z if columns is None else z * columns, solved
 
     def _follow(
-        self, sequence: Iterates, start: Floats, enough: float, patience: int, cut: float = 10.0
+        self, sequence: Iterates, start: Floats, enough: float, patience: int, cut: float
     ) -> tuple[Floats, bool]:
         """Go on while every `patience` steps cut the squared violation so many times."""
         z, milestone, reached = start, np.inf, 0

@@ -7,12 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._blocks import kernels
-from grabp_dist._blocks.scaling import (
-    as_operand,
-    power_of_two,
-    reciprocal,
-    row_norms,
-)
+from grabp_dist._blocks.scaling import as_operand, power_of_two, reciprocal, row_norms
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.placement.matrix import by_blocks, largest_entries, stacked
@@ -36,8 +31,11 @@ def advising(tol: float) -> str:
 
 def quantile(values: Floats, share: float) -> float:
     """0 if there are none. `np.quantile` takes ten times as long on a few."""
-    rank = int(share * (len(values) - 1) + 0.5)
-    return float(np.partition(values, rank)[rank]) if len(values) else 0.0
+    if not len(values):
+        return 0.0
+    rank, values = int(share * (len(values) - 1) + 0.5), values.copy()
+    values.partition(rank)
+    return float(values[rank])
 
 
 def stops_at_bounds(cost: Floats, low: Floats, high: Floats) -> bool:
@@ -96,7 +94,7 @@ class Subsystem:
     @cached_property
     def longest(self) -> float:
         """The greatest length of a row that has a say."""
-        return float(self.norms.max(initial=0, where=self.has_say))
+        return float(self.norms[self.has_say].max(initial=0))
 
     @cached_property
     def sides(self) -> Sides:
@@ -177,7 +175,8 @@ class Subsystem:
 
     def column_scale(self) -> Floats | None:
         """Powers of two that even out the columns of the unit rows; None if they are even."""
-        if self.longest < self.norms.max(initial=0) or 2 * self.has_say.sum() < self.size:
+        silent = self.size - np.count_nonzero(self.has_say)
+        if silent and (self.longest < self.norms.max() or 2 * silent > self.size):
             return self.part(np.flatnonzero(self.has_say)).column_scale() if self.longest else None
         return evening_scale(self.rows.A, self.norms)
 

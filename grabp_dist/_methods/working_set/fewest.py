@@ -14,6 +14,7 @@ from grabp_dist._core.result import Status
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
 from grabp_dist._methods.run import Outcome
+from grabp_dist._methods.solvers.subsystem import quantile
 from grabp_dist._methods.working_set.penalty_model import PenaltyModel
 from grabp_dist._methods.working_set.rounds import Step, advance, solve_subproblem
 from grabp_dist._methods.working_set.search import Search
@@ -52,6 +53,8 @@ class GreedyDeletion:
             self._all_rows = PenaltyModel.of_sample(working.held.rows, layout, loss)
         self._idle_rounds += 1
         is_measured = working.held.whole or (working.point and working.point.is_feasible)
+        if is_measured and not self._all_rows:
+            solution = replace(solution, x=_damped(working.model, working.x, solution.x))
         if is_measured and not solution.failure:
             cutoff = self._lowered(search, working, self._all_rows or working.model, solution.x)
             working = replace(working, cutoff=cutoff)
@@ -59,7 +62,7 @@ class GreedyDeletion:
 
     def _go_back(self, search: Search, working: WorkingSetState) -> Step:
         """Sides that were given up early may fit now that x has moved."""
-        is_costly = _work(search, working) > settings.DELETION_WORK / 4
+        is_costly = _work(search, working) > settings.FIRST_DESCENT_SHARE * settings.DELETION_WORK
         if is_costly or not (self._cutoffs and self._returns):
             return working, _FOUND
         self._first_descent = self._first_descent or len(self._cutoffs)
@@ -67,7 +70,7 @@ class GreedyDeletion:
         if self._all_rows:  # So large a share of the broken sides stays given up.
             sizes = _ranked(self._all_rows, x, search.run.state.rule.tol)[0]
             self._given_up = int(share * len(sizes))
-            cutoff = float(sizes[self._given_up :].max(initial=0)) * (1 + 1e-6)
+            cutoff = float(sizes[self._given_up :].max(initial=0)) * (1 + settings.CUTOFF_MARGIN)
         else:
             cutoff = self._cutoffs[int(share * self._first_descent)]
         hard = working.held.without_soft_sides()
@@ -88,19 +91,25 @@ class GreedyDeletion:
         rounds = settings.DELETION_WORK / _work(search, working) * (1 + working.rounds)
         if self._first_descent:  # Other batches lead to other ends, and larger ones are cheap.
             rounds = min(rounds, settings.FEWEST_DELETIONS * (1 + len(self._returns) / 3))
-        share = min(0.5, np.log(2 + totals[-1]) / max(settings.FEWEST_DELETIONS, rounds))
-        cutoff = float(sizes[first + totals.searchsorted(share * totals[-1])]) * (1 - 1e-6)
+        share = np.log(2 + totals[-1]) / max(settings.FEWEST_DELETIONS, rounds)
+        last = first + totals.searchsorted(min(share, settings.LARGEST_BATCH) * totals[-1])
+        cutoff = float(sizes[last]) * (1 - settings.CUTOFF_MARGIN)
         self._cutoffs.append(cutoff)
         self._given_up, self._idle_rounds = int(np.count_nonzero(sizes > cutoff)), 0
         return cutoff
 
 
+def _damped(model: PenaltyModel, start: Floats, x: Floats) -> Floats:
+    """A model knows only the rows near its point. Others that a long step broke would be lost."""
+    change = quantile(np.abs(model.sample.A @ (x - start)), 0.9)
+    reach = settings.LONGEST_DELETION_STEP * model.slack(start)
+    return start + reach / change * (x - start) if 0 < reach < change else x
+
+
 def _work(search: Search, working: WorkingSetState) -> float:
     layout = search.run.layout
-    scan = (
-        settings.SCAN_WORK_PER_BYTE * layout.rows * layout.row_bytes + settings.LEAST_DELETION_WORK
-    )
-    return search.effort.spent + scan * (1 + working.rounds)
+    scan = settings.SCAN_WORK_PER_BYTE * layout.rows * layout.row_bytes
+    return search.effort.spent + (scan + settings.LEAST_DELETION_WORK) * (1 + working.rounds)
 
 
 def _ranked(model: PenaltyModel, x: Floats, tol: float) -> tuple[Floats, Floats]:

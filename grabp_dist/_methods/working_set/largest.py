@@ -31,7 +31,7 @@ def minimise_largest(search: Search, working: WorkingSetState) -> Solution | Out
         return solution
     x, level, duals = solution.x[:-1], float(solution.x[-1]), []
     for _, weights in solution.duals:
-        used = np.flatnonzero(weights[:-1])
+        used = np.flatnonzero(weights[:-1] != 0)
         duals.append((take_rows(rows, origins[used]), weights[used]))
     # Nearness to the level decides which rows stay.
     above, below = (np.where(side > 0, level / side, np.inf) for side in rows.side_weights)

@@ -93,12 +93,8 @@ def _progress(
     search: Search, working: WorkingSetState, solution: Solution, scan: Scan, is_worse: bool
 ) -> Progress:
     """With an objective, a round must cut the largest violation of the rows that are not held."""
-    earlier, error, count = (
-        working.progress,
-        search.run.state.best_error,
-        len(scan.offered.violated()),
-    )
-    violation, is_early = earlier.violation, earlier.is_early
+    earlier, error = working.progress, search.run.state.best_error
+    violation, is_early, count = earlier.violation, earlier.is_early, len(scan.offered.violated())
     if scan.point and not search.task.wants_any_point:
         violation = float(scan.offered.distances.max(initial=0)) or math.inf
         is_slow = violation < math.inf and sizing.is_slow(earlier.violation, violation)
@@ -146,7 +142,6 @@ def _unless_stalled(search: Search, working: WorkingSetState, is_moving: bool) -
         return working, stalled(_NO_ROOM.format(search.placement.capacity))
     state, flaw = search.run.state, search.incumbent.flaw
     cause = f"the dual weights fall short of a proof: {flaw}." if flaw else ROUNDING
-    is_near = (
-        search.incumbent.is_nearly_proved and max(state.best_error, state.rule.tol) < LOOSE_TOL
-    )
-    return working, stalled(cause + advising(LOOSE_TOL) * is_near)
+    if search.incumbent.is_nearly_proved and max(state.best_error, state.rule.tol) < LOOSE_TOL:
+        cause += advising(LOOSE_TOL)
+    return working, stalled(cause)

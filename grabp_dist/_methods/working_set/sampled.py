@@ -33,12 +33,8 @@ def minimise_model(
         return solution
     if solution.ray is not None:
         return _after_ray(working, model, solution, solution.ray)
-    if (
-        working.rounds
-        and last
-        and last.is_feasible
-        and not (model.loss.is_count or solution.failure)
-    ):
+    may_prove = working.rounds and not (model.loss.is_count or solution.failure)
+    if may_prove and last and last.is_feasible:
         if isinstance(solution := _reviewed(search, working, model, solution, last), Outcome):
             return solution
     else:

@@ -49,10 +49,7 @@ def scan(search: Search, working: WorkingSetState, solution: Solution) -> Scan |
 
 
 def measure(
-    search: Search,
-    x: Floats,
-    cutoff: float = math.inf,
-    listing: bool = False,
+    search: Search, x: Floats, cutoff: float = math.inf, listing: bool = False
 ) -> tuple[Residual, Point]:
     """A pass that brings no rows, and has no effect on the rounds."""
     run, loss, question = search.run, search.task.loss, _measure(search, x)
@@ -79,7 +76,8 @@ def _with_offers(
         distances = solution.held.distances(x)
         # Only a dual method's rounds are so quick that choosing among all rows would slow them.
         share = working.size / search.run.layout.rows if working.is_provisional else 1
-        depth = _depth(distances, x, min(quota, int(2 * quota * share) + 10))
+        nearest = int(settings.DEPTH_MARGIN * quota * share) + settings.DEPTH_ROWS
+        depth = _depth(distances, x, min(quota, nearest))
     shortlist = _shortlist(search, working.rounds, quota, depth)
     question = _measure(search, x)
     if loss is None:
@@ -87,13 +85,14 @@ def _with_offers(
         return *_unpriced(search, x, residual), Scan(offered.best(quota))
     terms = Terms(loss, question.tol, level=solution.level, cutoff=working.cutoff)
     may_be_last = bool(solution.duals) or solution.trend.is_near
-    price = Price(question, terms, shortlist, 0, may_be_last)
     if solution.wants_sample:
         terms = terms._replace(column_weights=solution.trend.column_weights)
         price = Price(question, terms, shortlist, working.size, may_be_last)
     elif is_few:
         near = solution.held.rows.known_numbers[distances >= -_tight(x)]
         price = PriceFew(question, terms, shortlist, 0, True, np.sort(near), working.usual_pull)
+    else:
+        price = Price(question, terms, shortlist, 0, may_be_last)
     prices, model = _ask(search, working, solution, price), None
     if solution.wants_sample:
         model = PenaltyModel.of_scan(prices, search.placement, loss)
@@ -118,7 +117,7 @@ def _of_some_chunks(search: Search, working: WorkingSetState, solution: Solution
     if working.rounds or working.size >= min(ample, run.layout.rows) or not has_moved:
         return None
     chunks, rows = selection.chunks_all_over(run.layout, ample, 2)
-    if 4 * rows > run.layout.rows:
+    if rows > settings.PARTIAL_SCAN_SHARE * run.layout.rows:
         return None
     quota = 2 * sizing.quota(search, working.size)
     shortlist = _shortlist(search, 0, quota, chunks=len(chunks))
@@ -189,6 +188,5 @@ def _priced(search: Search, price: Price, prices: Prices) -> tuple[Residual, Poi
     value = tally.broken_weight if is_count else search.task.value_at(x) + tally.penalty
     violations = max(residual.largest, tally.largest), residual.largest
     is_listed = price.listing or not tally.broken_weight
-    return residual, Point(
-        x, value, *violations, residual.relative, tally=tally, is_listed=is_listed
-    )
+    point = Point(x, value, *violations, residual.relative, tally=tally, is_listed=is_listed)
+    return residual, point

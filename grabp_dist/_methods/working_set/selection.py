@@ -27,14 +27,10 @@ def sample(search: Search, size: int) -> Subsystem | Outcome:
         # To give one row, a chunk that is not in memory must be loaded whole, so only a few do.
         least = layout.chunks if layout.in_memory else settings.STREAMED_SAMPLE_CHUNKS
         chunks, count = chunks_all_over(layout, 2 * size, least)
-        equations = 0 if search.task.wants_any_point else min(layout.columns, size // 4)
+        equations = min(layout.columns, int(settings.EQUATIONS_SHARE * size))
+        per_chunk = 0 if search.task.wants_any_point else equations // max(1, len(chunks)) + 1
         seed = run.state.seed, _SAMPLE_STREAM
-        question = Sample(
-            size / max(1, count),
-            seed,
-            layout.rows,
-            equations // len(chunks or [0]) + bool(equations),
-        )
+        question = Sample(size / max(1, count), seed, layout.rows, per_chunk)
         parts = placement.ask(question, chunks, ()) if chunks else []
         rows = placement.joined(parts + search.bound_rows)
     run.count(len(rows.upper))
@@ -66,7 +62,7 @@ def next_rows(search: Search, working: WorkingSetState, solution: Solution, scan
     old, capacity = solution.held, search.placement.capacity
     numbers, room = old.rows.known_numbers, capacity - len(scan.offered.distances)
     if search.task.wants_any_point:
-        room = min(room, working.size * 2 ** min(working.rounds + 1, 40) // 8)
+        room = min(room, int(settings.FIRST_KEPT_SHARE * working.size) << working.rounds)
     elif working.is_provisional and search.run.layout.columns > settings.MOST_DUAL_COLUMNS:
         room = 0  # The simplex method keeps every row that it has used, and others only slow it.
     keep = np.flatnonzero(may_matter(old))

@@ -27,20 +27,17 @@ Screen = Callable[[Rows], bool]  # It tells from a specimen whether the rows are
 def first_working_set(
     search: Search, earlier: WorkingSetState | None, screen: Screen | None
 ) -> WorkingSetState | Outcome:
-    """A sample, and the rows and the basis with which an `earlier` solve has ended."""
-    run, size = search.run, sizing.first_size(search)
-    x: Floats | Outcome = search.clipped(run.state.x)
+    """A sample, with the basis of an `earlier` solve and the rows that it names."""
+    run, size, x = search.run, sizing.first_size(search), search.clipped(search.run.state.x)
     if search.task.wants_any_point:
-        x, size = _without_a_working_set(search, search.clipped(run.state.x), size)
-    if isinstance(x, Outcome):
-        return x
+        if isinstance(start := _without_a_working_set(search, x, size), Outcome):
+            return start
+        x, size = start
     if isinstance(held := selection.sample(search, size), Outcome):
         return held
     is_provisional = not held.whole and _may_suit_a_dual_method(search, held)
-    if (
-        not (held.whole or is_provisional)
-        and (wanted := sizing.size_for_interior(search, held)) > size
-    ):
+    wanted = size if held.whole or is_provisional else sizing.size_for_interior(search, held)
+    if wanted > size:
         size = wanted
         if isinstance(held := selection.sample(search, size), Outcome):
             return held
@@ -58,30 +55,31 @@ def first_working_set(
     return _with_model(search, screened)
 
 
-def _without_a_working_set(search: Search, x: Floats, size: int) -> tuple[Floats | Outcome, int]:
+def _without_a_working_set(search: Search, x: Floats, size: int) -> tuple[Floats, int] | Outcome:
     """Where one would not fit, or would save little, the search begins with steps on all rows."""
     run, m, n = search.run, search.run.layout.rows, search.run.layout.columns
     is_start_lost = run.state.rule.name == "gap" and not np.array_equal(x, run.state.x)
     if is_start_lost and (end := run.calibrate_at(run.state.x)):
-        return end, size
+        return end
     is_too_small = size < min(m, settings.FEWEST_ROWS_PER_COLUMN * n)
-    saves_little = size * search.placement.row_bytes > settings.CHEAP_BYTES and 4 * size > m
-    if not (is_too_small or saves_little or n > settings.MOST_COLUMNS):
+    is_large = size * search.placement.row_bytes > settings.CHEAP_BYTES
+    saves_little = is_large and size > settings.LARGE_SHARE * m
+    is_unfit = is_too_small or n > settings.MOST_COLUMNS
+    if not (is_unfit or saves_little):
         return x, size
     search.schedule.may_project = search.schedule.may_iterate_on_all = False
     found = iterate_on_all(run, search.bounds, settings.MOMENTUM_PASSES[is_too_small])
     if isinstance(found, Outcome):
-        return found, size
-    size = sizing.enlarged(search, size, size * 3 // 2 * saves_little)
+        return found
+    if saves_little:
+        size = sizing.enlarged(search, size, int(settings.GROWTH_AFTER_MOMENTUM * size))
     # Where those steps have stalled on a small conflict, its rows are among the most violated.
-    for quota in (
-        settings.SMALL_CONFLICT_QUOTAS if is_too_small or n > settings.MOST_COLUMNS else ()
-    ):
-        if 8 * quota < size:
+    for quota in settings.SMALL_CONFLICT_QUOTAS:
+        if is_unfit and quota < settings.SMALL_CONFLICT_SHARE * size:
             rows = search.placement.joined(scanning.worst_rows(search, found, quota))
             suspects = Subproblem(search.subsystem(rows, False), None, found, lambda: None)
             if isinstance(answer := search.schedule.seek_conflict(suspects), Outcome):
-                return answer, size
+                return answer
     return found, size
 
 

@@ -24,7 +24,7 @@ def find_point(search: Search, working: WorkingSetState) -> Solution | Outcome:
     held = working.held
     if search.bound_rows and len(row := held.unreachable_row()):
         # The bounds alone keep x from meeting this row.
-        part = held.part(np.union1d(row, np.flatnonzero(held.is_bound)))
+        part = held.part(np.union1d(row, held.bound_rows))
         suspects = Subproblem(part, None, search.run.state.x, lambda: None)
         if isinstance(end := search.schedule.seek_conflict(suspects, held), Outcome):
             return end
@@ -63,7 +63,7 @@ def solve_rows(
     held, size = working.held, working.size
     subproblem = Subproblem(rows, cost, x, scale, working.basis, working.stands_for, broken)
     may_grow = not held.whole and 2 * size <= search.placement.capacity
-    may_grow &= not (cost and cost.loss.is_count)  # It needs many cheap rounds, and no optimum.
+
     found = search.schedule.solve(subproblem, may_grow)
     if isinstance(found, Outcome):
         return found
@@ -101,11 +101,12 @@ def start_for(search: Search, working: WorkingSetState) -> Floats:
 
 def _with_bound(search: Search, solution: Solution, cost: Cost) -> Solution:
     """The dual weights of any round bound the optimum. Only the rows that have one are kept."""
-    for rows, duals in solution.duals:
-        picks, incumbent = np.flatnonzero(duals), search.incumbent
-        used, weights = gathered_rows(take_rows(rows, picks)), duals[picks]
-        offset = cost.offset - (cost.hessian.at(solution.x) if cost.hessian else 0)
-        incumbent.duals = certificate_of(used.known_numbers, weights, solution.held.first_bound)
-        incumbent.bound = offset - float(used_sides(used, weights) @ weights)
-        return replace(solution, duals=[(used, weights)])
-    return solution
+    if not solution.duals:
+        return solution
+    [(rows, duals)], incumbent = solution.duals, search.incumbent
+    picks = (duals != 0).nonzero()[0]
+    used, weights = gathered_rows(take_rows(rows, picks)), duals[picks]
+    offset = cost.offset - (cost.hessian.at(solution.x) if cost.hessian else 0)
+    incumbent.duals = certificate_of(used.known_numbers, weights, solution.held.first_bound)
+    incumbent.bound = offset - float(used_sides(used, weights) @ weights)
+    return replace(solution, duals=[(used, weights)])

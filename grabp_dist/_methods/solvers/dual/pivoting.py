@@ -11,11 +11,11 @@ from grabp_dist._blocks.jit import inlined, kernel, subroutine
 from grabp_dist._blocks.row_ops import add_row
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.solvers.dual.pricing import (
+    ACTIVE,
     CONFLICTING,
     EXCUSED,
     LISTED,
     STRIDE,
-    UPPER_ACTIVE,
     USED,
     USED_ROWS,
     VARIABLES,
@@ -65,11 +65,8 @@ def _load(A: Any, sides: Sides, at: Tableau, p: int, factor: float) -> bool:
         if j == normal.size:
             return False
         sides.variables[p], sides.counts[VARIABLES] = j, j + 1
-        at.diagonal[j], at.edges[j, j], at.owners[j] = (
-            1.0 / compliance,
-            math.sqrt(compliance),
-            CURVED,
-        )
+        at.diagonal[j], at.edges[j, j] = 1.0 / compliance, math.sqrt(compliance)
+        at.owners[j] = CURVED
     for j in range(normal.size):
         normal[j] = 0.0
     add_row(A, p >> 1, (-factor if p & 1 else factor) / sides.lengths[p >> 1], normal[:n])
@@ -88,7 +85,7 @@ def _activate(sides: Sides, at: Tableau, p: int, slot: int, direction: float) ->
     at.levels[slot] = level_of(sides, p) / sides.lengths[p >> 1]
     at.floors[slot], at.caps[slot], _ = limits_of(sides, p)
     sides.weights[p] = 0.0
-    sides.flags[p >> 1] |= UPPER_ACTIVE << (p & 1)
+    sides.flags[p >> 1] |= ACTIVE << (p & 1)
 
 
 @subroutine
@@ -97,7 +94,7 @@ def _deactivate(sides: Sides, at: Tableau, slot: int, is_at_cap: bool) -> float:
     p, weight = at.owners[slot], at.caps[slot] if is_at_cap else at.floors[slot]
     if p >= 0:
         sides.weights[p] = weight
-        sides.flags[p >> 1] &= ~(UPPER_ACTIVE << (p & 1))
+        sides.flags[p >> 1] &= ~(ACTIVE << (p & 1))
     return float(weight)
 
 

@@ -18,8 +18,9 @@ from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.solvers.dual.tableau import dot
 
 LISTED, VARIABLES, STRIDE, CONFLICTING, USED_ROWS = range(5)  # These index `Sides.counts`.
-# These are a row's flags. A plain row has none, and matters only if it is broken.
-UPPER_ACTIVE, LOWER_ACTIVE, USED, EXCUSED = 1, 2, 4, 8
+# These are a row's flags, of which side p has `ACTIVE << (p & 1)`. A plain row has none, and
+# matters only if it is broken.
+ACTIVE, USED, EXCUSED = 1, 4, 8
 
 
 class Sides(NamedTuple):
@@ -88,7 +89,7 @@ def _judge(sides: Sides, p: int, value: float, z: Floats, noise: float) -> tuple
     share = 0.5 if flags & EXCUSED else sides.precision
     if abs(excess) <= share * allowance_of(sides, p) + noise:
         return 0.0, 0.0
-    if flags & (UPPER_ACTIVE << (p & 1)):
+    if flags & (ACTIVE << (p & 1)):
         return excess, 0.0
     weight = sides.weights[p] if flags else 0.0
     return (0.0, 0.0) if weight == (cap if excess > 0 else floor) else (excess, cap - floor)
@@ -154,9 +155,8 @@ def best_listed(A: Any, sides: Sides, z: Floats, usual_weight: float) -> tuple[i
         over, i = (-value if p & 1 else value) - level_of(sides, p), p >> 1
         is_equation = sides.lower.size > 0 and sides.lower[i] == sides.upper[i]
         over = abs(over) if sides.flags[i] or is_equation else over
-        if over * usual_weight <= best * sides.lengths[i] and not (
-            sides.is_squared and sides.flags[i]
-        ):
+        may_have_variable = sides.is_squared and sides.flags[i] != 0
+        if over * usual_weight <= best * sides.lengths[i] and not may_have_variable:
             continue
         excess, room = _judge(sides, p, value, z, noise)
         if abs(excess) * min(room, usual_weight) > best:

@@ -36,9 +36,8 @@ class Tableau(NamedTuple):
     diagonal: Floats  # This is Q's.
     coupling: Floats  # These are the other entries of Q's leading block, which may be empty.
     flatness: float  # A unit direction with less curvature has none.
-    overshoot: (
-        float  # For a firmer pivot, a weight may pass its limit by this share of the largest.
-    )
+    # For a firmer pivot, a weight may pass its limit by this share of the largest.
+    overshoot: float
 
 
 def new_tableau(

@@ -12,7 +12,7 @@ from grabp_dist._methods.solvers.proofs.farkas import Proof, proof_from
 from grabp_dist._methods.solvers.proofs.pruning import pruning_work, vertex
 from grabp_dist._methods.solvers.simplex import Simplex, has_short_rows
 
-_PRUNING_SHARE = 3  # times the work of the solve
+_PRUNING_SHARE = 3  # Pruning may take so many times the work of the solve.
 _ALWAYS_PRUNED = 2e10
 _FEW_ROWS = 1000
 
@@ -23,7 +23,8 @@ class Conflict:
     def __init__(self, path: PathFollowing) -> None:
         self._program, self._path, self._effort = path.program, path, path.effort
         self._iteration_work, self._rng = path.work.iteration, path.rng
-        self._first_sign: float | None = None  # the work count at that time
+        # This much work was done when a conflict first showed.
+        self._first_sign: float | None = None
         self._due, self.failures = np.inf, 0
 
     def attempt(self, last: bool = False) -> Proof | None:
@@ -62,7 +63,7 @@ class Conflict:
             weights = vertex(program, proof.on_constraints, self._path.at.z, effort)
             if pruned := proof_from(program, weights, effort):
                 return pruned
-            if not last and self.failures < 2:  # further on, the weights are clearer
+            if not last and self.failures < 2:  # The weights will be clearer further on.
                 return None
         is_enough = program.subsystem.rule.tol >= CANCELLED
         return proof._replace(irreducible=False) if is_enough else None

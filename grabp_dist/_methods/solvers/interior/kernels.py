@@ -10,7 +10,7 @@ from typing import Any
 from grabp_dist._blocks.jit import finite_kernel, inlined
 from grabp_dist._core.types import Floats, Mask
 
-_BLOCK = 1024  # constraints at a time, so that several short loops share the fastest cache
+_BLOCK = 1024  # With so many constraints at a time, several short loops share the fastest cache.
 
 
 @finite_kernel

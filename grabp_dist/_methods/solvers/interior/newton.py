@@ -19,7 +19,7 @@ class Aim(NamedTuple):
     curve: float = 0.0
     primal: float = 0.0
     dual: float = 0.0
-    centring: float = 0.0  # the share of mu, and so of delta's pull, that is to be left
+    centring: float = 0.0  # This share of mu, and so of delta's pull, is to be left.
 
 
 class NewtonSystem:
@@ -28,7 +28,7 @@ class NewtonSystem:
         is_sample = at.picks is not None and not work.is_mostly_soft
         self.regularisation = Regularisation(work.program, at, length, is_sample)
         self._t_column: Floats | None = None
-        self._cg_tightening = 1.0  # by which conjugate gradients' error is cut
+        self._cg_tightening = 1.0  # The error of conjugate gradients is cut by this factor.
 
     def linearise(self, at: Variables, slack: Floats) -> None:
         """`slack` is the true one of each constraint that takes part."""

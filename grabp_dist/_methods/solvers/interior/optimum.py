@@ -23,7 +23,7 @@ from grabp_dist._methods.solvers.proofs.ray import Ray, ray_from
 from grabp_dist._methods.solvers.simplex import Simplex
 from grabp_dist._methods.solvers.subsystem import LOOSE_TOL, ROUNDING, advising
 
-_STRICT_TRIES = 2  # after these, the optimum is so degenerate that exact weights are hard to find
+_STRICT_TRIES = 2  # If more fail, the optimum is so degenerate that exact weights are hard to find.
 
 
 def optimum_on(path: PathFollowing, report: Callable[[], None]) -> Optimum | Ray | None:
@@ -101,7 +101,7 @@ def _bounding_duals(path: PathFollowing) -> Floats | None:
 def _is_near_optimum(path: PathFollowing, allowed: float) -> bool:
     """Whether the limit of the path is worth testing."""
     step, at, program = path.predictor, path.at, path.program
-    if program.curvature.any():  # a full Newton step then squares the error
+    if program.curvature.any():  # A full Newton step then squares the error.
         allowed /= max(program.subsystem.rule.tol, NEAREST) ** 1.2
     gap = max(at.gap / 100, at.gap_after(step, *step.lengths()))
     if not (gap < allowed or gap < 500 * path.noise * np.abs(at.y).sum()):

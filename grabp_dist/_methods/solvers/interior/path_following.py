@@ -36,7 +36,7 @@ class PathFollowing:
         self._newton = NewtonSystem(work, at, self.length)
         if cautious:
             self._newton.regularisation.loosen_far_rows(self.slack)
-        self.residual_ratio = 1.0  # the share of the first residuals that is left
+        self.residual_ratio = 1.0  # This share of the first residuals is left.
         self.last_move = np.zeros(len(z))
 
     @property
@@ -148,9 +148,7 @@ class PathFollowing:
                 dual = primal if step.is_coupled else dual
         gap = at.gap
         at.move(step, primal, dual)
-        if (
-            at.gap > gap and self.residual_ratio < 1e-3
-        ):  # near the end, overshooting may go in circles
+        if at.gap > gap and self.residual_ratio < settings.NEAR_THE_END:
             self._overshoot = 1
         del self.predictor
         self.last_move = primal * step.z

@@ -22,7 +22,7 @@ class Reduction:
         self._size, self._effort, self._rng = work.sides, work.effort, rng
         self._permanent = (program.constraints.floor == -np.inf) | (program.bound_column >= 0)
         self._was_dropped = np.zeros(len(self._permanent), bool)
-        # 1 for one that is inactive at its floor, -1 at its cap, and 0 for one that takes part.
+        # A side has 1 if it is inactive at its floor, -1 at its cap, and 0 if it takes part.
         self._facing = np.ones(len(self._permanent), np.int8)
         self.inactive_weights = np.zeros(len(self._permanent))
         self._is_soft = work.is_mostly_soft
@@ -79,7 +79,7 @@ class Reduction:
         self._was_dropped[leaving] = True
         self._permanent[new] = self._was_dropped[new]
         picks = np.append(old[kept], new)
-        order = np.argsort(picks, kind="stable")  # sorted runs, which it merges
+        order = np.argsort(picks, kind="stable")  # This sort merges runs that are in order.
         revised = Variables(self._program, picks[order], self._effort, None)
         revised.z, revised.t, revised.pull = at.z, at.t, pull
         revised.y[:] = np.append(at.y[kept], fresh.y)[order]

@@ -25,7 +25,7 @@ class Regularisation:
         self.rho: Floats | float = 0.0
         self.has_rho, self._held_in_z = self._may_be_flat and not is_sample, np.zeros(len(at.z))
         self._reaches: Floats | None = None
-        self.shift = program.curvature  # of the normal matrix's diagonal
+        self.shift = program.curvature  # It is added to the normal matrix's diagonal.
         self.delta: Floats | float = 0.0
         self.has_delta, self._compliance = False, _compliance(program, at.first_mu / length**2)
         self._delta_share, self._left_by_delta = 1.0, np.inf

@@ -31,16 +31,16 @@ def start(program: Program, at: Variables, slack: Floats, factored: bool, cautio
         force = (move + np.maximum(violations[soft], 0)) / sides.compliance[soft]
         prices = np.minimum(sides.cap[soft] - sides.floor[soft], force)
         mu = settings.FIRST_PRODUCT["soft"] * float(np.mean(prices * move))
-        if cautious:  # a few huge rows may pull harder than all the others together
+        if cautious:  # A few huge rows may pull harder than all the others together.
             least = float((prices * np.abs(slack[soft])).max())
     else:
         curvature = np.linalg.norm(program.curvature)
-        if program.hessian:  # weights that start too large stay so, where there is no interior
+        if program.hessian:  # Where there is no interior, weights that start too large stay so.
             diagonal = program.hessian.diagonal
             curvature = np.median(diagonal[diagonal > 0])
         pull = np.linalg.norm(program.gradient(at.z)) + length * curvature
         mu = float(pull / np.sqrt(len(slack)) / (1 / (np.maximum(slack, 0) + length)).mean())
-        if factored:  # large duals would slow conjugate gradients
+        if factored:  # Large duals would slow conjugate gradients.
             mu *= settings.FIRST_PRODUCT["nearest" if program.curvature.any() else "linear"]
     at.centre(slack, max(least, (mu or length) * (settings.CAUTION if cautious else 1)), length)
     return max(length, typical)

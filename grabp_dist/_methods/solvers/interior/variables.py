@@ -17,7 +17,7 @@ from grabp_dist._methods.solvers.interior import kernels
 from grabp_dist._methods.solvers.program import Program
 
 Value = TypeVar("Value")
-WORK_PER_PASS = 150  # of a kernel over one constraint
+WORK_PER_PASS = 150  # A kernel takes so much for one constraint.
 
 
 class Direction(NamedTuple):
@@ -25,12 +25,12 @@ class Direction(NamedTuple):
     t: float
     y: Floats
     slacks: Floats
-    primal_reach: float  # the longest step that keeps the slacks positive
+    primal_reach: float  # The slacks stay positive up to a step of this length.
     dual_reach: float
-    firm_reach: float  # the same for the slacks of uncapped constraints alone
+    firm_reach: float  # Those of the uncapped constraints do so up to this one.
     gap_slopes: tuple[float, float, float]
-    held: float  # rho |G z|^2
-    is_coupled: bool  # whether a quadratic cost makes the two lengths one
+    held: float  # This is rho |G z|^2.
+    is_coupled: bool  # A quadratic cost makes the two lengths one.
 
     def lengths(self, share: float = 1.0, overshoot: float = 1.0) -> tuple[float, float]:
         primal = min(1, share * min(self.firm_reach, overshoot * self.primal_reach))

@@ -6,19 +6,18 @@ from grabp_dist._core.types import Matrix
 from grabp_dist._methods import settings
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.linear.normal_equations import NormalEquations
-from grabp_dist._methods.placement.matrix import (
-    is_dense,
-)
+from grabp_dist._methods.placement.matrix import is_dense
 from grabp_dist._methods.placement.picked_rows import row_work
 from grabp_dist._methods.solvers.program import Program
 from grabp_dist._methods.solvers.subsystem import Subsystem
 
 # Measured, in the units of `Effort`.
-WORK_PER_ITERATION = 3e7  # the interpreter's share
+WORK_PER_ITERATION = 3e7  # This is the interpreter's share.
 LITTLE_WORK = 1e8
-_WORK_PER_SIDE, _WORK_PER_PRICE = 1500, 400  # of a constraint that takes part, and of any
-_WORK_PER_REVISION = 4000  # more for the first, if they come and go
-_COPYING = 30  # of gathering and scaling a dense entry, shared by a round's iterations
+# The first is for a constraint that takes part, and the second for any.
+_WORK_PER_SIDE, _WORK_PER_PRICE = 1500, 400
+_WORK_PER_REVISION = 4000  # It comes on top of the first, if constraints come and go.
+_COPYING = 30  # Gathering and scaling a dense entry costs each of a round's iterations so much.
 
 
 class Work:
@@ -71,7 +70,7 @@ def rows_worth_holding(A: Matrix, count: int, sums_rows: bool, effort: Effort) -
         rows = count + (fixed + WORK_PER_ITERATION) / (row + _WORK_PER_SIDE)
     else:
         step = fixed + settings.SIDES_PER_COLUMN[0] * n * (row + _WORK_PER_REVISION)
-        if is_dense(A):  # a large copy misses the cache
+        if is_dense(A):  # A large copy misses the cache.
             rows = step / (normal.product_work + _WORK_PER_PRICE + 5 * _COPYING * n)
         else:
             rows = (step + WORK_PER_ITERATION) / (normal.product_work + _WORK_PER_PRICE)

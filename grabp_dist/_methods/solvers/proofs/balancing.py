@@ -8,14 +8,12 @@ from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats, Mask
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.linear.least_squares import shortest_solution
-from grabp_dist._methods.placement.matrix import (
-    on_columns,
-)
+from grabp_dist._methods.placement.matrix import on_columns
 from grabp_dist._methods.placement.picking import pick_rows
 from grabp_dist._methods.solvers.program import Program
 from grabp_dist._methods.solvers.proofs.small_weights import cancelling_noise, paying_for_costs
 
-NEGLIGIBLE = (1e-12, 1e-9, 1e-15, 1e-6)  # shares of the largest weight, in the order tried
+NEGLIGIBLE = (1e-12, 1e-9, 1e-15, 1e-6)  # These shares of the largest weight are tried in turn.
 _CORRECTIONS, _CORRECTIONS_WITHOUT_NEW_BOUNDS = 16, 3
 
 
@@ -58,11 +56,9 @@ def remainders(
     program: Program, weights: Floats, gradient: Floats, effort: Effort
 ) -> tuple[Floats, Floats]:
     """gradient + G'weights, and the size of its terms."""
-    support, sides = np.flatnonzero(weights), program.constraints
-    rows, y = (
-        pick_rows(program.W, sides.row[support], effort, sides.sign[support]),
-        weights[support],
-    )
+    support, sides = np.flatnonzero(weights != 0), program.constraints
+    rows = pick_rows(program.W, sides.row[support], effort, sides.sign[support])
+    y = weights[support]
     return gradient + rows.weighted_sum(y), np.abs(gradient) + rows.weighted_sizes(y)
 
 

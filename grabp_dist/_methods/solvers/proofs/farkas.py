@@ -23,7 +23,7 @@ class Proof(NamedTuple):
 
     numbers: Indices
     weights: Floats
-    on_constraints: Floats  # the same, as the program has them
+    on_constraints: Floats  # These are the same weights, as the program has them.
     irreducible: bool = True
 
     def weights_on(self, rows: Rows) -> Floats:

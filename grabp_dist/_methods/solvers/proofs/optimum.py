@@ -14,8 +14,8 @@ from grabp_dist._methods.placement.picking import pick_rows
 from grabp_dist._methods.solvers.program import NO_BASIS, Basis, Constraints, Program
 from grabp_dist._methods.solvers.proofs.balancing import NEGLIGIBLE, balanced_versions, remainders
 
-NEAREST = 1e-7  # the relative error that rounding leaves in a point, when it is known by its cost
-_CANCELLED_SHARE = 1e-3  # of tol, to which the columns must cancel
+NEAREST = 1e-7  # Rounding leaves this relative error in a point that is known by its cost.
+_CANCELLED_SHARE = 1e-3  # The columns must cancel to this share of tol.
 
 
 class Optimum(NamedTuple):

@@ -17,12 +17,12 @@ from grabp_dist._methods.placement.matrix import (
 )
 from grabp_dist._methods.solvers.program import Program
 
-_ROUGH = 1e-4  # a direction that leaves a unit row faster is not yet worth correcting
+_ROUGH = 1e-4  # A direction that leaves a unit row faster is not yet worth correcting.
 _CORRECTIONS = 6
 
 
 class Ray(NamedTuple):
-    direction: Floats  # in the user's units
+    direction: Floats  # It is in the user's units.
 
 
 def ray_from(program: Program, step: Floats, effort: Effort) -> Ray | None:

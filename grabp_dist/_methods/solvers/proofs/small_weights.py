@@ -17,10 +17,10 @@ from grabp_dist._methods.placement.matrix import by_blocks, stacked
 from grabp_dist._methods.placement.questions import with_column
 from grabp_dist._methods.solvers.program import Program
 
-_FAINT = 1e-9  # of a row's length, or of the largest column sum
-_REAL = 1e-6  # of a row's length: with less, its weight would disturb its other columns
-_ALIKE = 1e4  # times what is left: columns with no larger terms must stay balanced meanwhile
-_UNDERFLOW = 1e-250  # smaller weights would soon lose their digits
+_FAINT = 1e-9  # This share of a row's length, or of the largest column sum, is noise.
+_REAL = 1e-6  # With a smaller share of its row, an entry's weight would disturb the other columns.
+_ALIKE = 1e4  # Columns with terms up to so many times what is left must stay balanced meanwhile.
+_UNDERFLOW = 1e-250  # Smaller weights would soon lose their digits.
 # The non-negative least squares cannot be interrupted, so they must be short.
 _MOST_COLUMNS, _MOST_ENTRIES, _STEPS_PER_COLUMN = 200, 2e5, 6
 
@@ -66,9 +66,9 @@ def cancelling_noise(
     effort.spend(20.0 * table.size * steps)
     try:
         added, missed = nnls(table.T, -left[columns] / largest, maxiter=steps)
-    except RuntimeError:  # it has run out of iterations
+    except RuntimeError:  # It has run out of iterations.
         return None
-    added[added < _FAINT * added.max(initial=0)] = 0  # or their rows would bring further columns
+    added[added < _FAINT * added.max(initial=0)] = 0  # Their rows would bring further columns.
     return np.bincount(picks, signs * added, len(weights)) * largest if missed < _REAL else None
 
 
