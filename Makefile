@@ -21,7 +21,8 @@ test: $(VENV)/.development
 test-random: $(VENV)/.development
 	RANDOM_MODELS=5000 $(BIN)/python -m pytest -q --numprocesses 2 \
 		tests/methods/test_random_models.py tests/methods/test_reduce.py \
-		tests/methods/test_disguised_models.py tests/plugins/test_raw_units.py
+		tests/methods/test_disguised_models.py tests/plugins/test_raw_units.py \
+		tests/model/test_never_stale.py
 
 test-real: $(VENV)/.development
 	ALL_TABLES=1 $(BIN)/python -m pytest -q --numprocesses 2 \

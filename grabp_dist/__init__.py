@@ -7,6 +7,7 @@ from grabp_dist._version import __version__
 
 if _TYPE_CHECKING:
     from grabp_dist._api.calls import check, minimize, project, reduce, relax, solve
+    from grabp_dist._api.model import Model
     from grabp_dist._core.certificate import Certificate
     from grabp_dist._core.problem import Problem
     from grabp_dist._core.result import Result, Status
@@ -23,6 +24,7 @@ __all__ = [
     "RP",
     "SKM",
     "Certificate",
+    "Model",
     "Problem",
     "Result",
     "Status",
@@ -42,6 +44,7 @@ __all__ = [
 # Names load on first use, so that the import and `grabp --help` pay for neither Numba nor Dask.
 _HOMES = {
     "_api.calls": ("check", "minimize", "project", "reduce", "relax", "solve"),
+    "_api.model": ("Model",),
     "_core.certificate": ("Certificate",),
     "_io.load": ("load", "read_matrix"),
     "_store.save": ("save",),

@@ -47,8 +47,16 @@ class Solver(QpSolver):  # type: ignore[misc]
     """Pass an instance as `problem.solve(solver=Solver())`.
 
     Further keywords of `solve` are those of `minimize`: tol, max_iter, time_limit, seed, progress,
-    checkpoint, client, threads and memory_limit.
+    checkpoint, client, threads and memory_limit. With `warm_start`, a problem whose parameters are
+    only in its cost and its sides is solved from where its last solve ended.
     """
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY compiles a problem again unless its solver equals the last one."""
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def name(self) -> str:
         return "GRABP"
@@ -67,17 +75,23 @@ class Solver(QpSolver):  # type: ignore[misc]
         solver_opts: dict[str, Any],
         solver_cache: Any = None,
     ) -> dict[str, Any]:
-        from grabp_dist._api.running import Options
+        from grabp_dist._api.running import Options, Place
+        from grabp_dist._plugins.reuse import LastModel
         from grabp_dist._plugins.standard_form import solve_standard_form
 
-        started, known = time.perf_counter(), [n for n in Options._fields if n != "callback"]
+        started = time.perf_counter()
+        known = [name for name in (*Options._fields, *Place._fields) if name != "callback"]
         options = {name: v for name, v in solver_opts.items() if name not in _CVXPYS_OWN}
         for name in options.keys() - known:
             raise InputError(f"there is no option {name!r}; there are {', '.join(known)}")
         if (data[settings.G] == -np.inf).any() or np.isinf(data[settings.B]).any():
             return {"status": settings.INFEASIBLE, "duals": None, "stats": {}}
-        model = _model(data)
-        result, x, duals = solve_standard_form(model, {"seed": 0, "progress": verbose} | options)
+        model, cache = _model(data), {} if solver_cache is None else solver_cache
+        if not warm_start:
+            cache.pop(self.name(), None)
+        last = cache.setdefault(self.name(), LastModel()) if warm_start else None
+        options = {"seed": 0, "progress": verbose} | options
+        result, x, duals = solve_standard_form(model, options, last)
         if result.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         if result.status not in _STATUSES:

@@ -1,6 +1,7 @@
 """A scikit-learn estimator for quantile regression on many rows. It needs the extra `sklearn`."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -32,7 +33,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     frames, on the active client if there is one.
 
     Args:
-        quantile: strictly between 0 and 1.
+        quantile: strictly between 0 and 1; or a list of k such, which are fitted together.
         alpha: the weight of the L1 penalty, which does not cover the intercept.
         fit_intercept: whether there is one.
         solver: is accepted for scikit-learn's sake, and has no effect.
@@ -41,15 +42,16 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     Attributes:
         coef_: (n_features,); exactly 0 where the penalty removes a feature.
-        intercept_: 0.0 without `fit_intercept`.
-        n_iter_: the rounds that the solver took.
+            For a list it is (k, n_features), and `predict` gives a column for each quantile.
+        intercept_: 0.0 without `fit_intercept`. For a list it is (k,).
+        n_iter_: the rounds that the solver took, for all quantiles together.
         n_features_in_, feature_names_in_: as for any estimator.
     """
 
     def __init__(
         self,
         *,
-        quantile: float = 0.5,
+        quantile: float | Sequence[float] = 0.5,
         alpha: float = 1.0,
         fit_intercept: bool = True,
         solver: str = "highs",
@@ -63,9 +65,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """A fit that ends without a verdict keeps its best point, with a `ConvergenceWarning`."""
-        from grabp_dist._plugins.quantile import fit_quantile
+        from grabp_dist._plugins.quantile import fit_quantiles
 
-        quantile = number("quantile", self.quantile, 0, 1)
+        is_list = np.ndim(self.quantile) > 0
+        given: Any = self.quantile if is_list else [self.quantile]
+        if not (quantiles := [number("quantile", value, 0, 1) for value in given]):
+            raise InputError("quantile is an empty list; give at least one")
         alpha, options = number("alpha", self.alpha, 0, ends="[)"), self._options()
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise InputError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
@@ -76,14 +81,18 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 self, X, collected(y), accept_sparse=_SPARSE_FORMATS, y_numeric=True
             )
         data = X, y, _checked_weights(sample_weight)
-        fit = fit_quantile(data, quantile, alpha, bool(self.fit_intercept), options)
-        if fit.result.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt  # or a search would go on to its next fit
-        if not fit.result.success:
-            message = f"QuantileRegressor ended {fit.result.status}. {fit.result.message}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        self.coef_, self.intercept_ = fit.coefficients, fit.intercept
-        self.n_iter_ = max(1, fit.result.iterations)
+        fits = fit_quantiles(data, quantiles, alpha, bool(self.fit_intercept), options)
+        coefficients, intercepts, results = zip(*fits, strict=True)
+        if any(result.status is Status.INTERRUPTED for result in results):
+            raise KeyboardInterrupt  # Otherwise a search would go on to its next fit.
+        for quantile, result in zip(quantiles, results, strict=True):
+            if not result.success:
+                which = f" at the quantile {quantile:g}" * is_list
+                message = f"QuantileRegressor ended {result.status}{which}. {result.message}"
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        self.coef_ = np.array(coefficients) if is_list else coefficients[0]
+        self.intercept_ = np.array(intercepts) if is_list else intercepts[0]
+        self.n_iter_ = max(1, sum(result.iterations for result in results))
         return self
 
     def predict(self, X: Any) -> Any:
@@ -91,14 +100,18 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         if not is_lazy(X):
             X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
-            return X @ self.coef_ + self.intercept_
+            return X @ self.coef_.T + self.intercept_
         import dask.array as da
 
         from grabp_dist._inputs.normalise import as_problem
 
         validate_data(self, _without_rows(X), skip_check_array=True, reset=False)
         rows = da.asarray(as_problem(X, 0.0).A).rechunk({1: -1})
-        values = rows.map_blocks(_product, self.coef_, drop_axis=1, meta=np.zeros(0))
+        if self.coef_.ndim == 1:
+            values = rows.map_blocks(_product, self.coef_, drop_axis=1, meta=np.zeros(0))
+        else:
+            chunks = rows.chunks[0], len(self.coef_)
+            values = rows.map_blocks(_product, self.coef_.T, chunks=chunks, meta=np.zeros((0, 0)))
         return values + self.intercept_
 
     def __sklearn_tags__(self) -> Any:

@@ -24,7 +24,15 @@ def ctrl_c_is_heard():
 
 def pytest_collection_modifyitems(items):
     """Slow files first, so that parallel processes end together. The first compile the kernels."""
-    slow = ("test_random_models", "test_relax", "test_docs", "engines/", "methods/", "plugins/")
+    slow = (
+        "test_random_models",
+        "test_relax",
+        "test_docs",
+        "engines/",
+        "methods/",
+        "plugins/",
+        "model/",
+    )
     items.sort(key=lambda item: [*(part in item.location[0] for part in slow), True].index(True))
 
 

@@ -1,33 +1,15 @@
-"""The public calls."""
+"""The public calls. Each has a session of its own, as a `Model` has for all of its calls."""
 
 import os
 from collections.abc import Callable
 from contextlib import closing
-from numbers import Real
 from typing import Any
 
-from grabp_dist._api.executor import Executor
-from grabp_dist._api.listener import UserListener
-from grabp_dist._api.naming import report_with_names
-from grabp_dist._api.running import Options, run
-from grabp_dist._core.arguments import number, one_of
+from grabp_dist._api.requests import checking, minimizing, projecting, reducing, relaxing, solving
+from grabp_dist._api.running import Options, Place, Session, run
 from grabp_dist._core.certificate import Certificate
-from grabp_dist._core.errors import InputError
-from grabp_dist._core.loss import LOSSES, SUM
-from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Progress, Report, Result
-from grabp_dist._engines.job import Job
-from grabp_dist._methods.default import Minimize, Nearest, Relax
-from grabp_dist._methods.names import method_from
 from grabp_dist._methods.run import Method
-from grabp_dist._methods.stopping import RULES, Rule
-from grabp_dist._methods.verification.checks import (
-    CheckCertificate,
-    CheckOptimum,
-    CheckPoint,
-    CheckRay,
-    Weights,
-)
 
 
 def solve(
@@ -80,20 +62,9 @@ def solve(
         ValueError: for bad arguments or data, naming the place and the cause.
         RuntimeError: if the cluster cannot run the solve or go on with it.
     """
-    options = Options(
-        tol,
-        max_iter,
-        time_limit,
-        seed,
-        callback,
-        progress,
-        checkpoint,
-        client,
-        threads,
-        memory_limit,
-    )
-    driver = method_from(method)
-    return run((A, b, lower, bounds), lambda executor: driver, options, stop, ("x0", x0))
+    options = Options(tol, max_iter, time_limit, seed, callback, progress, checkpoint)
+    place = Place(client, threads, memory_limit)
+    return run((A, b, lower, bounds), solving(method, x0, stop), options, place)
 
 
 def project(
@@ -119,19 +90,9 @@ def project(
     Distance is Euclidean. The status is `feasible` only if x is the nearest point. The other
     arguments are those of `solve`.
     """
-    options = Options(
-        tol,
-        max_iter,
-        time_limit,
-        seed,
-        callback,
-        progress,
-        checkpoint,
-        client,
-        threads,
-        memory_limit,
-    )
-    return run((A, b, lower, bounds), lambda executor: Nearest(), options, start=("point", point))
+    options = Options(tol, max_iter, time_limit, seed, callback, progress, checkpoint)
+    place = Place(client, threads, memory_limit)
+    return run((A, b, lower, bounds), projecting(point), options, place)
 
 
 def minimize(
@@ -160,20 +121,9 @@ def minimize(
     The status `optimal` comes with `duals`, and `unbounded` with a `ray`; `check` tests either
     again. The other arguments are those of `solve`.
     """
-    options = Options(
-        tol,
-        max_iter,
-        time_limit,
-        seed,
-        callback,
-        progress,
-        checkpoint,
-        client,
-        threads,
-        memory_limit,
-    )
-    system = A, b, lower, bounds
-    return run(system, lambda executor: Minimize(executor.objective(cost, quadratic)), options)
+    options = Options(tol, max_iter, time_limit, seed, callback, progress, checkpoint)
+    place = Place(client, threads, memory_limit)
+    return run((A, b, lower, bounds), minimizing(cost, quadratic), options, place)
 
 
 def relax(
@@ -211,27 +161,10 @@ def relax(
 
     The other arguments are those of `solve`.
     """
-    options = Options(
-        tol,
-        max_iter,
-        time_limit,
-        seed,
-        callback,
-        progress,
-        checkpoint,
-        client,
-        threads,
-        memory_limit,
-    )
-    costs = _given(cost=cost, quadratic=quadratic)
-    if one_of("penalty", penalty, LOSSES) == "count" and costs:
-        raise InputError(f"{costs[0]} does not go with penalty='count'; choose sum, squares or max")
-    extra = _weights(weights, lower_weights)
-
-    def method(executor: Executor) -> Relax:
-        return Relax(executor.added_cost(cost, quadratic), penalty)
-
-    return run((A, b, lower, bounds), method, options, extra=extra)
+    options = Options(tol, max_iter, time_limit, seed, callback, progress, checkpoint)
+    place = Place(client, threads, memory_limit)
+    request = relaxing(penalty, weights, lower_weights, cost, quadratic)
+    return run((A, b, lower, bounds), request, options, place)
 
 
 def reduce(
@@ -257,21 +190,9 @@ def reduce(
     describe the same region, and with the status `feasible` none of them can be left out. An empty
     region is `infeasible`. The other arguments are those of `solve`.
     """
-    from grabp_dist._methods.redundancy.loop import Reduce
-
-    options = Options(
-        tol,
-        max_iter,
-        time_limit,
-        seed,
-        callback,
-        progress,
-        checkpoint,
-        client,
-        threads,
-        memory_limit,
-    )
-    return run((A, b, lower, bounds), lambda executor: Reduce(), options, has_expensive_rows=True)
+    options = Options(tol, max_iter, time_limit, seed, callback, progress, checkpoint)
+    place = Place(client, threads, memory_limit)
+    return run((A, b, lower, bounds), reducing(), options, place)
 
 
 def check(
@@ -307,61 +228,10 @@ def check(
     The report has `ok`, `message` and, for a point, `max_violation` and `worst_row`. `x0` matters
     only to the "gap" rule. The other arguments are those of `solve`.
     """
-    if (x is None) == (certificate is None):
-        raise InputError("give either x or certificate to check, and not both")
-    if duals is not None and ray is not None:
-        raise InputError("give either duals or ray to check, and not both")
-    if (duals is not None or ray is not None) and x is None:
-        raise InputError("duals and ray are checked together with x, and not with a certificate")
-    if (costs := _given(cost=cost, quadratic=quadratic)) and duals is None and ray is None:
-        raise InputError(f"{costs[0]} is checked only together with duals or ray")
-    extra, loss = None, None
-    if not (penalty is None and weights is None and lower_weights is None):
-        if penalty == "count":
-            raise InputError("penalty='count' is a heuristic, and has no proof to check")
-        provable = [name for name, loss in LOSSES.items() if not loss.is_count]
-        loss = LOSSES[one_of("penalty", "sum" if penalty is None else penalty, provable)]
-        if certificate is None and duals is None and ray is None:
-            raise InputError("a compromise is checked together with its duals, or with a ray")
-        extra = _weights(weights, lower_weights)
-    rule = Rule(one_of("stop", stop, RULES), number("tol", tol, 0, 1, "[)"))
-    system = A, b, lower, bounds
-    with closing(Executor(system, client, threads, memory_limit, extra)) as executor:
-        shape = executor.first_bound, executor.shape[1]
-        shuffled = executor.problem.row_numbers is not None
-
-        def objective() -> Objective:
-            given = (executor.added_cost if extra else executor.objective)(cost, quadratic)
-            if not given.hessian:
-                return given
-            from grabp_dist._methods.solvers.convexity import made_convex
-
-            return made_convex(given, lambda: None, executor.memory_limit)
-
-        job: Job[Report]
-        if certificate is not None:
-            job = CheckCertificate(
-                Weights.of("certificate", certificate, shape, shuffled), rule.tol
-            )
-        else:
-            job = point = CheckPoint(
-                executor.per_column("x", x), executor.per_column("x0", x0), rule
-            )
-            if duals is not None:
-                listed = Weights.of("duals", duals, shape, shuffled)
-                job = CheckOptimum(point, objective(), listed, loss)
-            elif ray is not None:
-                job = CheckRay(point, objective(), executor.per_column("ray", ray), loss or SUM)
-        return report_with_names(executor.run(job, UserListener()), executor.problem)
-
-
-def _given(**arguments: Any) -> list[str]:
-    return [name for name, value in arguments.items() if value is not None]
-
-
-def _weights(weights: Any, lower_weights: Any) -> dict[str, Any]:
-    extra = {"weights": 1.0 if weights is None else weights, "lower_weights": lower_weights}
-    for name, value in extra.items():
-        if isinstance(value, Real):
-            number(name, value, 0, ends="[]")
-    return extra
+    request = checking(
+        x=x, certificate=certificate, cost=cost, quadratic=quadratic, duals=duals, ray=ray,
+        penalty=penalty, weights=weights, lower_weights=lower_weights, stop=stop, tol=tol, x0=x0,
+    )  # fmt: skip
+    place = Place(client, threads, memory_limit)
+    with closing(Session((A, b, lower, bounds), place, request.weights)) as session:
+        return session.check(request._replace(weights={}))

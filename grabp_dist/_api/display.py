@@ -5,7 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
@@ -125,6 +125,29 @@ def live_progress() -> Iterator[Callable[["Progress | StageProgress"], None]]:
             print(f"{news.seconds:,.1f} s: {_figures(news)}", file=sys.stderr, flush=True)
 
     yield log
+
+
+@contextmanager
+def live_count(total: int) -> Iterator[Callable[[object], None]]:
+    """The same for the cases of `Model.map`. The function is told of each that is done."""
+    from grabp_dist._core.result import CaseDone
+
+    done, due = 0, -math.inf
+    with activity(f"0 of {total:,} cases done") if on_terminal() else nullcontext() as line:
+
+        def show(news: object) -> None:
+            nonlocal done, due
+            if not isinstance(news, CaseDone):
+                return
+            done += 1
+            label = f"{done:,} of {total:,} cases done"
+            if line:
+                line.update(label, done, total)
+            elif done == total or time.monotonic() >= due:
+                due = time.monotonic() + _SECONDS_BETWEEN_LINES
+                print(label, file=sys.stderr, flush=True)
+
+        yield show
 
 
 def _figures(news: "Progress | StageProgress") -> str:

@@ -6,38 +6,36 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 import numpy as np
 
-from grabp_dist._core.result import Progress, StageProgress
+from grabp_dist._core.result import CaseDone, Progress, StageProgress
 from grabp_dist._methods.run import State
 
 
 class UserListener:
-    def __init__(
-        self,
-        callback: Callable[[Progress], object] | None = None,
-        show: Callable[[Progress | StageProgress], None] | None = None,
-        save: Callable[[State], None] | None = None,
-    ) -> None:
-        self._callback, self._show, self._save = callback, show, save
+    def __init__(self, show: Callable[[Any], None] | None = None) -> None:
+        self.callback: Callable[[Progress], object] | None = None
+        self.save: Callable[[State], None] | None = None
+        self._show = show
         self._interrupted = False
         self._numpy_errors = np.geterr()
 
     def interrupted(self) -> bool:
         return self._interrupted
 
-    def tell(self, news: Progress | StageProgress | State) -> None:
+    def tell(self, news: Progress | StageProgress | CaseDone | State) -> None:
         if isinstance(news, State):
-            if self._save:
-                self._save(news)
+            if self.save:
+                self.save(news)
             return
         if self._show:
             self._show(news)
-        if self._callback and isinstance(news, Progress):
+        if self.callback and isinstance(news, Progress):
             try:
                 with np.errstate(**self._numpy_errors):
-                    reply = self._callback(news)
+                    reply = self.callback(news)
             except KeyboardInterrupt:
                 reply = True
             # Only True stops, so a callback may end in a call that returns something else.

@@ -5,22 +5,26 @@ from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from grabp_dist._api.system import System
 from grabp_dist._core.errors import warn
 from grabp_dist._core.problem import Problem
 from grabp_dist._core.result import Report, Result, Status, counted
 from grabp_dist._core.rounding import CLEANING
-from grabp_dist._core.types import Indices
 from grabp_dist._inputs.labels import Labels
 
 _MOST_NAMED = 5
 _NUMBERED = re.compile(r"\b(row|variable|column)(?: (\d+)|s (\d+(?:, \d+)+))\b")
 
 
-def result_with_names(result: Result, problem: Problem) -> Result:
+def named_result(result: Result, system: System) -> Result:
+    _warn_of_noise(result, system.problem)
+    return _result_with_numbers(_result_with_names(result, system.problem), system)
+
+
+def _result_with_names(result: Result, problem: Problem) -> Result:
     if result.status is Status.STALLED:
         return replace(result, message=_with_names(result.message, problem))
     if (proof := result.certificate) is None:
@@ -36,21 +40,14 @@ def result_with_names(result: Result, problem: Problem) -> Result:
     return replace(result, message=message)
 
 
-def result_with_numbers(result: Result, problem: Problem) -> Result:
+def _result_with_numbers(result: Result, system: System) -> Result:
     """For `reduce`, whose driver knows undecided rows only by their positions."""
     if result.kept is None or result.lower_kept is None:
         return result
-
-    def numbers(positions: Indices, sides: Any) -> Indices:
-        if sides is None:
-            return positions[:0]
-        if isinstance(sides, np.ndarray):
-            positions = positions[np.isfinite(sides[positions])]
-        if problem.row_numbers is None or not len(positions):
-            return positions
-        return np.sort(np.asarray(problem.row_numbers[positions], np.int64))
-
-    upper, lower = numbers(result.kept, problem.b), numbers(result.lower_kept, problem.lower)
+    upper, lower = (
+        np.sort(system.numbers(positions[system.has_side(name, positions)]))
+        for name, positions in (("b", result.kept), ("lower", result.lower_kept))
+    )
     message, total = result.message, len(upper) + len(lower)
     if not result.success:
         undecided = total - result._needed
@@ -64,7 +61,7 @@ def report_with_names(report: Report, problem: Problem) -> Report:
     return replace(report, message=_with_names(report.message, problem))
 
 
-def warn_of_noise(result: Result, problem: Problem) -> None:
+def _warn_of_noise(result: Result, problem: Problem) -> None:
     if not (rows := result._noise_rows):
         return
     places = ", ".join(f"row {row}" for row in rows[:_MOST_NAMED])

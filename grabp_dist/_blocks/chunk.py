@@ -2,39 +2,52 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from grabp_dist._blocks import kernels, penalty_kernel
 from grabp_dist._blocks.partition import WHOLE, Labels, Partition
 from grabp_dist._blocks.scaling import frozen, frozen_operand
-from grabp_dist._blocks.trail import Position
+from grabp_dist._blocks.trail import Clearances, Position, carry_over
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.rows import Picked, Rows
+from grabp_dist._core.sides import Override, check_vector
 from grabp_dist._core.types import Floats, Indices
 
 NOTHING = np.zeros(0)
+_NO_SIDES = frozen(NOTHING)
 STATE_BYTES_PER_ROW = 21  # norm, expiry, slot and label
 _PREFETCH_BYTES = 4096
 
 
+class View(NamedTuple):
+    """How a chunk's rows differ from those that were loaded."""
+
+    overrides: tuple[Override, ...] = ()
+    coordinates: int = 0  # This is their serial.
+
+
+AS_GIVEN = View()
+
+
 class Chunk:
-    def __init__(self, rows: Rows, index: int, start: int) -> None:
+    def __init__(self, rows: Rows, index: int, start: int, earlier: "Chunk | None" = None) -> None:
+        """What sweeps have learned of an `earlier` chunk with the same matrix carries over."""
         self.rows, self.index, self.start = rows, index, start
         self.size, self.columns = rows.A.shape
         self.kept = False  # whether it outlives the question that loaded it
+        self.given: Rows | None = None  # These are the rows as loaded, if they are still held.
+        self.view = AS_GIVEN
         self.norms = np.empty(self.size)
         self._fresh = True
         self._expiry = np.empty(self.size)
         self._slots = np.empty(self.size, np.uint8)
         self._due, self._values = np.empty(kernels.TILE, np.int64), np.empty(kernels.TILE)
         self._labelled: tuple[Partition, Labels] | None = None
-        self._upper = self._checked_side(rows.upper, "b", -np.inf)
-        self._lower = self._checked_side(
-            NOTHING if rows.lower is None else rows.lower, "lower", np.inf
-        )
+        self._upper = self._checked("b", rows.upper)
+        self._lower = _NO_SIDES if rows.lower is None else self._checked("lower", rows.lower)
         self._all_sides = self._upper, self._lower
         self.has_hard_sides = True
         if rows.weights is not None:
@@ -45,6 +58,9 @@ class Chunk:
         self._A = frozen_operand(A)
         self._ahead = 1 + _PREFETCH_BYTES * self.size // max(1, self.nbytes)
         self._scratch = np.zeros(self.columns, self._A.dtype if self._dense else np.float64)
+        self._inherited: Clearances | None = None  # They are for `hardened`.
+        if earlier and earlier.rows.A is A:
+            self._inherit(earlier)
 
     def numbers(self, picks: Any) -> Indices:
         """The user's numbers for these rows of the chunk."""
@@ -73,7 +89,30 @@ class Chunk:
         lower = rows.lower
         if lower is not None and not below.all():
             lower = np.where(below > 0, lower, -np.inf)
-        return Chunk(Rows(rows.A, upper, lower, rows.numbers), self.index, self.start)
+        hardened = Chunk(Rows(rows.A, upper, lower, rows.numbers), self.index, self.start)
+        hardened._take_over(self._inherited or self._clearances)
+        self._inherited = None
+        return hardened
+
+    @property
+    def _clearances(self) -> Clearances | None:
+        known = self.norms, self._expiry, self._slots, self._upper, self._lower
+        return None if self._fresh else Clearances(*known)
+
+    def _inherit(self, earlier: "Chunk") -> None:
+        hardened = vars(earlier).get("_hardened")
+        of_all_sides = (hardened and hardened._clearances) or earlier._inherited
+        if self.rows.weights is None:
+            self._take_over(of_all_sides or earlier._clearances)
+            return
+        self._inherited = of_all_sides or earlier._clearances
+        if self.has_hard_sides:
+            self._take_over(earlier._clearances)
+
+    def _take_over(self, known: Clearances | None) -> None:
+        if known:
+            carry_over(known, self._upper, self._lower, self._expiry)
+            self.norms, self._slots, self._fresh = known.norms, known.slots.copy(), False
 
     @cached_property
     def broken_zero_rows(self) -> Indices:
@@ -184,14 +223,9 @@ class Chunk:
     def _keep_to_hard_sides(self) -> None:
         """Sweeps see only those. The others are for `price`."""
         for name, weights in zip(("weights", "lower_weights"), self.rows.side_weights, strict=True):
-            if not (good := weights >= 0).all():
-                row = int(good.argmin())
-                raise InputError(
-                    f"{name} is {weights[row]} in row {self.numbers(row)}; a weight must be "
-                    "0 or more, or inf for a hard row"
-                )
+            check_vector(name, weights, self.numbers)
         if max(weights.max(initial=0) for weights in self.rows.side_weights) < np.inf:
-            self._upper, self._lower = frozen(np.full(self.size, np.inf)), frozen(NOTHING)
+            self._upper, self._lower = frozen(np.full(self.size, np.inf)), _NO_SIDES
             self.has_hard_sides = False
             return
         hard = self.rows.hard()
@@ -199,15 +233,8 @@ class Chunk:
         self._lower = self._lower if hard.lower is None else frozen(hard.lower)
         self.has_hard_sides = bool(np.isfinite(self._upper).any() or np.isfinite(self._lower).any())
 
-    def _checked_side(self, side: Floats, name: str, impossible: float) -> Floats:
-        side = frozen(np.ascontiguousarray(side, np.float64))
-        good = side > impossible if impossible < 0 else side < impossible
-        if not good.all():
-            row = int(good.argmin())
-            raise InputError(
-                f"{name} is {side[row]} in row {self.numbers(row)}; "
-                f"a side must be a number, or {-impossible} for none"
-            )
+    def _checked(self, name: str, side: Floats) -> Floats:
+        check_vector(name, side := frozen(np.ascontiguousarray(side, np.float64)), self.numbers)
         return side
 
     def _bad_row(self, row: int) -> InputError:

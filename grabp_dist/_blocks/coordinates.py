@@ -1,5 +1,6 @@
 """A change of variables, x = origin + unit T z, and the rows as they read in z."""
 
+import uuid
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -104,7 +105,7 @@ class Coordinates:
     tol: float
     margin: float = 0.0
     # A holder compares this with that of the chunks that it has, since pickling loses identity.
-    serial: int = field(default=1, kw_only=True)
+    serial: int = field(default_factory=lambda: uuid.uuid4().int, kw_only=True)
 
     def point(self, z: Floats) -> Floats:
         return self.origin + self.unit * (self.basis @ z)

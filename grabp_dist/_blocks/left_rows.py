@@ -4,6 +4,7 @@ The driver knows such rows by their positions, and names them in every question.
 copied out of a chunk is only a cache, so a holder that is lost costs nothing but loading.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,6 +14,7 @@ import numpy as np
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._blocks.trail import Position
+from grabp_dist._core.rows import Picked
 from grabp_dist._core.types import Indices, Matrix
 
 Poll = Callable[[], None]
@@ -32,7 +34,7 @@ class Addressed(Question[Answer]):
         """All that the holder of these chunks has to be told."""
         parcels = {chunk: self.parcels[chunk] for chunk in chunks if chunk in self.parcels}
         narrowed = replace(self, parcels=parcels)
-        narrowed.coordinates = self.coordinates
+        narrowed.coordinates, narrowed.overrides = self.coordinates, self.overrides
         return narrowed
 
 
@@ -79,6 +81,19 @@ class Trim(Addressed[None]):
 
     def combine(self, left: None, right: None) -> None:
         return None
+
+
+@dataclass
+class Take(Addressed[list[Picked]]):
+    """The rows in the parcels."""
+
+    worth_threads = math.inf  # It reads no entry of a chunk that is loaded.
+
+    def answer(self, chunk: Chunk, position: Position) -> list[Picked]:
+        return [chunk.lend(*self.parcels[chunk.index])] if chunk.index in self.parcels else []
+
+    def combine(self, left: list[Picked], right: list[Picked]) -> list[Picked]:
+        return left + right
 
 
 @dataclass

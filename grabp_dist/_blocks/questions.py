@@ -7,16 +7,17 @@ not depend on which thread or worker held which chunk.
 import hashlib
 import math
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from grabp_dist._blocks.chunk import NOTHING, Chunk
+from grabp_dist._blocks.chunk import NOTHING, Chunk, View
 from grabp_dist._blocks.coordinates import Coordinates
 from grabp_dist._blocks.partition import WHOLE, Partition
 from grabp_dist._blocks.scaling import column_squares, reciprocal
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.rows import Picked, Rows, gather
+from grabp_dist._core.sides import Override
 from grabp_dist._core.types import Floats, Indices
 
 Answer = TypeVar("Answer")
@@ -31,9 +32,14 @@ class Question(Generic[Answer]):
     """If it has an attribute `x`, chunks are told that point's position on the trail."""
 
     coordinates: Coordinates | None = None  # in which the rows are to be read, if not the user's
+    overrides: tuple[Override, ...] = ()
     is_halved = False  # whether its answers are so large that the tree should follow the holders
     # Waking a thread costs more than work of fewer seconds would gain.
     worth_threads = 2e-4
+
+    @property
+    def view(self) -> View:
+        return View(self.overrides, self.coordinates.serial if self.coordinates else 0)
 
     @property
     def share(self) -> float:
@@ -60,6 +66,9 @@ class Both(Question[tuple[Answer, Other]], Generic[Answer, Other]):
     first: Question[Answer]
     second: Question[Other]
 
+    def __post_init__(self) -> None:
+        self.worth_threads = min(self.first.worth_threads, self.second.worth_threads)
+
     @property
     def x(self) -> Floats | None:
         return getattr(self.first, "x", None)
@@ -71,6 +80,21 @@ class Both(Question[tuple[Answer, Other]], Generic[Answer, Other]):
         self, left: tuple[Answer, Other], right: tuple[Answer, Other]
     ) -> tuple[Answer, Other]:
         return self.first.combine(left[0], right[0]), self.second.combine(left[1], right[1])
+
+
+class Batch(Question[list[Any]]):
+    """Questions of several cases. A holder loads a chunk once, and gives each its own view."""
+
+    def __init__(self, members: list[Question[Any]]) -> None:
+        self.members, self.is_halved = members, members[0].is_halved
+
+    @property
+    def share(self) -> float:
+        return sum(member.share for member in self.members)
+
+    def combine(self, left: list[Any], right: list[Any]) -> list[Any]:
+        triples = zip(self.members, left, right, strict=True)
+        return [member.combine(one, other) for member, one, other in triples]
 
 
 class ByBlock(NamedTuple):
@@ -225,6 +249,14 @@ class RowNorms(Listing[Floats]):
     def answer(self, chunk: Chunk, position: Position) -> list[Floats]:
         chunk.check()
         return [chunk.norms]
+
+
+class CheckRows(Question[None]):
+    def answer(self, chunk: Chunk, position: Position) -> None:
+        chunk.check()
+
+    def combine(self, left: None, right: None) -> None:
+        return None
 
 
 class ColumnSquares(Question[Floats]):

@@ -13,11 +13,11 @@ nothing to any sum: the iterates are the same, bit for bit.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import vector_kernel
+from grabp_dist._blocks.jit import kernel, vector_kernel
 from grabp_dist._core.types import Floats
 
 _MOST_SLOTS = 16
@@ -46,7 +46,30 @@ class Trail:
     def visit(self, x: Floats) -> Position:
         self._slot = slot = (self._slot + 1) % len(self._odometers)
         odometer, noise = _advance(self._iterates, self._odometers, self._horizons, slot, x)
-        return Position(self._horizons, slot, odometer, noise)
+        return Position(self._horizons.copy(), slot, odometer, noise)
+
+
+class Clearances(NamedTuple):
+    """What sweeps have learned about a chunk's rows, under these sides."""
+
+    norms: Floats
+    expiry: Floats
+    slots: Any
+    upper: Floats
+    lower: Floats  # It is empty if there are no such sides.
+
+
+@kernel
+def carry_over(known: Clearances, upper: Floats, lower: Floats, expiry: Floats) -> None:
+    """The expiries under other sides: each row's falls by as much as a side has come nearer."""
+    for i in range(upper.size):
+        was = known.lower[i] if known.lower.size else -math.inf
+        now = lower[i] if lower.size else -math.inf
+        above = 0.0 if upper[i] == known.upper[i] else upper[i] - known.upper[i]
+        gain = above if now == -math.inf else min(above, 0.0 if now == was else was - now)
+        gain, before = gain / known.norms[i] if gain else 0.0, known.expiry[i]
+        after = before + gain - 4.0 * _EPSILON * (abs(before) + abs(gain)) if gain else before
+        expiry[i] = -math.inf if math.isnan(after) else after
 
 
 @vector_kernel

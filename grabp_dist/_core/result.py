@@ -174,6 +174,10 @@ class StageProgress:
     max_violation: float  # in the working set
 
 
+class CaseDone:
+    """What the display of `Model.map` gets after each case."""
+
+
 @dataclass(frozen=True)
 class Report:
     """The outcome of `check`. It is true when `ok` is.

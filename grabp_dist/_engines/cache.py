@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.chunk import STATE_BYTES_PER_ROW, Chunk
+from grabp_dist._blocks.chunk import STATE_BYTES_PER_ROW, Chunk, View
 from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.types import Indices, Matrix
 
@@ -46,7 +46,7 @@ class ChunkCache:
 
     def __init__(self, room: float, has_room: Callable[[], bool] = lambda: True) -> None:
         """`room` is in bytes. `has_room` may refuse a chunk although it would fit in those."""
-        self.room, self._has_room = room, has_room
+        self.room, self.has_room = room, has_room
         self.chunks: dict[int, Chunk] = {}
         self._costs: dict[int, int] = {}  # of those chunks that are not in this process anyway
         self._wanted: dict[int, Indices] = {}  # of a chunk that is kept
@@ -54,14 +54,26 @@ class ChunkCache:
         self._bytes, self._reserved = 0, 0.0
         self._lock = threading.RLock()
 
-    def offer(self, chunk: Chunk, is_resident: bool) -> None:
-        cost = int(chunk.nbytes + STATE_BYTES_PER_ROW * chunk.size)
+    def offer(self, chunk: Chunk, is_resident: bool, chunks: int) -> None:
+        """It replaces any other form of itself, and is one of so many `chunks`.
+
+        If it is a copy in other coordinates, the given rows stay only if all chunks fit twice.
+        """
+        cost, index = int(chunk.nbytes + STATE_BYTES_PER_ROW * chunk.size), chunk.index
+        is_copy = chunk.given is not None and chunk.rows.A is not chunk.given.A
+        keeps_both = is_copy and not is_resident and 2 * cost * chunks <= self.room
+        cost = (1 + keeps_both) * cost * (is_copy or not is_resident)
         with self._lock:
+            earlier, was = self.chunks.pop(index, None), self._costs.pop(index, 0)
+            self._bytes -= was
+            is_no_larger = earlier is not None and cost <= was
             fits = self._bytes + self._reserved + cost <= self.room
-            if is_resident or (fits and self._has_room()):
-                chunk.kept, self.chunks[chunk.index] = True, chunk
-                if not is_resident:
-                    self._costs[chunk.index] = cost
+            if not cost or is_no_larger or (fits and self.has_room()):
+                chunk.kept, self.chunks[index] = True, chunk
+                if is_copy and not (is_resident or keeps_both):
+                    chunk.given = None
+                if cost:
+                    self._costs[index] = cost
                     self._bytes += cost
 
     def reserve(self, nbytes: float) -> None:
@@ -69,14 +81,14 @@ class ChunkCache:
         self._reserved = nbytes
         self.shed(self._bytes + nbytes - self.room)
 
-    def find(self, index: int, picks: Indices) -> tuple[Matrix, Indices] | None:
+    def find(self, index: int, picks: Indices, view: View) -> tuple[Matrix, Indices] | None:
         """A matrix that has these rows of the chunk, and their places in it."""
         if (excerpt := self._excerpts.get(index)) is not None:
             places = excerpt.picks.searchsorted(picks)
             if np.array_equal(excerpt.picks.take(places, mode="clip"), picks):
                 return excerpt.A, places
         chunk = self.chunks.get(index)
-        return (chunk.rows.A, picks) if chunk and chunk.is_plain else None
+        return (chunk.rows.A, picks) if chunk and chunk.view == view and chunk.is_plain else None
 
     def held(self, index: int) -> Indices:
         excerpt = self._excerpts.get(index)
@@ -137,6 +149,11 @@ class ChunkCache:
             self._release(index)
             self.chunks.pop(index, None)
             self._bytes -= self._costs.pop(index, 0)
+
+    def release_rows(self) -> None:
+        """Those of the working set."""
+        for index in [*self._wanted, *self._excerpts]:
+            self._release(index)
 
     def clear(self) -> None:
         for index in [*self.chunks, *self._excerpts]:

@@ -4,9 +4,9 @@ import time
 from typing import Any, Protocol, TypeVar
 
 from grabp_dist._core.result import Status
-from grabp_dist._engines.protocol import Engine
 
 Outcome = TypeVar("Outcome", covariant=True)
+Place = TypeVar("Place", contravariant=True)
 
 
 class Listener(Protocol):
@@ -33,6 +33,10 @@ class Watch:
         self.started = time.perf_counter() - spent
         self.deadline = self.started + seconds
 
+    def limited(self, seconds: float) -> "Watch":
+        """The same clock, with another limit."""
+        return Watch(self.listener, seconds, time.perf_counter() - self.started)
+
     def poll(self) -> None:
         if self.listener.interrupted():
             raise Stopped(Status.INTERRUPTED, "Interrupted.")
@@ -40,10 +44,10 @@ class Watch:
             raise Stopped(Status.TIME_LIMIT, "Out of time, with no verdict. Raise time_limit.")
 
 
-class Job(Protocol[Outcome]):
-    """Work for a driver. On a cluster it is sent to the scheduler."""
+class Job(Protocol[Place, Outcome]):
+    """Work for a driver, given a `Host` or an `Engine`. A cluster's scheduler runs it."""
 
     @property
     def seconds(self) -> float: ...
 
-    def __call__(self, engine: Engine, watch: Watch) -> Outcome: ...
+    def __call__(self, place: Place, watch: Watch, /) -> Outcome: ...

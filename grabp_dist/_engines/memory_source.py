@@ -8,9 +8,8 @@ from functools import partial
 import numpy as np
 
 from grabp_dist._core.memory import matrix_bytes
-from grabp_dist._core.rows import Rows, RowSource
-from grabp_dist._core.types import Floats, Matrix
-from grabp_dist._engines.protocol import Layout
+from grabp_dist._core.rows import Rows
+from grabp_dist._core.types import Floats, Indices, Matrix
 
 _ENTRIES_IN_ONE_CHUNK = 2**20
 
@@ -21,7 +20,7 @@ class MemorySource:
     digest = None
 
     def __init__(self, rows: Rows, least_chunks: int = 1) -> None:
-        self._rows, A = rows, rows.A
+        self.rows, A = rows, rows.A
         self.shape = m, _ = A.shape
         dense = isinstance(A, np.ndarray)
         work = A.size if dense else 2 * len(A.data) + 8 * m
@@ -35,24 +34,45 @@ class MemorySource:
         return partial(self._view, int(self.edges[chunk]), int(self.edges[chunk + 1]))
 
     def as_gathered(self) -> Rows | None:
-        A = self._rows.A
+        A = self.rows.A
         if isinstance(A, np.ndarray):
             plain = A.flags.c_contiguous
         else:  # SciPy may sort any other CSR matrix in place, and trusts the pointers of this one
             plain = (
                 (np.diff(A.indptr) >= 0).all() and A.nnz <= len(A.data) and A.has_canonical_format
             )
-        numbered = replace(self._rows, numbers=self._rows.known_numbers)
+        places = np.arange(self.shape[0])
+        if self.rows.numbers is None:
+            numbered = replace(self.rows, numbers=places)
+        else:
+            numbered = replace(self.rows, positions=places)
         return numbered if plain and A.dtype == np.float64 else None
 
     def _view(self, start: int, stop: int) -> Rows:
-        rows, part = self._rows, slice(start, stop)
+        rows, part = self.rows, slice(start, stop)
         A = rows.A[part] if isinstance(rows.A, np.ndarray) else _csr_view(rows.A, start, stop)
         vectors = {
             name: np.asarray(vector[part], None if name in ("numbers", "positions") else np.float64)
             for name, vector in rows.vectors().items()
         }
         return Rows(A, **vectors)
+
+
+class VectorSource:
+    """A vector in memory, as the upper sides of rows without columns."""
+
+    digest = None
+
+    def __init__(self, values: Floats, edges: Indices) -> None:
+        self.values, self.edges, self.shape = values, edges, (len(values), 0)
+
+    @property
+    def chunk_bytes(self) -> int:
+        return 8 * int(np.diff(self.edges).max(initial=0))
+
+    def loader(self, chunk: int) -> Callable[[], Rows]:
+        values = self.values[self.edges[chunk] : self.edges[chunk + 1]]
+        return partial(Rows, np.empty((len(values), 0)), values)
 
 
 def _csr_view(A: Matrix, start: int, stop: int) -> Matrix:
@@ -79,14 +99,3 @@ def bounds_as_rows(bounds: tuple[Floats, Floats] | None, first_number: int) -> R
     entries = np.ones(len(bounded)), bounded.astype(index), np.arange(len(bounded) + 1, dtype=index)
     identity = csr_array(entries, shape=(len(bounded), len(low)))
     return Rows(identity, high[bounded], low[bounded], first_number + bounded)
-
-
-def layout_of(source: RowSource, bounds: Rows | None, first_bound: int | None) -> Layout:
-    (m, n), edges = source.shape, np.asarray(source.edges, np.int64)
-    if m == 0:
-        edges = edges[:1]
-    if bounds is not None:
-        edges = np.append(edges, m + len(bounds.upper))
-    in_memory = isinstance(source, MemorySource)
-    sizes = int(m), int(n), edges, int(source.chunk_bytes)
-    return Layout(*sizes, in_memory, source.digest, first_bound or int(m))

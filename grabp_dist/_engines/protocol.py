@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._core.rows import Rows
+from grabp_dist._core.sides import Override
 from grabp_dist._core.types import Indices
+from grabp_dist._engines.tree import Tree
+
+Leaves = Sequence[tuple[int, int]]  # Each is a place in a tree, and the chunk that answers there.
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Layout:
     in_memory: bool  # whether the caller holds all of A
     digest: str | None
     first_bound: int  # m, unless rows have kept their numbers from a larger problem
+    overrides: tuple[Override, ...] = ()
 
     @property
     def chunks(self) -> int:
@@ -41,6 +46,19 @@ class Layout:
     @property
     def row_bytes(self) -> float:
         return self.chunk_bytes / max(1, int((self.edges[1:] - self.edges[:-1]).max(initial=0)))
+
+
+class Host(Protocol):
+    """Threads or workers that hold chunks, from one job to the next."""
+
+    threads: int  # The driver may use so many for work of its own.
+    memo: dict[str, Any]  # A driver leaves here what the next one is to know.
+
+    def answer(self, question: Question[Answer], leaves: Leaves, tree: Tree[Answer]) -> None:
+        """Adds these leaves to the tree."""
+
+    def whole(self, overrides: tuple[Override, ...]) -> Rows | None:
+        """See `Engine.held_rows`."""
 
 
 class Engine(Protocol):

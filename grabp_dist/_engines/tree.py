@@ -17,7 +17,7 @@ class Tree(Generic[Answer]):
 
     def __init__(self, leaves: int, question: Question[Answer]) -> None:
         self.nodes: dict[Node, Answer] = {}
-        self._count, self._is_halved = leaves, question.is_halved
+        self.count, self._is_halved = leaves, question.is_halved
         self._leaves = 1 << (leaves - 1).bit_length() if self._is_halved else leaves
         self._combine = question.combine
         self._lock = threading.Lock()
@@ -26,7 +26,7 @@ class Tree(Generic[Answer]):
         """If the tree halves its leaves, 2, 4 or 8 equal workers are left with a node each."""
         level, index = 0, leaf
         if self._is_halved:
-            level, index, start, stop = self._leaves.bit_length() - 1, 0, 0, self._count
+            level, index, start, stop = self._leaves.bit_length() - 1, 0, 0, self.count
             while stop - start > 1:
                 middle = (start + stop + 1) // 2
                 start, stop = (start, middle) if leaf < middle else (middle, stop)

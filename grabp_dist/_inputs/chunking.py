@@ -9,6 +9,7 @@ import numpy as np
 
 from grabp_dist._core.problem import Problem
 from grabp_dist._core.rows import Rows, RowSource
+from grabp_dist._core.types import Indices
 from grabp_dist._inputs.kinds import is_constant, is_lazy
 
 
@@ -30,6 +31,16 @@ def row_source(
     from grabp_dist._inputs.dask.source import DaskSource
 
     return DaskSource(problem, client, extra)
+
+
+def lazy_vector_source(vector: Any, edges: Indices, client: Any) -> RowSource:
+    """A Dask vector, cut at these edges, as the upper sides of rows that are of no interest."""
+    import dask.array as da
+
+    from grabp_dist._inputs.dask.source import DaskSource
+
+    rows = da.zeros((len(vector), 1), dtype=bool, chunks=(tuple(np.diff(edges).tolist()), 1))
+    return DaskSource(Problem(rows, vector), client)
 
 
 class _WithConstants:

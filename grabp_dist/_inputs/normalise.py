@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +20,12 @@ from grabp_dist._inputs.labels import vector_labels, warn_if_reordered
 from grabp_dist._inputs.scipy_forms import constraint_parts, is_constraint
 
 
-class System(NamedTuple):
+class Normalised(NamedTuple):
     problem: Problem
     extra: dict[str, Any]  # further per-row vectors, in the same form as the problem's b
     column_labels: Sequence[str] | None
+    row_labels: Sequence[str] | None
+    lazy_input: Any  # This is A as it was given, if it is lazy.
 
 
 def as_problem(A: Any, b: Any = None, lower: Any = None, bounds: Any = None) -> Problem:
@@ -43,7 +46,7 @@ def as_system(
     *,
     extra: Mapping[str, Any] | None = None,
     client: Any = None,
-) -> System:
+) -> Normalised:
     """Like `as_problem`, with further named per-row vectors, of which None ones are left out."""
     given = _given(A, b, lower, bounds)
     upper = np.inf if given.b is None else given.b
@@ -82,7 +85,37 @@ def as_system(
     )
     if given._source is not None:
         with_source(problem, given._source)
-    return System(problem, vectors, columns)
+    labels_of_rows = labels if given.row_names is None else given.row_names
+    return Normalised(
+        problem, vectors, columns, labels_of_rows, given.A if is_lazy(matrix) else None
+    )
+
+
+def further_vector(
+    system: Normalised, name: str, value: Any, m: int, stay_lazy: bool, client: Any
+) -> Any:
+    """A per-row vector that comes later, when the system has m rows, in the order of storage."""
+    problem = system.problem
+    if not isinstance(value, Real) and type(value) is not np.ndarray:
+        # A lazy frame must be seen beside A, for their rows may come in different orders.
+        is_joint = is_lazy(value) and system.lazy_input is not None and m == problem.A.shape[0]
+        A = system.lazy_input if is_joint else np.empty((m, 0))
+        labels = system.row_labels if problem.row_numbers is None else None
+        value = align(A, {name: value}, client, labels).vectors[name]
+    vector = _per_row(value, name, m, stay_lazy=True)
+    if problem.row_numbers is not None and not is_constant(vector):
+        if is_lazy(vector) and name in ("b", "lower"):
+            raise InputError(
+                f"the store's rows are shuffled, so the order of a lazy {name} is not clear; give "
+                "it as a NumPy array, in the order in which the rows were saved"
+            )
+        first, vector = len(problem.row_numbers), np.asarray(vector)
+        vector = np.append(
+            _in_stored_order(vector[:first], problem.row_numbers, name), vector[first:]
+        )
+    if is_constant(vector) or (stay_lazy and is_lazy(vector)):
+        return vector
+    return np.ascontiguousarray(as_dense(vector, name), dtype=np.float64)
 
 
 def as_bounds(

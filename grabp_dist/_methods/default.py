@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from grabp_dist._core.certificate import Certificate
-from grabp_dist._core.loss import LOSSES
+from grabp_dist._core.loss import LOSSES, Loss
 from grabp_dist._core.memory import memory_budget
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
@@ -22,12 +22,15 @@ from grabp_dist._methods.working_set.task import Task
 class WorkingSet(Method):
     """GRABP on a working set of rows, and then exact solvers that can prove infeasibility."""
 
+    _starts_warm = True
+
     def _drive(self, run: Run) -> Outcome:
         return Refinement(run, Task.any_point(run.layout.columns)).outcome()
 
 
 @dataclass(frozen=True)
 class Nearest(Method):
+    _starts_warm = True
     _if_cut_short = "x is not the nearest point."
 
     def _drive(self, run: Run) -> Outcome:
@@ -38,6 +41,7 @@ class Nearest(Method):
 class Minimize(Method):
     objective: Objective
 
+    _starts_warm = True
     _if_cut_short = "x is not the optimum, and may break rows."
 
     def _drive(self, run: Run) -> Outcome:
@@ -74,8 +78,12 @@ class Relax(Minimize):
     _if_cut_short = "x is the best compromise so far."
     _if_infeasible = "These rows are hard; give one of them a finite weight."
 
+    @property
+    def _loss(self) -> Loss:
+        return LOSSES[self.penalty]
+
     def _drive(self, run: Run) -> Outcome:
-        return Refinement(run, Task(self.objective, LOSSES[self.penalty], optimises=True)).outcome()
+        return Refinement(run, Task(self.objective, self._loss, optimises=True)).outcome()
 
     def _unconstrained(self, run: Run) -> Outcome:
         return super()._unconstrained(run).extended(violated=np.zeros(0, np.int64))

@@ -12,6 +12,7 @@ import numpy as np
 from grabp_dist._blocks.questions import Answer, Digest, Measure, Question, Residual, Survey
 from grabp_dist._core.certificate import Certificate, certificate_of, flaw
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.loss import Loss
 from grabp_dist._core.result import HISTORY_FIELDS, Progress, Result, StageProgress, Status, counted
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices
@@ -86,9 +87,13 @@ class Outcome:
 class Method:
     """The base of the public method classes."""
 
-    _in_memory_only = False
+    _in_memory_only = _starts_warm = False
     _if_cut_short = "Pass x as x0 to go on from it."
     _if_infeasible = "There may be others; `relax` finds the best compromise."
+
+    @property
+    def _loss(self) -> Loss | None:
+        return None
 
     def _drive(self, run: "Run") -> Outcome:
         raise NotImplementedError
@@ -114,8 +119,10 @@ class Solve:
     def seconds(self) -> float:
         return self.limits.seconds
 
-    def __call__(self, engine: Engine, watch: Watch) -> Result:
+    def __call__(self, engine: Engine, watch: Watch, memo: dict[str, Any] | None = None) -> Result:
+        """With a `memo`, the method may start from an earlier solve, and leaves its own end."""
         run = Run(self, engine, watch)
+        run.memo = memo if self.method._starts_warm else None
         try:
             with np.errstate(all="ignore"):  # overflow is looked for where it matters
                 run.identify()
@@ -144,6 +151,7 @@ class Run:
         self._last: tuple[int, float, float, float] | None = None
         self._identified = False
         self._steps = 0
+        self.memo: dict[str, Any] | None = None
         self.best_value = math.inf  # the objective at the best x, if that is feasible
         self._noise_rows: Sequence[int] = ()
         self.ends_at_best = False  # even when the iterations run out

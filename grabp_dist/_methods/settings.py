@@ -30,6 +30,14 @@ MOST_FREE_GROWTH = 8  # The estimate of what a solver can afford is good for abo
 LOADING = 200  # A round on one row in so many costs about what loading all of them does.
 FEW_BROKEN = 4  # One scan can offer every broken soft row, if they are this part of the set.
 
+# What one call of a `Model` leaves to the next.
+
+# With fewer rows a small change already needs a second scan, and more only slow the first round.
+FEWEST_CARRIED_ROWS, CARRIED_ROWS_PER_COLUMN = 200, 20
+CARRIED_SLACK = 2  # They are chosen anew only once there are so many times as many.
+SPECIMEN_GROWTH = 1.25  # After so many times the rows, an old specimen may not be typical.
+GROUP_SHARE = 0.5  # Chunks that stream need little memory, so cases may have this share of it.
+
 # The rounds.
 
 # A scan looks as deep as this many times its quota would lie, and so many held rows further.

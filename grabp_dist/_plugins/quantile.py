@@ -1,6 +1,7 @@
 """A quantile regression as soft equations: one for each sample, and one for each penalised term."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from grabp_dist._api.running import Options, run
+from grabp_dist._api.mapping import solve_cases
+from grabp_dist._api.requests import Request
+from grabp_dist._api.running import Place, Session, options_and_place, run
 from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.errors import InputError
@@ -18,6 +21,7 @@ from grabp_dist._core.rows import Picked, Rows, RowSource, gather
 from grabp_dist._core.types import Floats, Mask, Matrix
 from grabp_dist._engines.memory_source import MemorySource
 from grabp_dist._inputs.chunking import row_source
+from grabp_dist._inputs.kinds import is_lazy
 from grabp_dist._inputs.normalise import as_system
 from grabp_dist._methods.default import Relax
 from grabp_dist._plugins.samples import Samples
@@ -90,15 +94,15 @@ class _Design:
         return MemorySource(replace(gather(parts), numbers=None))
 
 
-def fit_quantile(
+def fit_quantiles(
     data: tuple[Any, Any, Any],
-    quantile: float,
+    quantiles: Sequence[float],
     alpha: float,
     has_intercept: bool,
     options: Mapping[str, Any],
-) -> Fit:
+) -> list[Fit]:
     """The least mean pinball loss plus alpha |coefficients|_1, for X, y and any weights."""
-    problem, extra, _ = as_system(*data[:2], extra={"weights": data[2]})
+    problem, extra, *_ = as_system(*data[:2], extra={"weights": data[2]})
     m, n = problem.A.shape
     total = float(extra["weights"].sum()) if extra else m
     if not 0 < total < np.inf:
@@ -106,7 +110,8 @@ def fit_quantile(
             f"the samples' weights add up to {total}; it must be finite and above zero"
         )
     samples = Samples(problem.A, problem.b, extra.get("weights"))
-    equations, count = _equations(samples.specimen[1], quantile, has_intercept), n if alpha else 0
+    equations = _equations(samples.specimen[1], quantiles[0], has_intercept)
+    count = n if alpha else 0
     scales = samples.column_sizes() if alpha else np.zeros(0)
     terms = sparse.diags_array(scales, shape=(count, n + has_intercept), format="csr")
     prices = alpha * total / scales
@@ -123,15 +128,54 @@ def fit_quantile(
     is_small = not chunked and problem.A.size <= _MOST_COPIED_ENTRIES
     source: RowSource = design.in_memory() if is_small else design
     system = with_source(Problem(problem.A, problem.b), source), None, None, None
-    method = Relax(Objective(np.zeros(design.shape[1])), "sum")
-    result = run(system, lambda executor: method, Options(**options))
+    if len(quantiles) == 1:
+        method = Relax(Objective(np.zeros(design.shape[1])), "sum")
+        results = [run(system, Request(lambda _: method), *options_and_place(options))]
+    else:
+        results = _solve_all(system, samples, prices, quantiles, options)
 
-    x = result.x * equations.unit
-    fit = Fit(x[:n], float(x[n] + equations.centre) if has_intercept else 0.0, result)
-    if not (alpha and result.success):
-        return fit
-    has_spare = np.abs(_penalty_weights(result, m, prices)) < (1 - 1e-6) * prices
-    return fit._replace(coefficients=_with_zeros(fit, samples, equations, scales, has_spare, total))
+    def fit_of(quantile: float, result: Result) -> Fit:
+        x, own = result.x * equations.unit, replace(equations, quantile=quantile)
+        fit = Fit(x[:n], float(x[n] + equations.centre) if has_intercept else 0.0, result)
+        if not (alpha and result.success):
+            return fit
+        has_spare = np.abs(_penalty_weights(result, m, prices)) < (1 - 1e-6) * prices
+        return fit._replace(coefficients=_with_zeros(fit, samples, own, scales, has_spare, total))
+
+    return list(map(fit_of, quantiles, results))
+
+
+def _solve_all(
+    system: tuple[Any, ...],
+    samples: Samples,
+    prices: Floats,
+    quantiles: Sequence[float],
+    options: Mapping[str, Any],
+) -> list[Result]:
+    """On one model and in rising order, so that each starts near its optimum."""
+
+    def weights(share: float) -> Any:
+        given = samples.weights
+        if given is None and not len(prices):
+            return share
+        if not (is_lazy(samples.X) or is_lazy(given)):
+            return np.append(
+                np.full(len(samples.y), share) * (1 if given is None else given), prices
+            )
+        import dask.array as da
+
+        given = da.ones(len(samples.y)) if given is None else da.asarray(given)
+        return da.concatenate([share * given, prices]) if len(prices) else share * given
+
+    order, place = np.argsort(quantiles), options_and_place(options)[1]
+    keywords = {name: value for name, value in options.items() if name not in Place._fields}
+    cases = (
+        {"weights": weights(1 - quantiles[k]), "lower_weights": weights(quantiles[k])}
+        for k in order
+    )
+    with closing(Session(system, place, is_reused=True)) as session:
+        results = solve_cases(session, "relax", cases, keywords)
+    return [results[k] for k in np.argsort(order)]
 
 
 def _with_zeros(

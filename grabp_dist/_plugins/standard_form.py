@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from grabp_dist._api.calls import minimize, relax
 from grabp_dist._core.certificate import Certificate
 from grabp_dist._core.result import Result
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices, Mask
 from grabp_dist._plugins.folding import Model, folds_of
+from grabp_dist._plugins.reuse import LastModel, solved
 from grabp_dist._plugins.squares import with_squares_as_cost
 
 _DENSE_SHARE = 1 / 3
@@ -24,10 +24,10 @@ class Answer(NamedTuple):
     duals: Floats | None  # for each row: of the optimum, or of the proof that there is no x
 
 
-def solve_standard_form(model: Model, options: Mapping[str, Any]) -> Answer:
+def solve_standard_form(model: Model, options: Mapping[str, Any], last: LastModel | None) -> Answer:
     with np.errstate(all="ignore"):
         folds = folds_of(model)
-    result, x, duals = _solve(folds[-1].after if folds else model, options)
+    result, x, duals = _solve(folds[-1].after if folds else model, options, last)
     with np.errstate(all="ignore"):
         for fold in reversed(folds):
             x = fold.primal(x)
@@ -60,7 +60,7 @@ class _Bounds:
         return self._owners[places], proof.bound_weights / self._entries[places]
 
 
-def _solve(model: Model, options: Mapping[str, Any]) -> Answer:
+def _solve(model: Model, options: Mapping[str, Any], last: LastModel | None) -> Answer:
     A, (m, n) = model.rows.A, model.rows.A.shape
     rows = replace(model.rows, A=A.toarray() if A.nnz > _DENSE_SHARE * m * n else A.tocsr())
     is_squared = np.zeros(m, bool) if model.is_squared is None else model.is_squared
@@ -72,15 +72,13 @@ def _solve(model: Model, options: Mapping[str, Any]) -> Answer:
         "b": upper,
         "lower": lower if np.isfinite(lower).any() else None,
         "bounds": tuple(bounds.ends),
-        "cost": cost,
-        "quadratic": Q if Q.size else None,
     }
+    keywords = {"cost": cost, "quadratic": Q if Q.size else None, **options}
     above, below = own.side_weights
     if (above < np.inf).any():
         penalty = "squares" if is_squared[used[used < m]].any() else "sum"
-        result = relax(**system, penalty=penalty, weights=above, lower_weights=below, **options)
-    else:
-        result = minimize(**system, **options)
+        keywords |= {"penalty": penalty, "weights": above, "lower_weights": below}
+    result = solved("relax" if "penalty" in keywords else "minimize", system, keywords, last)
     x, duals = result.x[:n], np.zeros(m + 1)
     if (proof := result.duals if result.success else result.certificate) is None:
         return Answer(result, x, None)

@@ -1,5 +1,6 @@
 """The CVXPY solver, on CVXPY's own cases and against Clarabel."""
 
+import copy
 import runpy
 import sys
 from itertools import pairwise
@@ -13,6 +14,7 @@ cp = pytest.importorskip("cvxpy", reason="it comes with the extra 'cvxpy'")
 from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
 from cvxpy.tests import test_qp_solvers  # noqa: E402
 
+import grabp_dist as gd  # noqa: E402
 from grabp_dist._plugins import standard_form  # noqa: E402
 from grabp_dist.cvxpy import Solver  # noqa: E402
 from tests.methods.planted import out_of_time_at  # noqa: E402
@@ -258,3 +260,27 @@ def test_a_norm_of_thousands_of_terms_in_a_constraint():
     rng, x = np.random.default_rng(0), cp.Variable(3)
     errors = rng.standard_normal((3000, 3)) @ (x - 1) + rng.standard_normal(3000)
     assert_optimal(cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.norm1(errors) <= 3000]))
+
+
+@pytest.mark.parametrize("is_soft", [False, True])
+def test_parameters_are_solved_warm_and_compiled_once(is_soft, monkeypatch):
+    rng, x, models = np.random.default_rng(0), cp.Variable(4), []
+    A, cost, slack, tilt = (
+        rng.standard_normal((3000, 4)),
+        cp.Parameter(4),
+        cp.Parameter(),
+        cp.Parameter(),
+    )
+    b, opened = 1 + rng.exponential(1, 3000), gd.Model.__init__
+    rows = [x[0] + tilt * x[1] <= 0.1, x >= -slack, *([] if is_soft else [A @ x <= slack * b])]
+    objective = cost @ x + (cp.sum(cp.pos(A @ x - slack * b)) if is_soft else 0)
+    problem, peer = (cp.Problem(cp.Minimize(objective), rows) for _ in range(2))
+    monkeypatch.setattr(gd.Model, "__init__", lambda *a, **k: models.append(opened(*a, **k)))
+    chains = set()
+    for step in range(5):
+        cost.value, slack.value, tilt.value = rng.standard_normal(4), 1 + step, 1 + (step == 4)
+        assert problem.solve(solver=Solver()) == pytest.approx(peer.solve(solver="HIGHS"))
+        assert len(models) == 1 + (step == 4)
+        chains.add(problem._cache.solving_chain)
+    assert len(chains) == 1
+    assert copy.deepcopy(problem._solver_cache).keys() == problem._solver_cache.keys()

@@ -197,3 +197,27 @@ for extra in "sklearn", "cvxpy":
     said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "grabp-dist[sklearn]" in said
     assert "grabp-dist[cvxpy]" in said
+
+
+@pytest.mark.parametrize("alpha", [0, 0.02])
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_list_of_quantiles(alpha, is_weighted, is_lazy):
+    (X, y, weights), quantiles = samples(), [0.9, 0.13, 0.52]
+    weights = weights if is_weighted else None
+    given = da.from_array(X, chunks=(70, -1)) if is_lazy else X
+    together = QuantileRegressor(quantile=quantiles, alpha=alpha).fit(given, y, weights)
+    assert (together.coef_.shape, together.intercept_.shape) == ((3, X.shape[1]), (3,))
+    residuals = y[:, None] - np.asarray(together.predict(given))
+    for k, tau in enumerate(quantiles):
+        alone = QuantileRegressor(quantile=tau, alpha=alpha).fit(X, y, weights)
+        losses = [
+            np.average(np.maximum(tau * r, (tau - 1) * r), weights=weights)
+            + alpha * np.abs(coefficients).sum()
+            for r, coefficients in [
+                (residuals[:, k], together.coef_[k]),
+                (y - alone.predict(X), alone.coef_),
+            ]
+        ]
+        assert losses[0] == pytest.approx(losses[1], rel=1e-7)
+        np.testing.assert_array_equal(together.coef_[k] == 0, alone.coef_ == 0)

@@ -1,13 +1,14 @@
-"""The client's side of a solve on a cluster: start the driver, and answer it until it is done."""
+"""The client's side of a cluster: start a driver for each job, and answer it until it is done."""
 
 import asyncio
 import math
 import pickle
 import time
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -37,6 +38,8 @@ from grabp_dist._engines.cluster.messages import (
     Payload,
     PayloadRequest,
     Poll,
+    Rest,
+    Setup,
     Start,
     Waiting,
     WorkerQuery,
@@ -46,13 +49,17 @@ from grabp_dist._engines.cluster.messages import (
     paused_workers,
 )
 from grabp_dist._engines.job import Job, Listener, Outcome
-from grabp_dist._engines.memory_source import MemorySource, layout_of
+from grabp_dist._engines.loading import Part
+from grabp_dist._engines.memory_source import MemorySource
+from grabp_dist._engines.protocol import Host
+from grabp_dist._engines.stack import Stack
 from grabp_dist._inputs.dask.annotations import current_annotation
 
 Value = TypeVar("Value")
 _LARGEST_SPEC = 2**14  # bytes; a loader that is larger carries data
 _BATCH_BYTES = 2**25
 _TICK = 0.1
+_SECONDS_OF_USE = 2.0  # After so long without a call, a model is idle.
 
 
 def active_client() -> Any:
@@ -75,11 +82,12 @@ class Connection:
         self._address = scheduler_address(client)
         self._channel: Channel | None = None
         self._call(self._connect)
-        self._payloads: dict[int, Any] = {}
+        self._stack: Stack | None = None  # The scheduler knows this one.
+        self._loaders: dict[Part, Callable[[], Rows]] = {}
+        self._payloads: dict[Part, Any] = {}
+        self._is_resting, self._uses = True, 0
         self._scale_up_task: Any = None
         self._direct = client.direct_to_workers is not False
-        self._cleanup = ExitStack()
-        self._cleanup.enter_context(seceded())
 
     @contextmanager
     def preparing(self) -> Iterator[None]:
@@ -107,61 +115,97 @@ class Connection:
 
     def run(
         self,
-        job: Job[Outcome],
-        source: RowSource,
-        bounds: Rows | None,
-        first_bound: int,
+        job: Job[Host, Outcome],
+        stack: Stack,
         threads: int | None,
         listener: Listener,
         started: float,
+        is_last: bool,
     ) -> Outcome:
+        """Unless it `is_last`, the workers keep their chunks for the next job."""
+        dropped, new = stack.changes(self._stack)
+        for part in dropped:
+            self._loaders.pop(part, None)
+            if future := self._payloads.pop(part, None):
+                future.release()
         with self.preparing():
-            layout = layout_of(source, bounds, first_bound)
-            loaders = [source.loader(chunk) for chunk in range(len(source.edges) - 1)]
-        loaders = loaders if layout.rows else []
-        held = isinstance(source, MemorySource)
-        direct = held or getattr(source, "is_held_here", False)
-        specs = [ChunkSpec(None, _needs(load)) if direct else _spec(load) for load in loaders]
-        specs = [_annotated(spec, load) for spec, load in zip(specs, loaders, strict=True)]
-        if getattr(source, "may_change", False):
-            specs = [spec._replace(may_change=True) for spec in specs]
-        if bounds is not None:
-            loaders.append(partial(_given, bounds))
-            specs.append(_annotated(_spec(loaders[-1]), loaders[-1]))
+            self._loaders |= {part: piece.source.loader(piece.chunk) for part, piece in new.items()}
+        specs = {part: _spec(piece.source, self._loaders[part]) for part, piece in new.items()}
 
-        def payload(chunk: int) -> Payload:
-            load = partial(_given, loaders[chunk]()) if held else loaders[chunk]
-            return Payload(load, layout.chunk_bytes if held else pickled_size(load, pickled))
+        def payload(part: Part) -> Payload:
+            source, load = stack.pieces[part].source, self._loaders[part]
+            if isinstance(source, MemorySource):
+                return Payload(partial(_given, load()), source.chunk_bytes)
+            return Payload(load, pickled_size(load, pickled))
 
         def is_over() -> bool:
             return listener.interrupted() or time.perf_counter() - started > job.seconds
 
-        spent = time.perf_counter() - started
-        message: Start | Poll = Start(dumps(job), layout, specs, threads, self._deadline, spent)
-        while True:
-            reply = pickle.loads(self._call(partial(self._exchange, dumps(message))))
-            payloads = {}
-            if isinstance(reply, Done):
-                self._disconnect()
-                if isinstance(reply.outcome, BaseException):
-                    raise reply.outcome
-                return cast(Outcome, reply.outcome)
-            if isinstance(reply, PayloadRequest):
-                payloads = self._send(reply.destinations, payload, is_over)
-            elif not isinstance(reply, Waiting):
-                listener.tell(reply)
-            elif not reply.workers:
-                self._ask_for_workers()
-            message = Poll(listener.interrupted(), payloads)
+        sizes, setup = (
+            (stack.edges.tolist(), stack.chunk_bytes),
+            Setup(stack.columns, threads, self._deadline),
+        )
+        spent, owner = time.perf_counter() - started, None if is_last else self._client.id
+        message: Start | Poll = Start(dumps(job), dropped, specs, *sizes, setup, spent, owner)
+        self._stack = stack
+        try:
+            while not isinstance(reply := self._ask(message), Done):
+                payloads = {}
+                if isinstance(reply, PayloadRequest):
+                    payloads = self._send(reply.destinations, payload, is_over)
+                elif not isinstance(reply, Waiting):
+                    listener.tell(reply)
+                elif not reply.workers:
+                    self._ask_for_workers()
+                message = Poll(listener.interrupted(), payloads)
+        except BaseException:
+            self._disconnect()  # That ends the driver. The next job starts from nothing.
+            raise
+        self._is_resting = True
+        if isinstance(reply.outcome, BaseException):
+            raise reply.outcome
+        return cast(Outcome, reply.outcome)
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Afterwards nothing of ours keeps the cluster from shrinking."""
+        self._uses += 1
+        try:
+            with seceded():
+                yield
+        finally:
+            with suppress(ClusterError):
+                if self._channel and not self._is_resting:
+                    self._ask(Rest())
+                    self._is_resting = True
+            with suppress(RuntimeError):  # The client's loop may be closed.
+                loop, release = self._client.loop, weakref.WeakMethod(self._release_if_idle)
+                loop.add_callback(
+                    loop.call_later, _SECONDS_OF_USE, _call_weakly, release, self._uses
+                )
 
     def close(self) -> None:
         self._disconnect()
-        for future in filter(None, [*self._payloads.values(), self._scale_up_task]):
-            future.release()
-        self._cleanup.close()
+        self._release_if_idle(self._uses)
+        self._loaders.clear()
+
+    def _release_if_idle(self, uses: int) -> None:
+        """Dask would not retire the last worker that has data. What is missed is sent again."""
+        if uses == self._uses:
+            futures = [*self._payloads.values(), self._scale_up_task]
+            self._payloads, self._scale_up_task = {}, None
+            for future in filter(None, futures):
+                future.release()
+
+    def _ask(self, message: Any) -> Any:
+        self._is_resting = False
+        try:
+            return pickle.loads(self._call(partial(self._exchange, dumps(message))))
+        except BaseException:
+            self._disconnect()  # A late reply must not be taken for that to the next message.
+            raise
 
     async def _connect(self) -> Channel:
-        """A channel serves one job, so anything that is computed after it needs another."""
         if self._channel is None:
             self._channel = await open_channel(self._client, self._address, "scheduler")
         return self._channel
@@ -170,7 +214,7 @@ class Connection:
         if self._channel is not None:
             with suppress(RuntimeError):  # the client's loop may be closed
                 self._client.loop.add_callback(self._channel.close)
-        self._channel = None
+        self._channel = self._stack = None
 
     async def _exchange(self, message: bytes) -> Packet:
         channel = await self._connect()
@@ -195,9 +239,7 @@ class Connection:
     def _wait_until(self, is_ready: Callable[[WorkerReport], bool]) -> WorkerReport:
         pause, last_progress = _TICK / 50, time.monotonic()
         while True:
-            reply = pickle.loads(
-                self._call(partial(self._exchange, dumps(WorkerQuery(self._deadline))))
-            )
+            reply = self._ask(WorkerQuery(self._deadline))
             if isinstance(reply, ClusterError):
                 raise reply
             report: WorkerReport = reply
@@ -218,17 +260,17 @@ class Connection:
 
     def _send(
         self,
-        destinations: dict[int, str],
-        payload: Callable[[int], Payload],
+        destinations: dict[Part, str],
+        payload: Callable[[Part], Payload],
         is_over: Callable[[], bool],
-    ) -> dict[int, Key]:
+    ) -> dict[Part, Key]:
         """The keys of the payloads that arrived. The driver asks again for any that did not."""
         shares = defaultdict(list)
         for chunk, worker in destinations.items():
             shares[worker].append(chunk)
-        sent: dict[int, Any] = {}
+        sent: dict[Part, Any] = {}
         for worker, chunks in shares.items():
-            batch: dict[int, Payload] = {}
+            batch: dict[Part, Payload] = {}
             for chunk in chunks:
                 batch[chunk] = payload(chunk)
                 if chunk == chunks[-1] or sum(p.nbytes for p in batch.values()) > _BATCH_BYTES:
@@ -239,7 +281,7 @@ class Connection:
         self._payloads.update(sent)
         return {chunk: future.key for chunk, future in sent.items()}
 
-    def _scatter(self, batch: dict[int, Payload], worker: str) -> list[Any]:
+    def _scatter(self, batch: dict[Part, Payload], worker: str) -> list[Any]:
         # Through the scheduler only if the worker is there, but cannot be reached from here.
         for direct in (True, False)[not self._direct :]:
             scatter = partial(self._client.scatter, list(batch.values()), [worker], direct=direct)
@@ -278,22 +320,22 @@ def _why_idle(report: WorkerReport) -> str:
     return f"{cause}; is it tied to a lost worker, or to resources that none has?"
 
 
-def _annotated(spec: ChunkSpec, loader: Any) -> ChunkSpec:
-    """A loader made of Dask's tasks knows its restriction, also inside one that wraps it."""
-    if (own := getattr(getattr(loader, "load", loader), "restriction", None)) is not None:
-        return spec._replace(restriction=own)
-    restriction, retries = current_annotation()
-    return spec._replace(restriction=restriction, retries=retries)
-
-
 def _given(rows: Rows) -> Rows:
     return rows
 
 
-def _needs(loader: Callable[[], Rows]) -> tuple[Key, ...]:
-    return tuple(getattr(loader, "needs", ()))
+def _call_weakly(method: "weakref.WeakMethod[Callable[[int], None]]", argument: int) -> None:
+    if bound := method():
+        bound(argument)
 
 
-def _spec(loader: Callable[[], Rows]) -> ChunkSpec:
-    is_small = pickled_size(loader, pickled) <= _LARGEST_SPEC
-    return ChunkSpec(pickled(loader) if is_small else None, _needs(loader))
+def _spec(source: RowSource, loader: Any) -> ChunkSpec:
+    is_here = isinstance(source, MemorySource) or getattr(source, "is_held_here", False)
+    is_small = not is_here and pickled_size(loader, pickled) <= _LARGEST_SPEC
+    needs, may_change = tuple(getattr(loader, "needs", ())), getattr(source, "may_change", False)
+    spec = ChunkSpec(pickled(loader) if is_small else None, needs, None, may_change)
+    # A loader made of Dask's tasks knows its restriction, also inside one that wraps it.
+    if (own := getattr(getattr(loader, "load", loader), "restriction", None)) is not None:
+        return spec._replace(restriction=own)
+    restriction, retries = current_annotation()
+    return spec._replace(restriction=restriction, retries=retries)

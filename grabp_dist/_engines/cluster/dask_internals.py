@@ -37,8 +37,8 @@ except ImportError as error:
 # The attributes that this file uses. They are looked for before a solve starts, since a failure
 # inside a handler would only close the connection, and look like a lost process.
 _ATTRIBUTES = {
-    "Client": "connection_args direct_to_workers loop.asyncio_loop scheduler status",
-    "Scheduler": "add_plugin coerce_address connection_args extensions handlers idle_since "
+    "Client": "connection_args direct_to_workers id loop.asyncio_loop scheduler status",
+    "Scheduler": "add_plugin clients coerce_address connection_args extensions handlers idle_since "
     "plugins remove_worker tasks valid_workers workers",
     "SchedulerPlugin": "valid_workers_downscaling",
     "TaskState": "exception_blame exception_text loose_restrictions nbytes state who_has",
@@ -254,6 +254,9 @@ class SchedulerView:
                 if takers := suited or (takers if task.loose_restrictions else []):
                     thief = min(takers, key=lambda taker: len(taker.processing) / taker.nthreads)
                     stealing.move_task_request(task, victim, thief)
+
+    def has_client(self, name: str) -> bool:
+        return name in self.scheduler.clients
 
     def knows(self, address: str) -> bool:
         return address in self.scheduler.workers

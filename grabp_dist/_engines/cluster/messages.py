@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.errors import ClusterError, InputError
 from grabp_dist._core.rows import Rows
-from grabp_dist._engines.protocol import Layout
+from grabp_dist._engines.loading import Part
 from grabp_dist._inputs.dask.annotations import ANYWHERE, Restriction
 
 Key: TypeAlias = Any  # of a result that Dask holds
@@ -62,27 +62,33 @@ class WorkerReport(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Client to scheduler, once."""
+    """Client to scheduler, for each job. It lists what has changed since the last."""
 
     job: bytes
-    layout: Layout
-    specs: list[ChunkSpec]
-    threads: int | None
-    deadline: float
+    dropped: list[Part]
+    specs: dict[Part, ChunkSpec]
+    edges: list[int]
+    chunk_bytes: int
+    setup: "Setup"
     spent: float
+    client: str | None  # The chunks stay for as long as this client does; if None, for this job.
+
+
+class Rest(NamedTuple):
+    """Client to scheduler, and back: no job follows for now, so the cluster may shrink."""
 
 
 class Poll(NamedTuple):
     """Client to scheduler. It also says that the last message has been handled."""
 
     interrupted: bool
-    payloads: dict[int, Key]
+    payloads: dict[Part, Key]
 
 
 class PayloadRequest(NamedTuple):
     """Scheduler to client: send these chunks to these workers."""
 
-    destinations: dict[int, str]
+    destinations: dict[Part, str]
 
 
 class Waiting(NamedTuple):
@@ -99,7 +105,6 @@ class Setup(NamedTuple):
     """Scheduler to worker, once."""
 
     columns: int
-    chunk_bytes: int
     threads: int | None
     deadline: float
 
@@ -110,15 +115,17 @@ class Ask(NamedTuple):
     question: bytes
     leaves: list[tuple[int, int]]
     total: int
-    specs: dict[int, tuple[ChunkSpec, int]]  # new chunks, each with its first row
+    chunk_bytes: int
+    specs: dict[Part, tuple[ChunkSpec, int]]  # new chunks, each with its first row
     holders: dict[Key, list[str]]
-    dropped: list[int]
+    dropped: list[Part]
 
 
 # A request starts with one of these bytes. Then comes an Ask, or a question for the same leaves.
 ASK, AGAIN = b"q", b"r"
 STOP = b"s"  # the only one that may come before the last has its reply, which it hastens
 # A worker's reply starts with one of these bytes. An answer is tree nodes and new fingerprints.
+# A key that is missing comes with the chunks that the worker has kept, and needs no more.
 BUSY, ANSWER, MISSING, FAILED = b"b", b"a", b"m", b"f"
 
 

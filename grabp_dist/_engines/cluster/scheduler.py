@@ -1,4 +1,4 @@
-"""The scheduler's side of one solve. The driver has a thread, so the event loop stays free."""
+"""The scheduler's side of one model. The driver has a thread, so the event loop stays free."""
 
 import asyncio
 import concurrent.futures
@@ -6,20 +6,23 @@ import math
 import pickle
 import threading
 import time
-from collections.abc import Callable, Coroutine, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 from grabp_dist._blocks.left_rows import AboutRows, Addressed
 from grabp_dist._blocks.questions import Answer, Question
 from grabp_dist._core.errors import ClusterError
-from grabp_dist._core.rows import Rows
+from grabp_dist._core.sides import Override
 from grabp_dist._engines.cluster import dask_internals
 from grabp_dist._engines.cluster.messages import (
     Done,
     Key,
+    Packet,
     PayloadRequest,
     Poll,
+    Rest,
+    Setup,
     Start,
     Waiting,
     WorkerQuery,
@@ -28,11 +31,11 @@ from grabp_dist._engines.cluster.messages import (
     picklable_error,
     unpacked_answer,
 )
-from grabp_dist._engines.cluster.worker_pool import Leaves, WorkerPool
+from grabp_dist._engines.cluster.worker_pool import WorkerPool
 from grabp_dist._engines.job import Stopped, Watch
-from grabp_dist._engines.protocol import Engine
-from grabp_dist._engines.shard import Fingerprints
-from grabp_dist._engines.threads import default_threads, local_engine
+from grabp_dist._engines.loading import Fingerprints, Part
+from grabp_dist._engines.protocol import Leaves
+from grabp_dist._engines.threads import default_threads
 from grabp_dist._engines.tree import Tree
 
 Value = TypeVar("Value")
@@ -42,22 +45,39 @@ _SECONDS_OF_GRACE = 1.0
 
 
 async def serve(scheduler: Any, channel: dask_internals.Channel) -> None:
-    view, link = dask_internals.SchedulerView(scheduler), _ClientLink()
-    with view.preventing_scale_down():
-        start = await _answer_worker_queries(channel, view)
-        pool = WorkerPool(view, start, link.send_payloads)
-        engine = ClusterEngine(start, pool, link)
-        threading.Thread(target=engine.drive, name="grabp-driver", daemon=True).start()
-        try:
-            await link.deliver(channel, view)
-        finally:
-            link.close()
-            pool.close()
+    """Between jobs the cluster is free to shrink. All is let go when the channel closes."""
+    view, host, client = dask_internals.SchedulerView(scheduler), None, None
+    try:
+        while message := await _next_message(channel, view, client):
+            with view.preventing_scale_down():
+                start = await _answer_worker_queries(channel, view, message)
+                if isinstance(start, Rest):
+                    await channel.send(dumps(start))
+                    continue
+                host, client = host or ClusterHost(view, start.setup), start.client
+                await host.run(start, channel)
+    finally:
+        if host:
+            host.close()
+
+
+async def _next_message(
+    channel: dask_internals.Channel, view: dask_internals.SchedulerView, client: str | None
+) -> Packet | None:
+    """None once that Dask client has closed, for its process may leave the channel open."""
+    receiving = asyncio.create_task(channel.receive())
+    try:
+        while not (await asyncio.wait([receiving], timeout=_SECONDS_OF_GRACE))[0]:
+            if client and not view.has_client(client):
+                return None
+        return receiving.result()
+    finally:
+        receiving.cancel()
 
 
 async def _answer_worker_queries(
-    channel: dask_internals.Channel, view: dask_internals.SchedulerView
-) -> Start:
+    channel: dask_internals.Channel, view: dask_internals.SchedulerView, packet: Packet
+) -> Start | Rest:
     """Workers are checked before they get a task, as one that they cannot unpickle kills them."""
     checks: dict[str, asyncio.Task[bool | ClusterError]] = {}
 
@@ -72,7 +92,7 @@ async def _answer_worker_queries(
         return True
 
     try:
-        while isinstance(message := pickle.loads(await channel.receive()), WorkerQuery):
+        while isinstance(message := pickle.loads(packet), WorkerQuery):
             alive = [a for a in view.workers() if view.heartbeat_age(a) < message.deadline]
             for address in set(alive) - checks.keys():
                 checks[address] = asyncio.create_task(check(address, message.deadline))
@@ -88,7 +108,8 @@ async def _answer_worker_queries(
             )
             refusals = (finding for finding in found.values() if isinstance(finding, ClusterError))
             await channel.send(dumps(next(refusals, report)))
-        return cast(Start, message)
+            packet = await channel.receive()
+        return cast(Start | Rest, message)
     finally:
         for task in checks.values():
             task.cancel()
@@ -99,7 +120,7 @@ class _ClientLink:
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._outbox: asyncio.Queue[tuple[bytes, asyncio.Future[Poll]]] = asyncio.Queue()
+        self._outbox: asyncio.Queue[tuple[bytes, asyncio.Future[Poll] | None]] = asyncio.Queue()
         self._interrupted = self._closed = False
 
     async def deliver(
@@ -113,15 +134,21 @@ class _ClientLink:
                 running = len(view.workers()) - len(view.paused())
                 message, reply = dumps(Waiting(running)), self._loop.create_future()
             await channel.send(message)
+            if reply is None:
+                return
             poll: Poll = pickle.loads(await channel.receive())
             self._interrupted |= poll.interrupted
             if not reply.cancelled():
                 reply.set_result(poll)
 
+    async def finish(self, message: bytes) -> None:
+        """The last message gets no reply."""
+        self._outbox.put_nowait((message, None))
+
     def close(self) -> None:
         self._interrupted = self._closed = True
 
-    async def send_payloads(self, destinations: dict[int, str]) -> dict[int, Key]:
+    async def send_payloads(self, destinations: dict[Part, str]) -> dict[Part, Key]:
         return (await self._post(dumps(PayloadRequest(destinations)))).payloads
 
     def interrupted(self) -> bool:
@@ -156,32 +183,37 @@ class _ClientLink:
         return await reply
 
 
-class ClusterEngine:
-    def __init__(self, start: Start, pool: WorkerPool, link: _ClientLink) -> None:
-        self.layout = start.layout
-        self.threads = min(start.threads or default_threads(), _MOST_DRIVER_THREADS)
-        self._start, self._pool, self._link = start, pool, link
-        self._every_leaf = list(enumerate(range(self.layout.chunks)))
-        self._fingerprints = Fingerprints()
+class ClusterHost:
+    def __init__(self, view: dask_internals.SchedulerView, setup: Setup) -> None:
+        self.threads = min(setup.threads or default_threads(), _MOST_DRIVER_THREADS)
+        self.memo: dict[str, Any] = {}
+        self._view, self._pool = view, WorkerPool(view, setup)
+        self._fingerprints, self._edges = Fingerprints(), [0]
+        self._link: _ClientLink
         self._watch: Watch
         self._has_left_rows, self._last_call = False, math.inf
 
-    def drive(self) -> None:
+    async def run(self, start: Start, channel: dask_internals.Channel) -> None:
+        self._link = link = _ClientLink()
+        self._has_left_rows, self._last_call = False, math.inf
+        for serial, chunk in start.dropped:
+            self._fingerprints.forget(serial, self._edges[chunk])
+        self._edges = start.edges
+        self._pool.begin(start, link.send_payloads)
+        threading.Thread(
+            target=self._drive, args=(start,), name="grabp-driver", daemon=True
+        ).start()
         try:
-            job = pickle.loads(self._start.job)
-            self._watch = Watch(self._link, job.seconds, self._start.spent)
-            outcome = job(self, self._watch)
-        except Exception as error:
-            outcome = picklable_error(error, "the scheduler")
-        try:
-            self._link.wait_for(self._release_workers())
-            self._link.tell(Done(outcome))
-        except (ConnectionAbortedError, concurrent.futures.CancelledError, RuntimeError):
-            return  # the client disconnects once it has the outcome; or the scheduler has closed
+            await link.deliver(channel, self._view)
+        except BaseException:
+            link.close()
+            raise
 
-    def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
-        leaves = self._every_leaf if chunks is None else list(enumerate(chunks))
-        tree = Tree(len(leaves), question)
+    def close(self) -> None:
+        self._pool.close()
+        self.memo.clear()
+
+    def answer(self, question: Question[Answer], leaves: Leaves, tree: Tree[Answer]) -> None:
         whole = b"" if isinstance(question, Addressed) else dumps(question)
 
         def wording(share: Leaves) -> bytes:
@@ -192,20 +224,27 @@ class ClusterEngine:
         is_patient = self._has_left_rows and not isinstance(question, AboutRows)
         self._has_left_rows |= isinstance(question, AboutRows)
         poll = self._poll_patiently if is_patient else self._watch.poll
-        replies = self._link.wait_for(self._pool.exchange(wording, leaves), poll)
+        replies = self._link.wait_for(self._pool.exchange(wording, leaves, tree.count), poll)
         while replies:
             nodes, fingerprints = unpacked_answer(replies.pop())
             for span, fingerprint in fingerprints:
                 self._fingerprints.check(span, fingerprint)
             for node, answer in nodes.items():
                 tree.add(node, answer)
-        return tree.root()
 
-    def held_rows(self) -> None:
+    def whole(self, overrides: tuple[Override, ...]) -> None:
         return None
 
-    def local(self, rows: Rows) -> AbstractContextManager[Engine]:
-        return local_engine(rows, self.threads, self._watch.poll)
+    def _drive(self, start: Start) -> None:
+        try:
+            job = pickle.loads(start.job)
+            self._watch = Watch(self._link, job.seconds, start.spent)
+            outcome = job(self, self._watch)
+        except Exception as error:
+            outcome = picklable_error(error, "the scheduler")
+        # The client may have disconnected, or the scheduler closed.
+        with suppress(ConnectionAbortedError, concurrent.futures.CancelledError, RuntimeError):
+            self._link.wait_for(self._finish(dumps(Done(outcome)), is_last=not start.client))
 
     def _poll_patiently(self) -> None:
         """The driver cannot measure its last x on rows of its own, so the workers get a moment."""
@@ -216,5 +255,8 @@ class ClusterEngine:
             if time.monotonic() > self._last_call:
                 raise
 
-    async def _release_workers(self) -> None:
-        self._pool.close()
+    async def _finish(self, message: bytes, is_last: bool) -> None:
+        if is_last:
+            self.close()
+        await self._pool.rest()
+        await self._link.finish(message)

@@ -1,4 +1,4 @@
-"""The worker's side of one solve."""
+"""The worker's side of one model."""
 
 import asyncio
 import pickle
@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from contextlib import closing, suppress
 from functools import partial
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import psutil
@@ -18,8 +18,9 @@ from grabp_dist._engines.cache import ChunkCache
 from grabp_dist._engines.cluster import dask_internals, messages
 from grabp_dist._engines.cluster.messages import Ask, ChunkSpec, Key, Packet, Setup, dumps
 from grabp_dist._engines.cluster.resources import Resources
-from grabp_dist._engines.shard import Shard, Supply
-from grabp_dist._engines.threads import plan_streaming
+from grabp_dist._engines.loading import Part, Span, Supply
+from grabp_dist._engines.shard import Shard, plan_streaming
+from grabp_dist._engines.tree import Tree
 from grabp_dist._inputs.dask.annotations import retried
 
 # Shares of the worker's memory limit. Dask spills at 0.7 and pauses at 0.8, and it cannot free a
@@ -42,9 +43,16 @@ async def serve(worker: Any, channel: dask_internals.Channel) -> None:
     requests: SimpleQueue[Packet] = SimpleQueue()
     replies: asyncio.Queue[Packet] = asyncio.Queue()
 
+    def next_request() -> Packet:
+        """Even an idle model gives way when others need the memory."""
+        while True:
+            with suppress(Empty):
+                return requests.get(timeout=_SECONDS_BETWEEN_MEMORY_CHECKS)
+            solve.relieve_memory()
+
     def work() -> None:
-        with closing(solve.shard), suppress(RuntimeError):  # the loop may have closed
-            while request := requests.get():
+        with closing(solve.shard), suppress(RuntimeError):  # The loop may have closed.
+            while request := next_request():
                 loop.call_soon_threadsafe(replies.put_nowait, solve.reply(request))
 
     async def answer() -> None:
@@ -79,17 +87,13 @@ class _WorkerSolve:
         self._process = psutil.Process()
         self._resources = Resources(worker.resources)
         self._limit = worker.memory_limit or self._memory() + memory_budget(None)
-        threads = setup.threads or worker.threads
-        readers, _ = plan_streaming(threads, setup.chunk_bytes, self._limit // 4)
-        self._ceiling = _KEEP_BELOW * self._limit - readers * setup.chunk_bytes
-        self._fingerprints: list[tuple[tuple[int, int], int]] = []
-        cache = ChunkCache(
-            max(self._ceiling - self._memory(), _LEAST_ROOM * self._limit), self._has_room
-        )
-        self.shard = Shard(
-            setup.columns, threads, readers, cache, setup.chunk_bytes, self._poll, self._record
-        )
+        self._threads, self._taken = setup.threads or worker.threads, self._memory()
+        self._ceiling = 0.0
+        self._fingerprints: list[tuple[Span, int]] = []
+        cache = ChunkCache(0, self._has_room)
+        self.shard = Shard(setup.columns, self._threads, cache, self._poll, self._record)
         self.abandoned = False
+        self._needs: dict[Part, tuple[Key, ...]] = {}
         self._users: Counter[Key] = Counter()
         self._common: dict[Key, Any] = {}  # results that most chunks here need, fetched once
         self._holders: dict[Key, list[str]] = {}
@@ -102,16 +106,18 @@ class _WorkerSolve:
             question = request[1:]
             if request[:1] == messages.ASK:
                 question = self._take_specs(pickle.loads(question))
-            self._relieve_memory()
-            tree = self.shard.answer(pickle.loads(question), self._leaves, self._total)
+            self.relieve_memory()
+            tree: Tree[Any] = Tree(self._total, asked := pickle.loads(question))
+            self.shard.answer(asked, self._leaves, tree)
             fingerprints, self._fingerprints = self._fingerprints, []
             return messages.packed_answer((tree.nodes, fingerprints))
         except _Unavailable as missing:
-            return messages.MISSING + dumps(missing.args[0])
+            kept = [index for index, chunk in self.shard.cache.chunks.items() if chunk.given]
+            return messages.MISSING + dumps((missing.args[0], kept))
         except BaseException as error:  # a user's chunk function may raise anything
             return messages.FAILED + dumps(messages.picklable_error(error, self._worker.address))
 
-    def _relieve_memory(self) -> None:
+    def relieve_memory(self) -> None:
         if time.monotonic() < self._next_memory_check:
             return
         self._next_memory_check = time.monotonic() + _SECONDS_BETWEEN_MEMORY_CHECKS
@@ -125,13 +131,19 @@ class _WorkerSolve:
     def _take_specs(self, ask: Ask) -> bytes:
         self._leaves, self._total = ask.leaves, ask.total
         self._holders.update(ask.holders)
-        for index in ask.dropped:
-            self.shard.drop(index)
-        for index, (spec, start) in ask.specs.items():
-            self._users.update(() if index in self.shard.supplies else spec.needs)
-            self.shard.supplies[index] = Supply(
-                partial(self._load, spec), start, False, spec.may_change
-            )
+        shard, loader = self.shard, self.shard.loader
+        shard.chunk_bytes = ask.chunk_bytes
+        shard.readers, _ = plan_streaming(self._threads, ask.chunk_bytes, self._limit // 4)
+        self._ceiling = _KEEP_BELOW * self._limit - shard.readers * ask.chunk_bytes
+        shard.cache.room = max(self._ceiling - self._taken, _LEAST_ROOM * self._limit)
+        for part in ask.dropped:
+            loader.drop(part)
+            self._users.subtract(self._needs.pop(part, ()))
+        for part, (spec, start) in ask.specs.items():
+            self._users.update(() if part in self._needs else spec.needs)
+            self._needs[part] = spec.needs
+            loader.supply(part, Supply(partial(self._load, spec), start, False, spec.may_change))
+        self._common = {key: value for key, value in self._common.items() if self._users[key] > 0}
         return ask.question
 
     def _load(self, spec: ChunkSpec) -> Rows:
@@ -148,11 +160,11 @@ class _WorkerSolve:
             value = self._worker.result(key, self._holders.get(key, []), self._deadline)
         except KeyError:
             raise _Unavailable(key) from None
-        if self._users[key] > max(1, len(self.shard.supplies) / 2):
+        if self._users[key] > max(1, len(self.shard.loader.supplies) / 2):
             self._common[key] = value
         return value
 
-    def _record(self, span: tuple[int, int], fingerprint: int) -> None:
+    def _record(self, span: Span, fingerprint: int) -> None:
         self._fingerprints.append((span, fingerprint))
 
     def _memory(self) -> int:
@@ -164,4 +176,4 @@ class _WorkerSolve:
     def _poll(self) -> None:
         if self.abandoned:
             raise ConnectionAbortedError("the driver no longer wants the answer")
-        self._relieve_memory()  # the rows that a long pass offers may outgrow what was reserved
+        self.relieve_memory()  # the rows that a long pass offers may outgrow what was reserved

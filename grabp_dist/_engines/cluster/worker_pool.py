@@ -1,10 +1,11 @@
-"""The workers of one solve, as the scheduler's event loop sees them: exchanges and recovery."""
+"""The workers of one model, as the scheduler's event loop sees them: exchanges and recovery."""
 
 import asyncio
 import pickle
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -13,12 +14,14 @@ import numpy as np
 from grabp_dist._core.errors import ClusterError
 from grabp_dist._engines.cluster import messages
 from grabp_dist._engines.cluster.dask_internals import Channel, SchedulerView, open_channel
-from grabp_dist._engines.cluster.messages import Ask, Key, Packet, Setup, Start, dumps
+from grabp_dist._engines.cluster.messages import Ask, ChunkSpec, Key, Packet, Setup, Start, dumps
 from grabp_dist._engines.cluster.placement import place_among
+from grabp_dist._engines.loading import Part
+from grabp_dist._engines.protocol import Leaves
 from grabp_dist._inputs.dask.annotations import Restriction
 
-Leaves = list[tuple[int, int]]
 Wording = Callable[[Leaves], bytes]  # a pickled question, for the worker that has these leaves
+Sender = Callable[[dict[Part, str]], Awaitable[dict[Part, Key]]]  # It has the client send payloads.
 _TICK = 0.1
 _SECONDS_FOR_KEYS_TO_ARRIVE = 3.0  # a graph that was just submitted may still be on its way
 
@@ -26,9 +29,9 @@ _SECONDS_FOR_KEYS_TO_ARRIVE = 3.0  # a graph that was just submitted may still b
 @dataclass
 class _WorkerState:
     channel: Channel | None = None
-    chunks: set[int] = field(default_factory=set)  # those that it has specs for
-    stale: set[int] = field(default_factory=set)  # those whose specs must be given again
-    dropped: list[int] = field(default_factory=list)
+    parts: set[Part] = field(default_factory=set)  # It has specs for these.
+    stale: set[Part] = field(default_factory=set)  # Their specs must be given again.
+    dropped: list[Part] = field(default_factory=list)
     leaves: Leaves | None = None  # of the last question
     is_sending: bool = False
     unwanted: asyncio.Task[Packet] | None = None  # the reply to a question that was given up
@@ -42,37 +45,51 @@ class _WorkerState:
         if self.unwanted:
             self.unwanted.cancel()
         self.unwanted, self.is_sending = None, False
-        self.channel, self.leaves, self.chunks, self.dropped = None, None, set(), []
+        self.channel, self.leaves, self.parts, self.dropped = None, None, set(), []
 
 
 class WorkerPool:
-    def __init__(
-        self,
-        view: SchedulerView,
-        start: Start,
-        send_payloads: Callable[[dict[int, str]], Awaitable[dict[int, Key]]],
-    ) -> None:
-        self._view, self._send_payloads = view, send_payloads
-        self._specs, self._deadline = start.specs, start.deadline
-        self._starts: list[int] = start.layout.edges.tolist()
-        layout = start.layout
-        self._setup = dumps(
-            Setup(layout.columns, layout.chunk_bytes, start.threads, start.deadline)
-        )
+    def __init__(self, view: SchedulerView, setup: Setup) -> None:
+        self._view, self._setup, self._deadline = view, dumps(setup), setup.deadline
+        self._send_payloads: Sender
+        self._specs: dict[Part, ChunkSpec] = {}
+        self._starts, self._chunk_bytes = [0], 0
         self._states: dict[str, _WorkerState] = defaultdict(_WorkerState)
         self._threads: dict[str, int] = {}
         self._paused: set[str] = set()
-        self._owners = [""] * len(self._specs)
+        self._owners: list[str] = []
         self._last_split: tuple[Leaves, dict[str, Leaves]] = ([], {})
         self._next_assignment = 0.0
         self._blocked_by = messages.NO_WORKERS
         self._blocked_since: float | None = None
         self._is_closed = False
 
-    async def exchange(self, question: Wording, leaves: Leaves) -> list[Packet]:
+    def begin(self, start: Start, send_payloads: Sender) -> None:
+        """Take note of what has changed since the last job."""
+        self._send_payloads, self._chunk_bytes = send_payloads, start.chunk_bytes
+        self._starts, chunks = start.edges, len(start.edges) - 1
+        for part in start.dropped:
+            del self._specs[part]
+        self._specs |= start.specs
+        self._owners = (self._owners + [""] * chunks)[:chunks]
+        for state in self._states.values():
+            state.dropped += state.parts.intersection(start.dropped)
+            state.parts.difference_update(start.dropped)
+            state.leaves = None
+        self._next_assignment, self._last_split = 0.0, ([], {})
+        if start.specs:
+            self._threads = {}  # Assigning again has the client send what is new.
+
+    async def rest(self) -> None:
+        """No worker is to go on with a question that was given up."""
+        for state in list(self._states.values()):
+            if state.channel and state.unwanted:
+                with suppress(OSError):
+                    await state.channel.send(messages.STOP)
+
+    async def exchange(self, question: Wording, leaves: Leaves, total: int) -> list[Packet]:
         """Pickled answers that cover all the leaves, whatever happens to workers on the way."""
-        total, answers = len(leaves), []
-        self._blocked_since = None
+        answers, self._blocked_since = [], None
         while True:
             shares: dict[str, Leaves] = {}
             if time.monotonic() < self._next_assignment or await self._assign_chunks():
@@ -85,8 +102,8 @@ class WorkerPool:
                 if reply[:1] == messages.FAILED:
                     raise pickle.loads(reply[1:])
                 if reply[:1] == messages.MISSING:
-                    await self._recover(address, pickle.loads(reply[1:]))
-                leaves += shares[address]
+                    await self._recover(address, *pickle.loads(reply[1:]))
+                leaves = [*leaves, *shares[address]]
             if not leaves:
                 return answers
             self._next_assignment = 0.0
@@ -104,9 +121,10 @@ class WorkerPool:
         """The very same lists as last time if nothing has changed, so that none is sent again."""
         if leaves is self._last_split[0]:
             return self._last_split[1]
-        shares = defaultdict(list)
+        lists = defaultdict(list)
         for leaf in leaves:
-            shares[self._owners[leaf[1]]].append(leaf)
+            lists[self._owners[leaf[1]]].append(leaf)
+        shares: dict[str, Leaves] = dict(lists)
         if len(leaves) == len(self._owners):
             self._last_split = leaves, shares
         return shares
@@ -121,7 +139,7 @@ class WorkerPool:
         if (threads, paused) == (self._threads, self._paused):
             self._next_assignment = time.monotonic() + _TICK
             return True
-        for spec, owner in zip(self._specs, self._owners, strict=True):
+        for spec, owner in zip(self._row_specs, self._owners, strict=True):
             # Placing a chunk before Dask has made it would forfeit its locality.
             for key in filter(self._view.is_pending, () if owner in threads else spec.needs):
                 await self._wait_for_dask(key)
@@ -130,30 +148,40 @@ class WorkerPool:
             return False
         preferred = [
             [owner, *self._view.holders(max(spec.keys, key=self._view.size, default=None))]
-            for owner, spec in zip(self._owners, self._specs, strict=True)
+            for owner, spec in zip(self._owners, self._row_specs, strict=True)
         ]
         owners = place_among(allowed, np.diff(self._starts).tolist(), threads, preferred)
         wanted = {
-            chunk: owner
-            for chunk, (spec, owner) in enumerate(zip(self._specs, owners, strict=True))
-            if spec.loader is None and owner not in self._view.holders(spec.payload)
+            part: owners[part[1]] for part in self._specs if self._lacks(owners[part[1]], part)
         }
         self._owners, self._threads, self._last_split = owners, threads, ([], {})
         self._paused = paused
         for address, state in list(self._states.items()):
-            state.dropped += [chunk for chunk in state.chunks if owners[chunk] != address]
-            state.chunks.difference_update(state.dropped)
-            if not state.chunks:
+            moved = [part for part in state.parts if owners[part[1]] != address]
+            state.dropped += moved
+            state.parts.difference_update(moved)
+            if address not in owners:
                 state.disconnect()
             if not self._view.knows(address):
                 del self._states[address]
         if wanted:
-            for chunk, key in (await self._send_payloads(wanted)).items():
-                if self._specs[chunk].payload is None:
+            for part, key in (await self._send_payloads(wanted)).items():
+                if self._specs[part].payload is None:
                     self._blocked_since = None
-                self._specs[chunk] = self._specs[chunk]._replace(payload=key)
-                self._states[owners[chunk]].stale.add(chunk)
+                self._specs[part] = self._specs[part]._replace(payload=key)
+                self._states[owners[part[1]]].stale.add(part)
         return True
+
+    @property
+    def _row_specs(self) -> list[ChunkSpec]:
+        return [self._specs[0, chunk] for chunk in range(len(self._owners))]
+
+    def _lacks(self, owner: str, part: Part) -> bool:
+        """A worker that was sent a payload is taken to need no other, until it says so."""
+        spec, state = self._specs[part], self._states[owner]
+        if spec.loader is not None or (part in state.parts and part not in state.stale):
+            return False
+        return owner not in self._view.holders(spec.payload)
 
     def _allowed_owners(
         self, usable: frozenset[str], paused: set[str]
@@ -172,7 +200,7 @@ class WorkerPool:
             return suitable, suitable - paused
 
         allowed = []
-        for chunk, (spec, owner) in enumerate(zip(self._specs, self._owners, strict=True)):
+        for chunk, (spec, owner) in enumerate(zip(self._row_specs, self._owners, strict=True)):
             suitable, running = candidates(spec.restriction)
             able = suitable
             if paused and spec.loader is None:
@@ -259,11 +287,12 @@ class WorkerPool:
     def _request(self, state: _WorkerState, question: bytes, leaves: Leaves, total: int) -> bytes:
         if leaves is state.leaves:
             return messages.AGAIN + question
-        new = [chunk for _, chunk in leaves if chunk not in state.chunks or chunk in state.stale]
-        specs = {chunk: (self._specs[chunk], self._starts[chunk]) for chunk in new}
+        chunks, known = {chunk for _, chunk in leaves}, state.parts - state.stale
+        new = [part for part in self._specs if part[1] in chunks and part not in known]
+        specs = {part: (self._specs[part], self._starts[part[1]]) for part in new}
         holders = {key: self._view.holders(key) for o, _ in specs.values() for key in o.keys}
-        ask = Ask(question, leaves, total, specs, holders, state.dropped)
-        state.chunks.update(new)
+        ask = Ask(question, list(leaves), total, self._chunk_bytes, specs, holders, state.dropped)
+        state.parts.update(new)
         state.stale.difference_update(new)
         state.leaves, state.dropped = leaves, []
         return messages.ASK + dumps(ask)
@@ -296,13 +325,14 @@ class WorkerPool:
         if view.is_computing(self._deadline):
             self._blocked_since = None
 
-    async def _recover(self, address: str, key: Key) -> None:
+    async def _recover(self, address: str, key: Key, kept: list[int]) -> None:
         """A worker could not get a result. It may have moved, or be on its way, or be gone."""
         view, state = self._view, self._states[address]
-        state.stale |= state.chunks  # so that it is told anew who holds what
+        # It is told anew who holds what.
+        state.stale |= state.parts - {(0, chunk) for chunk in kept}
         self._blocked_by = f"the worker at {address} cannot get the chunk {key!r}"
         holders = view.holders(key)
-        if any(spec.loader is None and spec.payload == key for spec in self._specs):
+        if any(spec.loader is None and spec.payload == key for spec in self._specs.values()):
             self._threads = {}  # assigning again has the client send it again
         elif view.is_pending(key):
             await self._wait_for_dask(key)

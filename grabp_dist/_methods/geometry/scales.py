@@ -29,6 +29,9 @@ _TIGHT = 1e-5  # A slack below this share of the rows' distance from their centr
 _OUTLYING = 100.0
 _RUN_OFF = 1e5  # An x has run off at so many times the rows' distance from their centre.
 _MOST_STEPS = 5
+# These properties of a `Geometry` are cached, and may pass to a later one.
+_OF_THE_ENTRIES = ("lengths", "prices", "_scales", "_scaled_lengths", "_weights", "_projection")
+_WITHOUT_SUSPECTS, _OF_THE_SIDES = ("dependence", "_image", "norms"), ("_fit", "_given_distances")
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +232,19 @@ class Geometry:
         if len(self.lengths) >= self.total_rows:
             return True
         return self.is_tall and len(self._projection.independent) == len(self._scales)
+
+    def after(self, earlier: "Geometry") -> "Geometry":
+        """With what an earlier one has measured of the same rows of A, as far as that holds."""
+        rows, theirs = self.rows, earlier.rows
+        is_same = rows is theirs and self.loss == earlier.loss
+        is_hard = rows.weights is None and theirs.weights is None
+        if not (is_same or (is_hard and np.array_equal(rows.known_numbers, theirs.known_numbers))):
+            return self
+        known, names = vars(earlier), list(_OF_THE_ENTRIES)
+        if "_projection" in known and not len(earlier._projection.suspects):
+            names += _WITHOUT_SUSPECTS + _OF_THE_SIDES * is_same  # Then Q has no say in the basis.
+        vars(self).update({name: known[name] for name in names if name in known})
+        return self
 
     def holding(self, columns: Indices) -> "Geometry":
         """Columns that depend on one another do no harm while bounds hold their variables."""

@@ -186,6 +186,10 @@ def gathered_rows(rows: Rows) -> Rows:
     return replace(rows, A=rows.A.gathered()) if isinstance(rows.A, Spread) else rows
 
 
+def is_on_driver(A: Matrix) -> bool:
+    return not isinstance(A, Spread)
+
+
 def is_cheap_to_gather(A: Matrix) -> bool:
     return not isinstance(A, Spread) or 8 * A.size < settings.MOST_GATHERED_BYTES / 8
 

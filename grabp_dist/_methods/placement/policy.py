@@ -15,15 +15,20 @@ from grabp_dist._blocks.questions import Answer, Measure, Question, RowNorms, Su
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.rows import Picked, Rows, gather
 from grabp_dist._core.types import Floats, Indices, Matrix
-from grabp_dist._engines.protocol import Engine
+from grabp_dist._engines.protocol import Engine, Layout
 from grabp_dist._methods import settings
 from grabp_dist._methods.placement.matrix import Holders, Spread
 from grabp_dist._methods.run import Run
 
-_COPIES = 3  # The driver has the rows, their equilibrated form, and the next round's.
+COPIES = 3  # The driver has the rows, their equilibrated form, and the next round's.
 _BYTES_PER_SQUARE = 64  # The largest of the factors takes so many times n^2.
 _LEAST_SPARE_BYTES = 2**22
 _SPECIMEN_ROWS = 64
+
+
+def copied_row_bytes(layout: Layout) -> float:
+    """The driver's copy is in float64, which may double it."""
+    return min(8.0 * layout.columns, 2 * layout.row_bytes) + 64
 
 
 class Placement:
@@ -34,11 +39,10 @@ class Placement:
 
     def __init__(self, run: Run) -> None:
         self._run, layout = run, run.layout
-        # The driver's copy is in float64, which may double it.
-        self.row_bytes = min(8.0 * layout.columns, 2 * layout.row_bytes) + 64
+        self.row_bytes = copied_row_bytes(layout)
         self.capacity = 2**62  # So many rows fit, if they are drawn anew in each round.
         if run.memory_limit is not None or layout.all_rows * self.row_bytes > settings.CHEAP_BYTES:
-            self.capacity = max(16, int(self._budget / _COPIES / self.row_bytes))
+            self.capacity = max(16, int(self._budget / COPIES / self.row_bytes))
         self._is_spread = self._will_spread = False
 
     def allow(self, rows: int) -> int:
@@ -51,14 +55,18 @@ class Placement:
         is_whole = self._will_spread and layout.rows == rows <= self._capacities[1]
         return rows if is_whole else min(rows, self.capacity)
 
+    def is_gathered(self, rows: int) -> bool:
+        """Whether twice so many rows fit on the driver, and would be copied to it."""
+        return self.allow(2 * rows) == 2 * rows and not self._will_spread
+
     def spare_bytes(self, rows: int) -> float:
         """The solvers always have the room in which the next rows will be gathered."""
         layout = self._run.layout
-        needed = _COPIES * layout.all_rows * self.row_bytes + _BYTES_PER_SQUARE * layout.columns**2
+        needed = COPIES * layout.all_rows * self.row_bytes + _BYTES_PER_SQUARE * layout.columns**2
         if self._run.memory_limit is None and needed < settings.CHEAP_BYTES:
             return settings.CHEAP_BYTES
         held = rows * (settings.VECTOR_BYTES if self._will_spread else self.row_bytes)
-        return max(self._budget - 2 * held, self._budget / _COPIES, _LEAST_SPARE_BYTES)
+        return max(self._budget - 2 * held, self._budget / COPIES, _LEAST_SPARE_BYTES)
 
     def all_rows_at_hand(self) -> Rows | None:
         return None if self._will_spread else self._run.engine.held_rows()
@@ -136,7 +144,7 @@ class Placement:
         from grabp_dist._methods.placement.shares import scratch_bytes
 
         room = self._room(scratch_bytes(self._run.layout.columns))
-        most = self._budget / _COPIES / settings.VECTOR_BYTES
+        most = self._budget / COPIES / settings.VECTOR_BYTES
         return int(min(room / (1 + OFFERS_LEFT), most)), int(min(room, most))
 
     @cached_property

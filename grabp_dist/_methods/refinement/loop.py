@@ -27,6 +27,7 @@ from grabp_dist._methods.verification.invariant import SOLVERS_LEEWAY
 from grabp_dist._methods.working_set.loop import solve
 from grabp_dist._methods.working_set.state import WorkingSetState
 from grabp_dist._methods.working_set.task import Task
+from grabp_dist._methods.working_set.warm import WarmStart
 
 _VERDICTS = (Status.FEASIBLE, Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
@@ -38,7 +39,7 @@ class Refinement:
         self._margins = list(settings.MARGINS)
         self._margin = 0.0
         self._has_tried_as_given = self._is_coarse = self._is_unsuited = False
-        self._working: WorkingSetState | None = None
+        self._working: WorkingSetState | WarmStart | None = None
 
     def outcome(self) -> Outcome:
         run = self._run
@@ -46,7 +47,10 @@ class Refinement:
             if self._task.objective.hessian and self._task.optimises:
                 self._make_convex()
             with single_threaded_blas():
-                return self._review.conclusion(self._settled())
+                self._recall()
+                attempt = self._settled()
+                self._remember(attempt)
+                return self._review.conclusion(attempt)
         except Stopped as stop:
             return Outcome.of_stop(stop).extended(**self._review.measures(run.state.best_x))
 
@@ -68,6 +72,35 @@ class Refinement:
         objective = made_convex(self._task.objective, self._run.poll, self._run.memory_limit)
         self._task = replace(self._task, objective=objective)
         self._review = Review(self._run, self._task)
+
+    def _recall(self) -> None:
+        """A run that is resumed, or whose rule or limit refers to its own start, keeps that."""
+        run, memo = self._run, self._run.memo
+        if not memo or run.state.calibrated or run.state.rule.name != "rows":
+            return
+        self._review.earlier = memo.get("geometry")
+        if run.limits.max_iter == 0:
+            return
+        if self._task.wants_any_point:
+            run.state.x = memo.get("point", run.state.x)
+        elif (warm := memo.get("start")) and warm.suits(self._task):
+            self._working = warm
+
+    def _remember(self, attempt: Attempt) -> None:
+        run, memo, review = self._run, self._run.memo, self._review
+        if memo is None or attempt.end.status not in (Status.FEASIBLE, Status.OPTIMAL):
+            return
+        memo["point"], working = attempt.x.copy(), attempt.solved and attempt.solved.working
+        if geometry := review.measured_geometry:
+            memo["geometry"] = geometry
+        if self._task.wants_any_point or not working:
+            return
+        old: WarmStart | None = memo.get("start")
+        is_old = old is not None and old.specimen is review.specimen
+        specimen = review.specimen, old.drawn_from if old and is_old else run.layout.rows
+        is_dual = run.stage in ("dual", "highs") and not working.model
+        moved_x = memo["point"] if attempt.moved else None
+        memo["start"] = WarmStart.of(working, self._task, run.layout, specimen, moved_x, is_dual)
 
     def _settled(self) -> Attempt:
         review, fallback = self._review, None
@@ -183,7 +216,7 @@ class Refinement:
             unit /= min(1.0, quantile(geometry.lengths, 0.5) or 1.0)
         self._plans += 1
         where = origin, float(power_of_two(unit)), basis, run.layout.first_bound
-        return Coordinates(*where, self._tol, self._margin, serial=self._plans)
+        return Coordinates(*where, self._tol, self._margin)
 
 
 def _is_repeated(plan: Coordinates, last: Attempt) -> bool:

@@ -100,6 +100,7 @@ class Review:
         self._run, self._task, self._engine = run, task, _CountedEngine(run)
         self._tol, self._loss = run.state.rule.tol, task.loss or SUM
         self.specimen: Rows | None = None  # The first sample gives it, unless the run ends before.
+        self.earlier: Geometry | None = None  # An earlier call on the same A has measured it.
         self._last_priced: tuple[Floats, float, dict[str, Any]] | None = None
         self.reason = ""  # It explains the last doubt.
         self.is_fine = False  # If true, the least differences between rows are taken at their word.
@@ -109,7 +110,12 @@ class Review:
         task, layout, rows = self._task, self._run.layout, self.specimen
         if rows is None:
             rows = ask_with_specimen(self._engine, Measure(self._run.state.best_x, self._tol))[1]
-        return Geometry(rows, layout.rows, task.objective, task.loss)
+        geometry = Geometry(rows, layout.rows, task.objective, task.loss)
+        return geometry.after(self.earlier) if self.earlier else geometry
+
+    @property
+    def measured_geometry(self) -> Geometry | None:
+        return vars(self).get("geometry")
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:

@@ -13,12 +13,14 @@ from grabp_dist._engines.job import Stopped
 from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.run import Outcome, Run
 from grabp_dist._methods.working_set.fewest import GreedyDeletion
+from grabp_dist._methods.working_set.resuming import resume
 from grabp_dist._methods.working_set.rounds import step
 from grabp_dist._methods.working_set.scanning import measure
 from grabp_dist._methods.working_set.search import Search
 from grabp_dist._methods.working_set.start import Screen, first_working_set
 from grabp_dist._methods.working_set.state import WorkingSetState
 from grabp_dist._methods.working_set.task import Task
+from grabp_dist._methods.working_set.warm import WarmStart
 
 _CUT_SHORT = (Status.TIME_LIMIT, Status.INTERRUPTED, Status.STALLED)
 
@@ -32,16 +34,18 @@ class Solved(NamedTuple):
 
 
 def solve(
-    run: Run, task: Task, earlier: WorkingSetState | None = None, screen: Screen | None = None
+    run: Run,
+    task: Task,
+    earlier: WorkingSetState | WarmStart | None = None,
+    screen: Screen | None = None,
 ) -> Solved:
+    """It may start from an `earlier` attempt in other coordinates, or from an earlier call."""
     run.ends_at_best |= not task.wants_any_point
     working, start = None, run.state.x
     with single_threaded_blas(), Search(run, task) as search:
         take_step = GreedyDeletion().step if task.loss and task.loss.is_count else step
         try:
-            first = first_working_set(search, earlier, screen)
-            working, outcome = (None, first) if isinstance(first, Outcome) else (first, None)
-            del first
+            working, outcome = _begin(search, earlier, screen)
             while working and not outcome:
                 working, outcome = take_step(search, working)
         except Stopped as stop:
@@ -55,6 +59,16 @@ def solve(
         if task.optimises and outcome.status is not Status.INFEASIBLE:
             outcome = _with_duals(search, outcome.extended(**_measures(search, x)))
         return Solved(outcome, x, violation, working, search.incumbent.support)
+
+
+def _begin(
+    search: Search, earlier: WorkingSetState | WarmStart | None, screen: Screen | None
+) -> tuple[WorkingSetState | None, Outcome | None]:
+    if isinstance(earlier, WarmStart):
+        step = resume(search, earlier, screen)
+        return (None, step) if isinstance(step, Outcome) else step
+    first = first_working_set(search, earlier, screen)
+    return (None, first) if isinstance(first, Outcome) else (first, None)
 
 
 def _completed(search: Search, outcome: Outcome, start: Floats) -> Outcome:

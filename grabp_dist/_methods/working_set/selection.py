@@ -76,6 +76,11 @@ def next_rows(search: Search, working: WorkingSetState, solution: Solution, scan
     return search.placement.joined(_merged(parts, scan.offered.parts))
 
 
+def without_bounds(held: Subsystem) -> Picked:
+    picks = (~held.is_bound).nonzero()[0]
+    return Picked(held.rows, picks, held.rows.known_numbers[picks], True)
+
+
 def may_matter(held: Subsystem) -> Mask:
     return (held.norms > 0) & held.has_say
 

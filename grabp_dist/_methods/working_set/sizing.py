@@ -1,5 +1,7 @@
 """How many rows the working set has at first, and the one rule by which it grows."""
 
+from grabp_dist._core.loss import Loss
+from grabp_dist._engines.protocol import Layout
 from grabp_dist._methods import settings
 from grabp_dist._methods.geometry.specimen import specimen_size
 from grabp_dist._methods.solvers.interior.work import rows_worth_holding
@@ -102,15 +104,23 @@ def _ample_size(search: Search) -> int:
     return settings.AMPLE_ROWS_PER_COLUMN * n // (2 if is_halved else 1)
 
 
+def least_size(layout: Layout, loss: Loss | None) -> int:
+    """With fewer rows, a solve takes many more passes."""
+    m, n = layout.rows, layout.columns
+    if loss is None or loss.is_max:
+        return settings.ROWS_PER_COLUMN * n
+    # This is Portnoy and Koenker's size. A smooth loss needs only its curvature sampled.
+    wanted = (m * n) ** (2 / 3) / 10
+    if loss.is_squared:
+        wanted = min(settings.CURVATURE_ROWS_PER_COLUMN * n, settings.CURVATURE_SHARE * m)
+    return max(settings.SOFT_ROWS_PER_COLUMN * n, int(wanted))
+
+
 def usual_size(search: Search) -> int:
     layout, task, row_bytes = search.run.layout, search.task, search.placement.row_bytes
     m, n = layout.rows, layout.columns
-    if task.loss and task.sums_rows:
-        # This is Portnoy and Koenker's size. A smooth loss needs only its curvature sampled.
-        wanted = (m * n) ** (2 / 3) / 10
-        if task.loss.is_squared:
-            wanted = min(settings.CURVATURE_ROWS_PER_COLUMN * n, settings.CURVATURE_SHARE * m)
-        return max(settings.SOFT_ROWS_PER_COLUMN * n, int(wanted))
+    if task.sums_rows:
+        return least_size(layout, task.loss)
     if n > settings.MOST_COLUMNS:
         return settings.FEWEST_ROWS_PER_COLUMN * n
     ample = _ample_size(search)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from grabp_dist._blocks.questions import Measure
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
 from grabp_dist._methods.geometry.specimen import rare_rows, specimen_from, stacked_rows
-from grabp_dist._methods.run import Outcome, stalled
+from grabp_dist._methods.run import Outcome, Run, stalled
 from grabp_dist._methods.solvers.interface import Subproblem
 from grabp_dist._methods.solvers.momentum import iterate_on_all
 from grabp_dist._methods.solvers.program import thinned
@@ -25,11 +26,13 @@ Screen = Callable[[Rows], bool]  # It tells from a specimen whether the rows are
 
 
 def first_working_set(
-    search: Search, earlier: WorkingSetState | None, screen: Screen | None
+    search: Search, earlier: WorkingSetState | None, screen: Screen | None, size: int | None = None
 ) -> WorkingSetState | Outcome:
     """A sample, with the basis of an `earlier` solve and the rows that it names."""
-    run, size, x = search.run, sizing.first_size(search), search.clipped(search.run.state.x)
+    run, size, x = search.run, size or sizing.first_size(search), search.clipped(search.run.state.x)
     if search.task.wants_any_point:
+        if run.memo and run.memo.get("point") is run.state.x and (end := _if_still_feasible(run)):
+            return end
         if isinstance(start := _without_a_working_set(search, x, size), Outcome):
             return start
         x, size = start
@@ -41,7 +44,7 @@ def first_working_set(
         size = wanted
         if isinstance(held := selection.sample(search, size), Outcome):
             return held
-    units = _objective_units(search, held)
+    units = objective_units(search, held)
     working = WorkingSetState(x, held, size, is_provisional, stands_for=size, **units)
     if earlier:
         held = selection.with_numbers(search, held, earlier.basis.numbers)
@@ -50,9 +53,17 @@ def first_working_set(
         if isinstance(measured := _measured(search, working), Outcome):
             return measured
         working = measured
-    if isinstance(screened := _screened(search, working, screen), Outcome):
-        return screened
-    return _with_model(search, screened)
+    if isinstance(checked := screened(search, working, screen), Outcome):
+        return checked
+    return _with_model(search, checked)
+
+
+def _if_still_feasible(run: Run) -> Outcome | None:
+    """At the point of an earlier call most rows are skipped, so this look costs little."""
+    x, tol = run.state.x, run.state.rule.tol
+    residual = run.ask(Measure(x, tol, survey=True, suspects_only=True))
+    run.count(residual.read)
+    return run.point_found() if residual.relative <= tol and run.note(x, residual, 0) else None
 
 
 def _without_a_working_set(search: Search, x: Floats, size: int) -> tuple[Floats, int] | Outcome:
@@ -94,7 +105,7 @@ def _may_suit_a_dual_method(search: Search, held: Subsystem) -> bool:
     return layout.columns <= settings.MOST_DUAL_COLUMNS or sizing.starts_from_bounds(search)
 
 
-def _objective_units(search: Search, held: Subsystem) -> dict[str, Any]:
+def objective_units(search: Search, held: Subsystem) -> dict[str, Any]:
     """What a unit of x costs in a typical row. The objective's unit is that, or 1 if less."""
     unit, loss = search.task.objective.unit or 1.0, search.task.loss
     if loss is None:
@@ -121,13 +132,14 @@ def _measured(search: Search, working: WorkingSetState) -> WorkingSetState | Out
     return replace(working, held=held, point=scan.point, stands_for=0)
 
 
-def _screened(
-    search: Search, working: WorkingSetState, screen: Screen | None
+def screened(
+    search: Search, working: WorkingSetState, screen: Screen | None, specimen: Rows | None = None
 ) -> WorkingSetState | Outcome:
     """The rows join that have real entries in a column where the sample has only noise."""
     if working.held.whole and search.task.wants_any_point:
         return working  # A specimen is seldom needed then, and is quickly had.
-    specimen = specimen_from(working.held.rows, working.held.first_bound, working.held.norms)
+    held = working.held
+    specimen = specimen or specimen_from(held.rows, held.first_bound, held.norms)
     rare = rare_rows(search.run.engine, specimen)
     if screen and not screen(stacked_rows(specimen, rare)):
         return stalled("these coordinates do not suit the rows.")

@@ -10,7 +10,8 @@ import grabp_dist as gd
 from grabp_dist._blocks.scaling import column_squares, row_norms, scaled
 from grabp_dist._core.rows import Rows
 from grabp_dist._engines import memory_source
-from grabp_dist._engines.threads import ThreadEngine
+from grabp_dist._engines.case import LocalEngine
+from grabp_dist._engines.stack import Stack
 from grabp_dist._methods import settings
 from grabp_dist._methods.cholesky.envelope import Envelope
 from grabp_dist._methods.cholesky.triangle import Triangle
@@ -35,7 +36,7 @@ def test_products_and_the_normal_matrix(monkeypatch, form, is_widened, memory):
     A = FORMS[form](rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.5))
     positions, rows, last = rng.integers(0, m, k), rng.uniform(-2, 2, k), rng.standard_normal(k)
     source = memory_source.MemorySource(Rows(A, np.zeros(m)))
-    with closing(ThreadEngine(source, None, 2, memory, lambda: None)) as engine:
+    with closing(LocalEngine(Stack.of(source), 2, memory, lambda: None)) as engine:
         W, plain = (
             Spread.of(Holders(engine, A[:9]), positions),
             sparse.csr_array(A).toarray()[positions],
