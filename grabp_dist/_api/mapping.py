@@ -20,7 +20,7 @@ from grabp_dist._core.arguments import one_of
 from grabp_dist._core.errors import ClusterError, InputError, warn
 from grabp_dist._core.memory import memory_budget
 from grabp_dist._core.result import HISTORY_FIELDS, CaseDone, Result, Status
-from grabp_dist._core.types import Floats
+from grabp_dist._core.rows import Rows
 from grabp_dist._engines.case import OnCase
 from grabp_dist._engines.job import Stopped, Watch
 from grabp_dist._methods import settings
@@ -32,7 +32,7 @@ _SHARE_FOR_SIDES = settings.GROUP_SHARE / 2  # Of the memory, a group's own side
 
 class _Case(NamedTuple):
     call: Prepared
-    bounds: tuple[Floats, Floats] | None
+    bounds: Rows | None
 
 
 def solve_cases(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from grabp_dist._blocks.chunk import checked_norms
+from grabp_dist._blocks.chunk import checked_chunk
 from grabp_dist._core.arguments import number, vector
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Objective, Problem
@@ -36,7 +36,7 @@ class System:
 
     first: Normalised  # This is how it was first given. Its names and its objective still hold.
     stack: Stack
-    bounds: tuple[Floats, Floats] | None
+    bounds: Rows | None  # Here they are numbered by their columns.
     first_bound: int  # Rows may have kept their numbers from a larger problem.
     digest: str | None
     last_rows: Rows | None  # These make up the last chunk, if more rows may join them.
@@ -68,7 +68,7 @@ class System:
         m, numbers = source.shape[0], problem.row_numbers
         first_bound = m if numbers is None or not m else max(m, 1 + int(numbers.max()))
         sides = source.digest, last, problem.lower is not None
-        return cls(first, Stack.of(source), problem.bounds, first_bound, *sides)
+        return cls(first, Stack.of(source), bounds_as_rows(problem.bounds), first_bound, *sides)
 
     @property
     def problem(self) -> Problem:
@@ -78,7 +78,8 @@ class System:
     def case(self) -> Case:
         overrides, first = tuple(self.overrides.values()), self.first_bound
         digest = None if overrides else self.digest
-        return Case.of(self.stack, bounds_as_rows(self.bounds, first), first, overrides, digest)
+        bounds = self.bounds and replace(self.bounds, numbers=first + self.bounds.known_numbers)
+        return Case.of(self.stack, bounds, first, overrides, digest)
 
     def checked_vectors(self, given: Mapping[str, Any], cluster: Any) -> dict[str, Any]:
         """Those that are not None: each a number, a float64 array or a Dask array."""
@@ -110,11 +111,11 @@ class System:
         has_lower = self.has_lower or "lower" in vectors
         return replace(self, stack=stack, overrides=overrides, has_lower=has_lower)
 
-    def checked_bounds(self, bounds: Any) -> tuple[Floats, Floats] | None:
+    def checked_bounds(self, bounds: Any) -> Rows | None:
         """None stands for those that it has."""
         if bounds is None:
             return self.bounds
-        return as_bounds(bounds, self.stack.columns, self.first.column_labels)
+        return bounds_as_rows(as_bounds(bounds, self.stack.columns, self._columns))
 
     def with_rows(self, A: Any, b: Any, lower: Any, cluster: Any) -> "System":
         """Rows in memory are checked and copied. Lazy ones are still to be checked."""
@@ -138,7 +139,7 @@ class System:
             source: RowSource | None = row_source(problem, cluster)
         else:
             rows = Rows(problem.A.copy(), problem.b, problem.lower, first + np.arange(k))
-            checked_norms(rows)
+            checked_chunk(rows)
             if joins := self.last_rows is not None and _is_small(rows):
                 assert self.last_rows
                 rows = gather([every_row(self.last_rows), every_row(rows)])

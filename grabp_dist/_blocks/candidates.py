@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.draws import uniforms
+from grabp_dist._blocks.kernels import Distances
 from grabp_dist._blocks.questions import (
     WORTH_THREADS_IN_PYTHON,
     Listing,
@@ -46,6 +48,26 @@ class Candidates(NamedTuple):
 NO_CANDIDATES = Candidates([], np.zeros(0), np.zeros(0), np.zeros(0, np.int64))
 
 
+class Near(NamedTuple):
+    """How far some rows of a chunk are past their boundaries. The others lie further inside."""
+
+    distances: Floats
+    places: Indices | None = None  # They rise. If there are none, every row has a distance.
+
+    def within(self, depth: float) -> "Near":
+        if depth == np.inf:
+            return self
+        picks = (self.distances >= -depth).nonzero()[0]
+        return Near(self.distances[picks], picks if self.places is None else self.places[picks])
+
+    def of_every_row(self, size: int) -> Floats:
+        if self.places is None:
+            return self.distances
+        distances = np.full(size, -np.inf)
+        distances[self.places] = self.distances
+        return distances
+
+
 @dataclass(frozen=True)
 class Shortlist:
     """How to choose up to `quota` rows of each of three kinds.
@@ -62,36 +84,33 @@ class Shortlist:
     is_cheap_to_copy: bool  # whether copies of rows are cheap, or need not be made
     depth: float  # no hard row is offered that lies further inside
 
-    def measured(
-        self, measure: Measure, chunk: Chunk, position: Position
-    ) -> tuple[Residual, Floats]:
-        """With the distances. Only rows beyond the depth may have been skipped, and have none."""
-        distances = np.empty(chunk.size)
-        horizons = position.horizons + self.depth * (1 + 1e-9)
-        return measure.answer(chunk, position._replace(horizons=horizons), distances), distances
+    def measured(self, measure: Measure, chunk: Chunk, position: Position) -> tuple[Residual, Near]:
+        """With the rows that lie within the depth, or within rounding error of their boundary."""
+        depth = max(self.depth, position.noise)
+        values, places, listed, _ = room = Distances.of_rows(np.empty(chunk.size), depth)
+        horizons = position.horizons + depth * (1 + 1e-9)
+        residual = measure.answer(chunk, position._replace(horizons=horizons), room)
+        count = listed[0]
+        return residual, Near(values[:count], places[:count]) if len(places) else Near(values)
 
-    def of(self, chunk: Chunk, distances: Floats, any_violated: bool) -> Candidates:
+    def of(self, chunk: Chunk, near: Near, any_violated: bool) -> Candidates:
         if chunk.start >= self.total_rows:
             return NO_CANDIDATES
         length = -(-self.total_rows // self.quota)
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
         offer = min(self.quota, max(chunk.size // 32, 2 * self.quota // self.chunks, 64))
-
-        picks = (distances >= -self.depth).nonzero()[0] if self.depth < np.inf else None
+        distances, picks = near = near.within(self.depth)
+        if picks is not None and not len(picks):
+            return NO_CANDIDATES
         if picks is not None and len(picks) <= offer * (8 if self.is_cheap_to_copy else 1):
             keys = np.full(len(picks), -np.inf)
             if any_violated:
-                np.copyto(keys, self._random(chunk, len(picks)), where=distances[picks] > 0)
+                np.copyto(keys, uniforms(self.seed, chunk.start, picks), where=distances > 0)
         else:
-            if picks is not None:
-                np.copyto(distances, -np.inf, where=distances < -self.depth)
+            distances = near.of_every_row(chunk.size)
             picks, keys = self._chosen(chunk, distances, any_violated, offer, length)
-        return Candidates(
-            [chunk.lend(picks)], distances[picks], keys, (chunk.start + picks) // length
-        )
-
-    def _random(self, chunk: Chunk, count: int) -> Floats:
-        return np.random.default_rng([*self.seed, chunk.index]).random(count)
+            distances = distances[picks]
+        return Candidates([chunk.lend(picks)], distances, keys, (chunk.start + picks) // length)
 
     def _chosen(
         self, chunk: Chunk, distances: Floats, any_violated: bool, offer: int, length: int
@@ -100,7 +119,7 @@ class Shortlist:
         keep, drawn, random_keys = np.zeros(chunk.size, bool), np.zeros(0, np.int64), np.zeros(0)
         if any_violated:
             violated = np.flatnonzero(distances > 0)
-            random_keys = self._random(chunk, len(violated))
+            random_keys = uniforms(self.seed, chunk.start, violated)
             winners = largest_keys(random_keys, offer)
             drawn, random_keys = violated[winners], random_keys[winners]
             keep[drawn] = True
@@ -122,8 +141,8 @@ class Shortlist:
         return picks, picked_keys
 
     def merged(self, left: Candidates, right: Candidates) -> Candidates:
-        if not right.parts:
-            return left
+        if not (left.parts and right.parts):
+            return right if right.parts else left
         keys = (np.concatenate(pair) for pair in zip(left[1:], right[1:], strict=True))
         both = Candidates(left.parts + right.parts, *keys)
         return both.best(self.quota) if len(both.distances) > 4 * self.quota else both
@@ -147,8 +166,8 @@ class Scan(Question[tuple[Residual, Candidates]]):
         return 2 * self.shortlist.quota / self.shortlist.total_rows
 
     def answer(self, chunk: Chunk, position: Position) -> tuple[Residual, Candidates]:
-        residual, distances = self.shortlist.measured(self.measure, chunk, position)
-        return residual, self.shortlist.of(chunk, distances, residual.largest > 0)
+        residual, near = self.shortlist.measured(self.measure, chunk, position)
+        return residual, self.shortlist.of(chunk, near, residual.largest > 0)
 
     def combine(
         self, left: tuple[Residual, Candidates], right: tuple[Residual, Candidates]
@@ -225,9 +244,10 @@ class Sample(Listing[Picked]):
         fraction = 1 if chunk.start >= self.whole_from else min(1, self.fraction)
         if (count := math.ceil(fraction * chunk.size)) == chunk.size:
             return [chunk.lend(np.arange(count))]
-        edges = np.arange(count + 1) * chunk.size // count
-        rng = np.random.default_rng([*self.seed, chunk.index])
-        picks, rows = rng.integers(edges[:-1], edges[1:]), chunk.rows
+        edges, rows = np.arange(0, (count + 1) * chunk.size, chunk.size) // count, chunk.rows
+        starts = edges[:-1]
+        offsets = uniforms(self.seed, chunk.start, starts) * (edges[1:] - starts)
+        picks = starts + offsets.astype(np.int64)
         if self.most_equations and rows.lower is not None:
             is_equation = rows.upper == rows.lower
             if rows.weights is not None:

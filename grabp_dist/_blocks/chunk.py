@@ -18,6 +18,7 @@ from grabp_dist._core.types import Floats, Indices
 
 NOTHING = np.zeros(0)
 _NO_SIDES = frozen(NOTHING)
+NO_DISTANCES = kernels.Distances.of_rows(NOTHING)
 STATE_BYTES_PER_ROW = 21  # norm, expiry, slot and label
 _PREFETCH_BYTES = 4096
 
@@ -85,9 +86,9 @@ class Chunk:
     def _hardened(self) -> "Chunk":
         rows = self.rows
         above, below = rows.side_weights
-        upper = rows.upper if above.all() else np.where(above > 0, rows.upper, np.inf)
+        upper = rows.upper if above.min(initial=1) else np.where(above > 0, rows.upper, np.inf)
         lower = rows.lower
-        if lower is not None and not below.all():
+        if lower is not None and not below.min(initial=1):
             lower = np.where(below > 0, lower, -np.inf)
         hardened = Chunk(Rows(rows.A, upper, lower, rows.numbers), self.index, self.start)
         hardened._take_over(self._inherited or self._clearances)
@@ -96,8 +97,10 @@ class Chunk:
 
     @property
     def _clearances(self) -> Clearances | None:
-        known = self.norms, self._expiry, self._slots, self._upper, self._lower
-        return None if self._fresh else Clearances(*known)
+        if self._fresh:
+            return None
+        sides = self._upper, self._lower
+        return Clearances(self.norms, self.zero_rows, self._expiry, self._slots, *sides)
 
     def _inherit(self, earlier: "Chunk") -> None:
         hardened = vars(earlier).get("_hardened")
@@ -113,11 +116,24 @@ class Chunk:
         if known:
             carry_over(known, self._upper, self._lower, self._expiry)
             self.norms, self._slots, self._fresh = known.norms, known.slots.copy(), False
+            self.zero_rows = known.zero_rows
+
+    @cached_property
+    def zero_rows(self) -> Indices:
+        self.check()
+        return np.flatnonzero(self.norms == 0)
+
+    @cached_property
+    def may_contradict(self) -> bool:
+        """Whether some row is 0, or has sides that cross."""
+        lower = self.rows.lower
+        return len(self.zero_rows) > 0 or (
+            lower is not None and bool((lower > self.rows.upper).any())
+        )
 
     @cached_property
     def broken_zero_rows(self) -> Indices:
-        self.check()
-        zero = np.flatnonzero(self.norms == 0)
+        zero = self.zero_rows
         return np.asarray(zero[(self._upper[zero] < 0) | (self.rows.lower_or_infinite[zero] > 0)])
 
     @cached_property
@@ -151,7 +167,7 @@ class Chunk:
         unit: bool = False,
         power: float = 2.0,
         log_powers: Floats = NOTHING,
-        distances: Floats = NOTHING,
+        distances: kernels.Distances = NO_DISTANCES,
     ) -> tuple[int, float, float, float, int]:
         """See `kernels.sweep`."""
         if only >= 0:
@@ -222,9 +238,11 @@ class Chunk:
 
     def _keep_to_hard_sides(self) -> None:
         """Sweeps see only those. The others are for `price`."""
-        for name, weights in zip(("weights", "lower_weights"), self.rows.side_weights, strict=True):
+        given = {"weights": self.rows.weights, "lower_weights": self.rows.lower_weights}
+        vectors = {name: weights for name, weights in given.items() if weights is not None}
+        for name, weights in vectors.items():
             check_vector(name, weights, self.numbers)
-        if max(weights.max(initial=0) for weights in self.rows.side_weights) < np.inf:
+        if max(weights.max(initial=0) for weights in vectors.values()) < np.inf:
             self._upper, self._lower = frozen(np.full(self.size, np.inf)), _NO_SIDES
             self.has_hard_sides = False
             return
@@ -255,7 +273,7 @@ class Chunk:
         return InputError(f"the norm of {place} of A overflows float64; scale the row down")
 
 
-def checked_norms(rows: Rows) -> Floats:
+def checked_chunk(rows: Rows) -> Chunk:
     """A bad entry, side or weight is an error."""
     (chunk := Chunk(rows, 0, 0)).check()
-    return chunk.norms
+    return chunk

@@ -8,6 +8,7 @@ import numpy as np
 from grabp_dist._blocks.audit import Account, places_in
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.coordinates import Basis, Coordinates
+from grabp_dist._blocks.kernels import Distances
 from grabp_dist._blocks.penalty_kernel import SLOPE, Terms
 from grabp_dist._blocks.pricing import Tally
 from grabp_dist._blocks.questions import Listing, Measure, Question
@@ -73,8 +74,8 @@ class Inspect(Question[Findings]):
         )
 
     def _violation(self, chunk: Chunk, position: Position) -> tuple[float, int]:
-        distances, worst = np.empty(chunk.size), (0.0, 0)
-        Measure(self.x, 0.0).answer(chunk, position, distances)
+        distances, worst = np.full(chunk.size, -np.inf), (0.0, 0)
+        Measure(self.x, 0.0).answer(chunk, position, Distances.of_rows(distances))
         for part in _pieces(chunk, np.flatnonzero(distances > 0)):
             A, lengths = scaled(chunk.rows.A[part]), chunk.norms[part]
             values = np.abs(A @ self.x)

@@ -1,7 +1,7 @@
 """Passes over one chunk. An empty array stands for an argument that is not wanted."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,24 @@ from grabp_dist._core.rounding import ZERO_SIDE
 from grabp_dist._core.types import Floats, Indices
 
 TILE = 1024
+
+
+class Distances(NamedTuple):
+    """Room for the rows' signed distances past their boundaries. It is empty if none is wanted.
+
+    With room for `places`, only the rows within the depth are listed. Without, each row that is
+    read has its own entry.
+    """
+
+    values: Floats
+    places: Indices
+    listed: Indices  # Its one entry is the number of rows that are listed.
+    depth: float
+
+    @classmethod
+    def of_rows(cls, values: Floats, depth: float = math.inf) -> "Distances":
+        places = np.empty(len(values) * (depth < math.inf), np.int64)
+        return cls(values, places, np.zeros(1, np.int64), depth)
 
 
 @kernel
@@ -49,14 +67,13 @@ def sweep(
     power: float,
     sums: Floats,
     log_powers: Floats,
-    distances: Floats,
+    distances: Distances,
 ) -> tuple[int, float, float, float, int]:
     """Residuals, their norms and their directions, in one pass over the rows that are due.
 
     With r the positive part of the residual, divided by the row's norm if `unit`, a row of
     label i adds r^2 to sums[i, 0], r a to sums[i, 1:] and r^power to exp(log_powers[i]).
-    If `only` is a label, other rows are passed over and the sums go to sums[0]. `distances`
-    gets each row's signed distance past its boundary (-inf, if it is skipped).
+    If `only` is a label, other rows are passed over and the sums go to sums[0].
     A `fresh` chunk has its norms computed on the way.
 
     Returns the number of rows read, the largest violation, the sum of their squares, the largest
@@ -65,7 +82,7 @@ def sweep(
     """
     read, largest, squares, relative, worst = 0, 0.0, 0.0, 0.0, -1
     for start in range(0, upper.size, TILE):
-        count = _list_due(start, expiry, slots, fresh, horizons, labels, only, due, distances)
+        count = _list_due(start, expiry, slots, fresh, horizons, labels, only, due)
         read += count
         bad = _multiply(A, due[:count], ahead, x, scratch, fresh, norms, values)
         if bad >= 0:
@@ -135,14 +152,14 @@ def _list_suspects(
     values: Floats,
     upper: Floats,
     lower: Floats,
-    state: tuple[Floats, Floats, Any, Floats],
+    state: tuple[Floats, Floats, Any, Distances],
     slot: int,
     odometer: float,
     noise: float,
 ) -> int:
     """Notes each row's distance, and moves those that may be violated to the front of the lists."""
-    norms, expiry, slots, distances = state
-    count = np.uint64(0)
+    norms, expiry, slots, (distances, places, listed_before, depth) = state
+    count, listed = np.uint64(0), np.uint64(listed_before[0])
     for k in range(due.size):
         i, value = np.uint64(due[k]), values[k]
         norm, excess = norms[i], value - upper[i]
@@ -151,10 +168,15 @@ def _list_suspects(
         excess = excess if math.isfinite(value) else math.inf
         distance = excess / norm if norm > 0.0 else -math.inf
         expiry[i], slots[i] = odometer - distance if excess <= 0.0 else -math.inf, slot
-        if distances.size:
+        if places.size:
+            distances[listed], places[listed] = distance, i
+            listed += np.uint64(distance >= -depth)
+        elif distances.size:
             distances[i] = distance
         due[count], values[count] = i, value
         count += np.uint64(not excess <= -noise * norm)
+    if places.size:
+        listed_before[0] = listed
     return int(np.int64(count))
 
 
@@ -168,16 +190,18 @@ def _list_due(
     labels: Any,
     only: int,
     due: Any,
-    distances: Floats,
 ) -> int:
     """List the rows of a tile that must be read. No branch depends on the data."""
-    count = np.uint64(0)
-    for i in range(np.uint64(start), np.uint64(min(start + TILE, expiry.size))):
+    count, stop = np.uint64(0), np.uint64(min(start + TILE, expiry.size))
+    if not (fresh or (only >= 0 and labels.size)):  # This is all the work if most rows are skipped.
+        for i in range(np.uint64(start), stop):
+            due[count] = i
+            count += np.uint64(not expiry[i] > horizons[slots[i]])
+        return int(np.int64(count))
+    for i in range(np.uint64(start), stop):
         wanted = fresh or not expiry[i] > horizons[slots[i]]
         if only >= 0 and labels.size:
             wanted &= labels[i] == only
-        if distances.size and not fresh:
-            distances[i] = -math.inf
         due[count] = i
         count += np.uint64(wanted)
     return int(np.int64(count))

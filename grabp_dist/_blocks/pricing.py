@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Shortlist, largest_keys
+from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Near, Shortlist, largest_keys
 from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.draws import uniforms
 from grabp_dist._blocks.penalty_kernel import BROKEN, SLOPE, Terms
 from grabp_dist._blocks.questions import (
     WORTH_THREADS_IN_PYTHON,
@@ -117,16 +118,16 @@ class Price(Question[Prices]):
         sums = np.zeros((2, len(self.x)))
         totals = chunk.price(self.x, self.terms, keys, marks, sums)
         broken, worst = _listed(chunk, marks[BROKEN]) if self.listing else ([], [])
-        residual, distances, candidates = _unbroken(chunk), None, NO_CANDIDATES
+        residual, near, candidates = _unbroken(chunk), None, NO_CANDIDATES
         if chunk.has_hard_sides and self.shortlist:
-            residual, distances = self.shortlist.measured(self.measure, chunk, position)
+            residual, near = self.shortlist.measured(self.measure, chunk, position)
         elif chunk.has_hard_sides:
             residual = self.measure.answer(chunk, position)
         residual = residual._replace(read=chunk.size)
         if self.shortlist and self.terms.loss.is_max:  # Every side is hard, at the level.
-            distances = keys if distances is None else np.maximum(keys, distances)
-        if self.shortlist and distances is not None:
-            candidates = self.shortlist.of(chunk, distances, bool(distances.max() > 0))
+            near = Near(np.maximum(keys, near.of_every_row(chunk.size)) if near else keys)
+        if self.shortlist and near:
+            candidates = self.shortlist.of(chunk, near, bool(near.distances.max(initial=0) > 0))
         tally = Tally(*totals, sums, broken, worst)
         return Prices(residual, candidates, tally, self._sample(chunk, keys, marks[SLOPE]))
 
@@ -159,9 +160,9 @@ class Price(Question[Prices]):
         usual = max(chunk.size, self.shortlist.total_rows // self.shortlist.chunks)
         size = min(self.sample_size, max(self._share(chunk.size), usual // 8, 64))
         size = self.sample_size if self.shortlist.is_cheap_to_copy else size
-        uniforms = np.random.default_rng([*self.shortlist.seed, chunk.index, 1]).random(chunk.size)
+        priorities = uniforms((*self.shortlist.seed, 1), chunk.start, np.arange(chunk.size))
         with np.errstate(all="ignore"):
-            priorities = importances / uniforms
+            np.divide(importances, priorities, out=priorities)
         keep, threshold = _highest(priorities, size)
         picks = np.flatnonzero(keep)
         thresholds = np.full(len(picks), threshold)
@@ -180,17 +181,18 @@ class PriceFew(Price):
         assert self.shortlist
         hardened = chunk.hardened
         measure = Measure(self.x, self.measure.tol)
-        swept, distances = self.shortlist.measured(measure, hardened, position)
+        swept, near = self.shortlist.measured(measure, hardened, position)
         # A row that is clearly met adds nothing to any sum. A zero row has no distance.
-        is_near = distances >= -position.noise
-        is_near[hardened.broken_zero_rows] = True
-        prices = self._of_rows(chunk, near := np.flatnonzero(is_near), position)
+        distances, tight = near.distances, np.flatnonzero(near.distances >= -position.noise)
+        rows = tight if near.places is None else near.places[tight]
+        zero = hardened.broken_zero_rows
+        prices = self._of_rows(chunk, np.union1d(rows, zero) if len(zero) else rows, position)
         # A soft row competes by what it costs, for a short one may be far off and yet be cheap.
-        weights = np.maximum(*(side[near] for side in chunk.rows.side_weights))
-        pulls = self.terms.loss.values(weights, hardened.norms[near]) / self.usual_pull
-        distances[near] *= np.clip(pulls, 1e-100, 1) ** (1 / self.terms.loss.power)
-        distances[near[is_among(chunk.numbers(near), self.held)]] = -np.inf
-        offered = self.shortlist.of(chunk, distances, swept.largest > 0)
+        weights = np.maximum(*(side[rows] for side in chunk.rows.side_weights))
+        pulls = self.terms.loss.values(weights, hardened.norms[rows]) / self.usual_pull
+        distances[tight] *= np.clip(pulls, 1e-100, 1) ** (1 / self.terms.loss.power)
+        distances[tight[is_among(chunk.numbers(rows), self.held)]] = -np.inf
+        offered = self.shortlist.of(chunk, near, swept.largest > 0)
         residual = prices.residual._replace(read=swept.read)
         return prices._replace(residual=residual, candidates=offered)
 

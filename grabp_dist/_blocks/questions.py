@@ -11,8 +11,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from grabp_dist._blocks.chunk import NOTHING, Chunk, View
+from grabp_dist._blocks.chunk import NO_DISTANCES, NOTHING, Chunk, View
 from grabp_dist._blocks.coordinates import Coordinates
+from grabp_dist._blocks.kernels import Distances
 from grabp_dist._blocks.partition import WHOLE, Partition
 from grabp_dist._blocks.scaling import column_squares, reciprocal
 from grabp_dist._blocks.trail import Position
@@ -172,7 +173,9 @@ class Measure(Question[Residual]):
     only: int | None = None  # of this block alone
     suspects_only: bool = False  # The survey is only to find a row that no x can meet.
 
-    def answer(self, chunk: Chunk, position: Position, distances: Floats = NOTHING) -> Residual:
+    def answer(
+        self, chunk: Chunk, position: Position, distances: Distances = NO_DISTANCES
+    ) -> Residual:
         first, blocks, _ = chunk.labels(self.partition)
         only = -1
         if self.only is not None:
@@ -201,7 +204,7 @@ class Measure(Question[Residual]):
     def _survey(self, chunk: Chunk) -> Survey:
         labels = chunk.labels(self.partition)
         frobenius = np.zeros(labels.blocks)
-        if self.suspects_only and not may_contradict(chunk.rows, chunk.norms):
+        if self.suspects_only and not chunk.may_contradict:
             return Survey(0, 0.0, ByBlock(labels.first, frobenius), None)
         count, squares, contradiction = chunk.survey(labels, self.tol, self.unit, frobenius)
         side_norm = math.sqrt(squares)
@@ -210,11 +213,6 @@ class Measure(Question[Residual]):
             side_norm = float(np.hypot.reduce(sides[np.isfinite(sides) & (sides != 0)], initial=0))
         row = None if contradiction < 0 else gather([chunk.lend(np.array([contradiction]))]).hard()
         return Survey(count, side_norm, ByBlock(labels.first, frobenius), row)
-
-
-def may_contradict(rows: Rows, norms: Floats) -> bool:
-    """Whether some row is 0, or has sides that cross."""
-    return not norms.all() or (rows.lower is not None and bool((rows.lower > rows.upper).any()))
 
 
 @dataclass

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Shortlist
+from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Near, Shortlist
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.coordinates import Basis
 from grabp_dist._blocks.questions import Question
@@ -54,7 +54,7 @@ class RayScan(Question[tuple[Slope, Candidates]]):
             return slope, NO_CANDIDATES
         offered = (weights == np.inf) | self.offers_soft_rows & (weights > 0)
         distances = np.where(offered, rates * reciprocal(chunk.norms), -np.inf)
-        return slope, self.shortlist.of(chunk, distances, bool((distances > 0).any()))
+        return slope, self.shortlist.of(chunk, Near(distances), bool((distances > 0).any()))
 
     def combine(
         self, left: tuple[Slope, Candidates], right: tuple[Slope, Candidates]

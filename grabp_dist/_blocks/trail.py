@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grabp_dist._blocks.jit import kernel, vector_kernel
-from grabp_dist._core.types import Floats
+from grabp_dist._core.types import Floats, Indices
 
 _MOST_SLOTS = 16
 _MOST_ENTRIES = 2**18
@@ -53,6 +53,7 @@ class Clearances(NamedTuple):
     """What sweeps have learned about a chunk's rows, under these sides."""
 
     norms: Floats
+    zero_rows: Indices
     expiry: Floats
     slots: Any
     upper: Floats

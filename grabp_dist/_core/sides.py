@@ -1,7 +1,7 @@
 """The vectors that go with the rows: which values they may have, and how a call replaces one."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,13 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.types import Floats
 
 FIELDS = {"b": "upper", "lower": "lower", "weights": "weights", "lower_weights": "lower_weights"}
+_WEIGHT = np.minimum, lambda v: v >= 0, "a weight must be 0 or more, or inf for a hard row"
+_RULES: dict[str, tuple[np.ufunc, Callable[[Any], Any], str]] = {
+    "b": (np.minimum, lambda v: v > -np.inf, "a side must be a number, or inf for none"),
+    "lower": (np.maximum, lambda v: v < np.inf, "a side must be a number, or -inf for none"),
+    "weights": _WEIGHT,
+    "lower_weights": _WEIGHT,
+}
 
 
 class Override(NamedTuple):
@@ -22,12 +29,7 @@ class Override(NamedTuple):
 
 def check_vector(name: str, values: Floats, number_of: Callable[[int], object] = int) -> None:
     """`number_of` gives the user's number for the row at a place."""
-    if name == "b":
-        good, rule = values > -np.inf, "a side must be a number, or inf for none"
-    elif name == "lower":
-        good, rule = values < np.inf, "a side must be a number, or -inf for none"
-    else:
-        good, rule = values >= 0, "a weight must be 0 or more, or inf for a hard row"
-    if not good.all():
-        row = int(good.argmin())
+    extreme, is_good, rule = _RULES[name]
+    if len(values) and not is_good(extreme.reduce(values)):  # A NaN would be the extreme.
+        row = int(is_good(values).argmin())
         raise InputError(f"{name} is {values[row]} in row {number_of(row)}; {rule}")

@@ -86,7 +86,7 @@ def _csr_view(A: Matrix, start: int, stop: int) -> Matrix:
     return view
 
 
-def bounds_as_rows(bounds: tuple[Floats, Floats] | None, first_number: int) -> Rows | None:
+def bounds_as_rows(bounds: tuple[Floats, Floats] | None) -> Rows | None:
     if bounds is None:
         return None
     from scipy.sparse import csr_array
@@ -98,4 +98,4 @@ def bounds_as_rows(bounds: tuple[Floats, Floats] | None, first_number: int) -> R
     index = np.int32 if len(low) < 2**31 else np.int64
     entries = np.ones(len(bounded)), bounded.astype(index), np.arange(len(bounded) + 1, dtype=index)
     identity = csr_array(entries, shape=(len(bounded), len(low)))
-    return Rows(identity, high[bounded], low[bounded], first_number + bounded)
+    return Rows(identity, high[bounded], low[bounded], bounded)

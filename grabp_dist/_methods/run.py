@@ -5,16 +5,18 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.questions import Answer, Digest, Measure, Question, Residual, Survey
 from grabp_dist._core.certificate import Certificate, certificate_of, flaw
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.loss import Loss
 from grabp_dist._core.result import HISTORY_FIELDS, Progress, Result, StageProgress, Status, counted
-from grabp_dist._core.rows import Rows, take_rows
+from grabp_dist._core.rows import Picked, Rows, take_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.job import Stopped, Watch
 from grabp_dist._engines.protocol import Engine
@@ -168,6 +170,20 @@ class Run:
                 yield
             finally:
                 self.engine = engine
+
+    @cached_property
+    def bound_rows(self) -> list[Picked]:
+        chunks = range(self.layout.chunks_of_a, self.layout.chunks)
+        return self.ask(Sample(1, (0,), self.layout.rows), chunks) if chunks else []
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        low, high = np.full(self.layout.columns, -np.inf), np.full(self.layout.columns, np.inf)
+        for part in self.bound_rows:
+            columns = part.numbers - self.layout.first_bound
+            low[columns] = part.parent.lower_or_infinite[part.picks]
+            high[columns] = part.parent.upper[part.picks]
+        return low, high
 
     def count(self, rows_read: int) -> None:
         self.state.passes += rows_read / self.layout.all_rows

@@ -35,7 +35,9 @@ class WarmSolve:
         engine, solve = CaseEngine(host, self.case, watch.poll), self.solve
         if not self.remembers:
             return solve(engine, watch)
-        fresh = replace(solve.state, history=solve.state.history[:]) if host.memo else None
+        fresh = (
+            replace(solve.state, history=solve.state.history[:]) if "point" in host.memo else None
+        )
         result = solve(engine, watch, host.memo)
         if fresh and result.status is Status.STALLED and solve.method._starts_warm:
             host.memo.clear()

@@ -25,6 +25,7 @@ CHEAP_TO_OFFER_BYTES = 2**28  # Of a smaller A, a chunk may offer all the rows t
 STREAMED_SAMPLE_CHUNKS = 8  # Fewer would be a poor sample of sorted rows.
 USUAL_ROUNDS = 6  # All rows are taken at once if that costs less than so many rounds on a sample.
 GAIN_PER_ROUND = 2  # A round that cuts its error by less is a setback.
+RESCALING = 1.5  # With so many times the rows, the columns' scale is measured again.
 GROWTH = 3  # After a setback. The rounds before the last then cost half of it in all.
 MOST_FREE_GROWTH = 8  # The estimate of what a solver can afford is good for about this range.
 LOADING = 200  # A round on one row in so many costs about what loading all of them does.
@@ -34,6 +35,10 @@ FEW_BROKEN = 4  # One scan can offer every broken soft row, if they are this par
 
 # With fewer rows a small change already needs a second scan, and more only slow the first round.
 FEWEST_CARRIED_ROWS, CARRIED_ROWS_PER_COLUMN = 200, 20
+MOST_CARRIED_ROWS_PER_COLUMN = 400  # More would cost a round more than a second scan does.
+# Their number changes so after a call of one round, and of more. So about one call in ten has more.
+CARRIED_CHANGES = (0.95, 1.5)
+CARRIED_DEPTH = 0.2  # A scan looks as deep as this share of its quota lies among them.
 CARRIED_SLACK = 2  # They are chosen anew only once there are so many times as many.
 SPECIMEN_GROWTH = 1.25  # After so many times the rows, an old specimen may not be typical.
 GROUP_SHARE = 0.5  # Chunks that stream need little memory, so cases may have this share of it.

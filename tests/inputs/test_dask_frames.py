@@ -77,7 +77,7 @@ def test_a_shuffle_leaves_no_files(frame, tmp_path):
 
 def test_any_named_vector_stays_with_its_rows(frame):
     rows = frame.shuffle("id")
-    problem, extra, _ = as_system(rows[COLUMNS], 0, extra={"weights": rows.u + rows.w, "no": None})
+    problem, extra, *_ = as_system(rows[COLUMNS], 0, extra={"weights": rows.u + rows.w, "no": None})
     assert list(extra) == ["weights"]
     np.testing.assert_array_equal(extra["weights"], problem.A[:, 0] + problem.A[:, 2])
 

@@ -30,7 +30,7 @@ _OUTLYING = 100.0
 _RUN_OFF = 1e5  # An x has run off at so many times the rows' distance from their centre.
 _MOST_STEPS = 5
 # These properties of a `Geometry` are cached, and may pass to a later one.
-_OF_THE_ENTRIES = ("lengths", "prices", "_scales", "_scaled_lengths", "_weights", "_projection")
+_OF_THE_ENTRIES = ("lengths", "prices", "_scales", "_scaled_lengths", "_weights")
 _WITHOUT_SUSPECTS, _OF_THE_SIDES = ("dependence", "_image", "norms"), ("_fit", "_given_distances")
 
 
@@ -237,10 +237,9 @@ class Geometry:
         """With what an earlier one has measured of the same rows of A, as far as that holds."""
         rows, theirs = self.rows, earlier.rows
         is_same = rows is theirs and self.loss == earlier.loss
-        is_hard = rows.weights is None and theirs.weights is None
-        if not (is_same or (is_hard and np.array_equal(rows.known_numbers, theirs.known_numbers))):
+        if not (is_same or (self.loss == earlier.loss and _differ_only_in_sides(rows, theirs))):
             return self
-        known, names = vars(earlier), list(_OF_THE_ENTRIES)
+        known, names = vars(earlier), [*_OF_THE_ENTRIES, "_projection"]
         if "_projection" in known and not len(earlier._projection.suspects):
             names += _WITHOUT_SUSPECTS + _OF_THE_SIDES * is_same  # Then Q has no say in the basis.
         vars(self).update({name: known[name] for name in names if name in known})
@@ -252,7 +251,11 @@ class Geometry:
             return self
         if not len(self._projection.suspects):
             return self
-        return replace(self, pinned=np.isin(np.arange(len(self._scales)), columns))
+        pinned = np.zeros(len(self._scales), bool)
+        pinned[columns] = True
+        held = replace(self, pinned=pinned)
+        vars(held).update({name: getattr(self, name) for name in _OF_THE_ENTRIES})
+        return held
 
     def with_rows(self, rows: Rows) -> "Geometry":
         if not len(rows.upper) or self.is_complete:
@@ -359,6 +362,14 @@ def _column_scales(A: Matrix, lengths: Floats) -> Floats | None:
     A = scaled(A, columns=first)
     second = evening_scale(A, row_norms(A))
     return first if second is None else first * second
+
+
+def _differ_only_in_sides(rows: Rows, others: Rows) -> bool:
+    """Both are taken from one A."""
+    if not np.array_equal(rows.known_numbers, others.known_numbers):
+        return False
+    is_hard = rows.weights is None and others.weights is None
+    return is_hard or all(map(np.array_equal, rows.side_weights, others.side_weights))
 
 
 def _nearest_sides(rows: Rows) -> Floats:

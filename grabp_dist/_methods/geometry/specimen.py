@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
-from grabp_dist._blocks.chunk import checked_norms
+from grabp_dist._blocks.chunk import checked_chunk
 from grabp_dist._blocks.inspection import ExtremeEntries
 from grabp_dist._blocks.questions import Answer, Both, Question
 from grabp_dist._blocks.scaling import column_maxima, reciprocal, row_norms, scaled
@@ -39,7 +39,7 @@ def specimen_from(rows: Rows, first_bound: int, norms: Floats | None = None) -> 
         picks = picks[edges[:-1] + (np.arange(size) * 0.618034 % 1 * np.diff(edges)).astype(int)]
     rows = rows if rows.numbers is not None else replace(rows, numbers=numbers)
     rows = gathered_rows(rows if len(picks) == len(numbers) else take_rows(rows, picks))
-    norms = checked_norms(rows) if norms is None else norms[picks]
+    norms = checked_chunk(rows).norms if norms is None else norms[picks]
     is_kept = (norms > 0) & ~_is_idle_noise(rows, norms)
     return rows if is_kept.all() else take_rows(rows, np.flatnonzero(is_kept))
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
-from grabp_dist._blocks.chunk import checked_norms
+from grabp_dist._blocks.chunk import checked_chunk
 from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, Leaving, Room, Trim, parcels_of
-from grabp_dist._blocks.questions import Answer, Measure, Question, RowNorms, Survey, may_contradict
+from grabp_dist._blocks.questions import Answer, Measure, Question, RowNorms, Survey
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.rows import Picked, Rows, gather
 from grabp_dist._core.types import Floats, Indices, Matrix
@@ -74,9 +74,9 @@ class Placement:
     def checked(self, rows: Rows) -> tuple[Floats, Survey | None]:
         """The rows' norms, once their entries are checked; and a survey, if a row is suspect."""
         if not isinstance(rows.A, Spread):
-            norms = checked_norms(rows)
-            if not may_contradict(rows, norms):
-                return norms, None
+            chunk = checked_chunk(rows)
+            if not chunk.may_contradict:
+                return chunk.norms, None
         question = Measure(np.zeros(rows.A.shape[1]), self._run.state.rule.tol, survey=True)
         with self.engine_for(rows) as engine:
             survey = engine.ask(question).survey
@@ -173,4 +173,7 @@ class Placement:
     def _budget(self) -> int:
         """The rest is for chunks, unless those are the user's own arrays."""
         share = 1 if self._run.layout.in_memory else DRIVER_SHARE
-        return int(share * memory_budget(self._run.memory_limit))
+        memo = {} if self._run.memo is None else self._run.memo
+        if not (limit := self._run.memory_limit or memo.get("memory")):
+            limit = memo["memory"] = memory_budget(None)  # Asking takes as long as a warm round.
+        return int(share * limit)

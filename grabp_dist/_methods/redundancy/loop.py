@@ -24,7 +24,7 @@ from grabp_dist._methods.redundancy.sifting import OpenSides, Sift, Sifted
 from grabp_dist._methods.refinement.loop import Refinement
 from grabp_dist._methods.run import RAISE_MEMORY, Method, Outcome, Run, stalled
 from grabp_dist._methods.working_set.loop import solve
-from grabp_dist._methods.working_set.search import Search, bound_rows
+from grabp_dist._methods.working_set.search import Search
 from grabp_dist._methods.working_set.selection import sample
 from grabp_dist._methods.working_set.sizing import first_size
 from grabp_dist._methods.working_set.task import Task
@@ -91,7 +91,7 @@ class NeededSides:
             return frame
         run.stage = "sift"
         with closing(Effort(run.engine.threads, run.poll)) as effort:
-            region = Region(frame, bound_rows(self._view), effort)
+            region = Region(frame, self._view.bound_rows, effort)
             if len(self._kept_ids):
                 region.take_in(self._view.ask(Fetch(run.state.arrays["kept"][1])), self._kept_ids)
             elif self._is_small and not run.limit_reached():

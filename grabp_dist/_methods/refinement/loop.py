@@ -22,12 +22,13 @@ from grabp_dist._methods.geometry.scales import Geometry, Scales
 from grabp_dist._methods.refinement.moved_run import MovedRun
 from grabp_dist._methods.refinement.review import Attempt, Doubt, Review
 from grabp_dist._methods.run import Outcome, Run, stalled
+from grabp_dist._methods.solvers.schedule import NO_SCALE
 from grabp_dist._methods.solvers.subsystem import NO_LIMIT, quantile
 from grabp_dist._methods.verification.invariant import SOLVERS_LEEWAY
 from grabp_dist._methods.working_set.loop import solve
 from grabp_dist._methods.working_set.state import WorkingSetState
 from grabp_dist._methods.working_set.task import Task
-from grabp_dist._methods.working_set.warm import WarmStart
+from grabp_dist._methods.working_set.warm import WarmStart, carried_size
 
 _VERDICTS = (Status.FEASIBLE, Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
@@ -56,7 +57,7 @@ class Refinement:
 
     def centred_run(self) -> Run:
         """For further work about the point that was found: the run itself, if its rows suit."""
-        run, review, (low, high) = self._run, self._review, self._review.bounds
+        run, (low, high) = self._run, self._run.bounds
         geometry = self._thorough(np.zeros(len(low), bool))
         if geometry.basis.is_mixing(np.isfinite(low) | np.isfinite(high)):
             geometry = replace(geometry, least_weakness=0.0)  # Bounds must stay bounds.
@@ -64,7 +65,7 @@ class Refinement:
         if not len(geometry.basis.mixed) and scales.rows_ratio(self._tol) <= SOLVERS_LEEWAY:
             return run
         plan = self._coarse(self._plan(scales, x), scales, 1)
-        return MovedRun(run, plan, review.bounds, self._task)
+        return MovedRun(run, plan, self._run.bounds, self._task)
 
     def _make_convex(self) -> None:
         from grabp_dist._methods.solvers.convexity import made_convex
@@ -95,12 +96,19 @@ class Refinement:
             memo["geometry"] = geometry
         if self._task.wants_any_point or not working:
             return
+        assert attempt.solved
         old: WarmStart | None = memo.get("start")
-        is_old = old is not None and old.specimen is review.specimen
-        specimen = review.specimen, old.drawn_from if old and is_old else run.layout.rows
-        is_dual = run.stage in ("dual", "highs") and not working.model
-        moved_x = memo["point"] if attempt.moved else None
-        memo["start"] = WarmStart.of(working, self._task, run.layout, specimen, moved_x, is_dual)
+        is_dual, layout = run.stage in ("dual", "highs") and not working.model, run.layout
+        size = carried_size(working, layout, old) if is_dual else working.size
+        drawn_from = old.drawn_from if old and old.specimen is review.specimen else layout.rows
+        memo["start"] = replace(
+            WarmStart.of(working, self._task, layout, size, bool(attempt.moved)),
+            x=memo["point"],
+            is_dual=is_dual,
+            column_scale=NO_SCALE if attempt.moved else attempt.solved.column_scale,
+            specimen=review.specimen,
+            drawn_from=drawn_from,
+        )
 
     def _settled(self) -> Attempt:
         review, fallback = self._review, None
@@ -136,7 +144,7 @@ class Refinement:
     def _attempt(self, plan: Coordinates | None) -> Attempt:
         """Rows have the same numbers in all coordinates, so it starts from the last one's basis."""
         run, is_first = self._run, self._review.specimen is None
-        moved = MovedRun(run, plan, self._review.bounds, self._task) if plan else None
+        moved = MovedRun(run, plan, self._run.bounds, self._task) if plan else None
         screen = self._is_suited if is_first and not moved else None
         solved = solve(moved or run, moved.task if moved else self._task, self._working, screen)
         self._working = solved.working
@@ -148,7 +156,9 @@ class Refinement:
     def _is_suited(self, specimen: Rows) -> bool:
         """Only for an optimum is the rows' geometry worth measuring before there is a doubt."""
         self._review.specimen = specimen
-        if self._task.optimises:
+        # Rows that have suited the last call most likely do so still, and the review will tell.
+        has_suited = isinstance(self._working, WarmStart) and not self._working.is_moved
+        if self._task.optimises and not has_suited:
             geometry = self._review.geometry.holding(np.flatnonzero(self._is_bounded))
             self._is_unsuited = geometry.dependence.weakness < settings.VERY_WEAK or (
                 geometry.is_tall and self._is_far(geometry.at(geometry.centre, True))
@@ -157,7 +167,7 @@ class Refinement:
 
     @property
     def _is_bounded(self) -> Mask:
-        low, high = self._review.bounds
+        low, high = self._run.bounds
         return (low > -NO_LIMIT) | (high < NO_LIMIT)
 
     def _is_far(self, scales: Scales) -> bool:
@@ -165,7 +175,7 @@ class Refinement:
 
     def _first_plan(self) -> Coordinates:
         """A run that is resumed goes on from its x."""
-        state, (low, high) = self._run.state, self._review.bounds
+        state, (low, high) = self._run.state, self._run.bounds
         geometry = self._thorough(low == high)
         x = state.x if state.calibrated else geometry.centre
         scales = geometry.at(x, finely=True)
@@ -175,7 +185,7 @@ class Refinement:
 
     def _next_plan(self, attempt: Attempt, doubt: Doubt) -> Coordinates | None:
         """None for the user's own coordinates, which are the last resort."""
-        low, high = self._review.bounds
+        low, high = self._run.bounds
         x, last = attempt.x, attempt.moved and attempt.moved.coordinates
         if doubt is Doubt.ROUNDED:
             if not self._margins:

@@ -41,7 +41,6 @@ from grabp_dist._methods.verification.invariant import (
     undecidable,
 )
 from grabp_dist._methods.working_set.loop import Solved
-from grabp_dist._methods.working_set.search import bound_rows, bounds_in
 from grabp_dist._methods.working_set.task import Task
 
 
@@ -116,10 +115,6 @@ class Review:
     @property
     def measured_geometry(self) -> Geometry | None:
         return vars(self).get("geometry")
-
-    @cached_property
-    def bounds(self) -> tuple[Floats, Floats]:
-        return bounds_in(bound_rows(self._run), self._run)
 
     def doubt(self, attempt: Attempt) -> Doubt | None:
         """None if the outcome stands."""

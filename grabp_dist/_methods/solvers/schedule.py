@@ -48,6 +48,14 @@ class Turn(NamedTuple):
     is_final: bool = False  # Whether no other solver can do better, if it fails.
 
 
+class ColumnScale(NamedTuple):
+    columns: Floats | None  # It is None if they are even.
+    rows: int  # It was measured on so many.
+
+
+NO_SCALE = ColumnScale(None, 0)
+
+
 class Schedule:
     """It serves the subproblems of one solve, which all have a cost or all have none."""
 
@@ -61,8 +69,7 @@ class Schedule:
         self._first = self._present = 0  # These are places among the turns.
         self._deadline: float | None = None
         self._tightenings = 0
-        self._columns: Floats | None = None
-        self._scaled_rows = 0
+        self.column_scale = NO_SCALE
         self._nearest_miss: tuple[float, Floats | None] = np.inf, None
         self.may_project = self.may_iterate_on_all = True
 
@@ -200,10 +207,12 @@ class Schedule:
         """It is measured again for GRABP, and when the rows of a cold start have grown."""
         turn = self._turns[self._present] if self._turns else None
         is_stale = turn and not turn.keeps_scale
-        is_stale = is_stale and (self.has_projected or rows > 1.5 * self._scaled_rows)
-        if is_stale or not self._scaled_rows:
-            self._columns, self._scaled_rows = measure(), rows
-        return self._columns
+        is_stale = is_stale and (
+            self.has_projected or rows > settings.RESCALING * self.column_scale.rows
+        )
+        if is_stale or not self.column_scale.rows:
+            self.column_scale = ColumnScale(measure(), rows)
+        return self.column_scale.columns
 
     def _advice(self, subproblem: Subproblem) -> str:
         """A larger tol is advised only if the nearest miss passes at it."""

@@ -12,6 +12,7 @@ from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Stopped
 from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.run import Outcome, Run
+from grabp_dist._methods.solvers.schedule import ColumnScale
 from grabp_dist._methods.working_set.fewest import GreedyDeletion
 from grabp_dist._methods.working_set.resuming import resume
 from grabp_dist._methods.working_set.rounds import step
@@ -31,6 +32,7 @@ class Solved(NamedTuple):
     violation: float
     working: WorkingSetState | None  # Another solve of the same A can start from it.
     support: tuple[Rows, Floats, float] | None
+    column_scale: ColumnScale
 
 
 def solve(
@@ -58,7 +60,9 @@ def solve(
         )
         if task.optimises and outcome.status is not Status.INFEASIBLE:
             outcome = _with_duals(search, outcome.extended(**_measures(search, x)))
-        return Solved(outcome, x, violation, working, search.incumbent.support)
+        return Solved(
+            outcome, x, violation, working, search.incumbent.support, search.schedule.column_scale
+        )
 
 
 def _begin(

@@ -8,7 +8,7 @@ from grabp_dist._core.rows import Rows, every_row
 from grabp_dist._methods import settings
 from grabp_dist._methods.geometry.specimen import specimen_size
 from grabp_dist._methods.run import Outcome
-from grabp_dist._methods.working_set import selection, sizing
+from grabp_dist._methods.working_set import scanning, selection, sizing
 from grabp_dist._methods.working_set.rounds import Step, advance, solve_subproblem
 from grabp_dist._methods.working_set.search import Search
 from grabp_dist._methods.working_set.start import (
@@ -26,22 +26,27 @@ def resume(search: Search, warm: WarmStart, screen: Screen | None) -> Step | Out
     basis, size = warm.basis_in(layout), warm.size
     if search.task.anchor is None:
         run.state.x = warm.x
+    if layout.rows <= settings.RESCALING * warm.column_scale.rows or warm.size < warm.layout.rows:
+        search.schedule.column_scale = warm.column_scale
     if warm.trend:
         size = search.placement.allow(max(settings.FEWEST_ROWS, sizing.usual_size(search)))
-    is_whole = layout.rows <= settings.NEARLY_ALL[0] * size
+    least = specimen_size(layout.columns) if warm.is_dual else settings.NEARLY_ALL[0] * size
+    is_whole, size = layout.rows <= least, min(size, layout.rows - 1)
     if is_whole or not search.placement.is_gathered(size):
         return _afresh(search, screen, warm, is_whole)
     parts, specimen = warm.fetch(search)
     if 2 * len(specimen.upper) < specimen_size(layout.columns):
         return _afresh(search, screen, warm, False)
-    rows = search.placement.joined((parts or [every_row(specimen)]) + search.bound_rows)
+    rows = search.placement.joined((parts or [every_row(specimen)]) + search.run.bound_rows)
     norms, survey = search.placement.checked(rows)
     if end := run.contradiction(survey):
         return end
     held, x = search.subsystem(rows, False, norms), search.clipped(run.state.x)
     units = objective_units(search, search.subsystem(specimen, False) if search.task.loss else held)
     progress = Progress(is_early=False)
-    working = WorkingSetState(x, held, size, warm.is_dual, basis, progress=progress, **units)
+    working = WorkingSetState(
+        x, held, size, warm.is_dual, basis, progress=progress, is_carried=True, **units
+    )
     if isinstance(first := screened(search, working, screen, specimen), Outcome):
         return first
     if warm.trend:  # The model of the soft rows is drawn about x, which is near the optimum.
@@ -49,6 +54,9 @@ def resume(search: Search, warm: WarmStart, screen: Screen | None) -> Step | Out
         return advance(
             search, first, Solution(x, hard, basis=basis, wants_sample=True, trend=trend)
         )
+    if layout.rows - warm.layout.rows > size and not search.task.loss:
+        added = scanning.worst_added_rows(search, first, warm.layout.rows)
+        first = replace(first, held=selection.with_rows(search, first.held, added))
     if isinstance(solution := solve_subproblem(search, first), Outcome):
         return first, solution
     if _is_far_off(search, solution, specimen):

@@ -63,7 +63,19 @@ def worst_rows(search: Search, x: Floats, quota: int) -> list[Picked]:
     question = candidates.Scan(_measure(search, x), _shortlist(search, 0, quota))
     residual, offered = search.placement.ask(question, None, ())
     search.run.count(residual.read)
-    return offered.best(quota).parts + search.bound_rows
+    return offered.best(quota).parts + search.run.bound_rows
+
+
+def worst_added_rows(search: Search, working: WorkingSetState, first: int) -> list[Picked]:
+    """Of the chunks that have rows from this position on, as a scan at x would offer them."""
+    layout, x, quota = search.run.layout, working.x, sizing.quota(search, working.size)
+    chunks = range(int(layout.edges.searchsorted(first, "right")) - 1, layout.chunks_of_a)
+    shortlist = _shortlist(
+        search, 0, quota, _depth(working.held.distances(x), x, quota), len(chunks)
+    )
+    residual, offered = search.run.ask(candidates.Scan(Measure(x, 0.0), shortlist), chunks)
+    search.run.count(residual.read)
+    return offered.best(quota).parts
 
 
 def _with_offers(
@@ -77,6 +89,7 @@ def _with_offers(
         # Only a dual method's rounds are so quick that choosing among all rows would slow them.
         share = working.size / search.run.layout.rows if working.is_provisional else 1
         nearest = int(settings.DEPTH_MARGIN * quota * share) + settings.DEPTH_ROWS
+        nearest = int(settings.CARRIED_DEPTH * quota) if working.is_carried else nearest
         depth = _depth(distances, x, min(quota, nearest))
     shortlist = _shortlist(search, working.rounds, quota, depth)
     question = _measure(search, x)

@@ -32,7 +32,7 @@ def sample(search: Search, size: int) -> Subsystem | Outcome:
         seed = run.state.seed, _SAMPLE_STREAM
         question = Sample(size / max(1, count), seed, layout.rows, per_chunk)
         parts = placement.ask(question, chunks, ()) if chunks else []
-        rows = placement.joined(parts + search.bound_rows)
+        rows = placement.joined(parts + search.run.bound_rows)
     run.count(len(rows.upper))
     norms, survey = placement.checked(rows)
     return run.contradiction(survey) or search.subsystem(rows, size == layout.rows, norms)

@@ -80,11 +80,11 @@ def few_rows(search: Search, size: int) -> int:
 
 
 def starts_from_bounds(search: Search) -> bool:
-    if not search.bound_rows:
+    if not search.run.bound_rows:
         return False
     task = search.task
     is_linear = not (task.objective.hessian or (task.loss and task.loss.is_squared))
-    return is_linear and stops_at_bounds(task.objective.to_minimise, *search.bounds)
+    return is_linear and stops_at_bounds(task.objective.to_minimise, *search.run.bounds)
 
 
 def size_for_interior(search: Search, held: Subsystem) -> int:

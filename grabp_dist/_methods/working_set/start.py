@@ -79,7 +79,7 @@ def _without_a_working_set(search: Search, x: Floats, size: int) -> tuple[Floats
     if not (is_unfit or saves_little):
         return x, size
     search.schedule.may_project = search.schedule.may_iterate_on_all = False
-    found = iterate_on_all(run, search.bounds, settings.MOMENTUM_PASSES[is_too_small])
+    found = iterate_on_all(run, search.run.bounds, settings.MOMENTUM_PASSES[is_too_small])
     if isinstance(found, Outcome):
         return found
     if saves_little:

@@ -64,6 +64,7 @@ class WorkingSetState:
     size: int  # It is meant to have about so many rows.
     is_provisional: bool = False  # That size was chosen for a dual method.
     basis: Basis = NO_BASIS
+    is_carried: bool = False  # The rows were the nearest in an earlier call, and are no sample.
     model: PenaltyModel | None = None  # If there is one, it stands for all soft sides.
     trend: Trend = NO_TREND
     point: Point | None = None  # The last scan measured it.

@@ -22,7 +22,7 @@ from grabp_dist._methods.working_set.state import Solution, WorkingSetState
 
 def find_point(search: Search, working: WorkingSetState) -> Solution | Outcome:
     held = working.held
-    if search.bound_rows and len(row := held.unreachable_row()):
+    if search.run.bound_rows and len(row := held.unreachable_row()):
         # The bounds alone keep x from meeting this row.
         part = held.part(np.union1d(row, held.bound_rows))
         suspects = Subproblem(part, None, search.run.state.x, lambda: None)

@@ -18,6 +18,7 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.geometry.specimen import specimen_from, specimen_size
 from grabp_dist._methods.placement.matrix import is_on_driver
 from grabp_dist._methods.solvers.program import Basis
+from grabp_dist._methods.solvers.schedule import NO_SCALE, ColumnScale
 from grabp_dist._methods.working_set.search import Search
 from grabp_dist._methods.working_set.state import Trend, WorkingSetState
 from grabp_dist._methods.working_set.task import Task
@@ -29,38 +30,39 @@ class WarmStart:
     basis: Basis
     positions: Indices  # These rows are in the basis or nearest to x. No bound is among them.
     copy: Picked | None  # It has the same rows, if the driver has them in the user's coordinates.
-    specimen: Rows | None
-    drawn_from: int  # There were so many rows when the specimen was drawn.
     layout: Layout
     loss: Loss | None
     size: int
-    is_dual: bool  # A dual method found the basis.
     trend: Trend | None  # It is given if a sample stood for the soft rows.
+    is_moved: bool  # The rows did not suit the user's coordinates.
+    is_dual: bool = False  # A dual method found the basis.
+    column_scale: ColumnScale = NO_SCALE
+    specimen: Rows | None = None
+    drawn_from: int = 0  # There were so many rows when the specimen was drawn.
 
     @classmethod
     def of(
-        cls,
-        working: WorkingSetState,
-        task: Task,
-        layout: Layout,
-        specimen: tuple[Rows | None, int],
-        x: Floats | None,
-        is_dual: bool,
+        cls, working: WorkingSetState, task: Task, layout: Layout, size: int, is_moved: bool
     ) -> "WarmStart":
-        """`x` is given if the working set is in other coordinates than the user's."""
+        """With about so many rows."""
         held, numbers = working.held, working.held.rows.known_numbers
-        is_row = numbers < layout.first_bound
-        picks, size = is_row.nonzero()[0], _dual_size(layout) if is_dual else working.size
-        if len(picks) > settings.CARRIED_SLACK * size:
+        is_row, is_here = numbers < layout.first_bound, is_on_driver(held.rows.A)
+        picks = is_row.nonzero()[0]
+        if len(picks) > settings.CARRIED_SLACK * size or not is_here:
             is_basic = is_among(numbers, working.basis.numbers)
-            nearness = held.distances(working.x) if is_on_driver(held.rows.A) else -np.inf
+            nearness = held.distances(working.x) if is_here else -np.inf
             nearness = np.where(is_row, np.where(is_basic, np.inf, nearness), -np.inf)
             picks = largest_keys(nearness, max(size, int(is_basic.sum())))
-        is_usable = x is None and is_on_driver(held.rows.A)
-        copy = Picked(held.rows, picks, numbers[picks], False).lightened() if is_usable else None
-        x, positions = working.x.copy() if x is None else x, held.rows.known_positions[picks]
-        kind = task.loss, size, is_dual, working.trend if working.model else None
-        return cls(x, working.basis, positions, copy, specimen[0], specimen[1], layout, *kind)
+        copy = None
+        if is_here and not is_moved:
+            copy = Picked(held.rows, picks, numbers[picks], False).lightened()
+        positions, trend = (
+            held.rows.known_positions[picks],
+            working.trend if working.model else None,
+        )
+        return cls(
+            working.x, working.basis, positions, copy, layout, task.loss, size, trend, is_moved
+        )
 
     def suits(self, task: Task) -> bool:
         """Rows that were near under one loss may mean nothing under another."""
@@ -79,18 +81,29 @@ class WarmStart:
     def fetch(self, search: Search) -> tuple[list[Picked], Rows]:
         """The rows with their present sides and weights, and a specimen of all rows."""
         run, layout = search.run, search.run.layout
-        is_same = self.layout.overrides == layout.overrides
+        is_same, first = self.layout.overrides == layout.overrides, self.layout.rows
         is_typical = is_same and layout.rows <= settings.SPECIMEN_GROWTH * self.drawn_from
-        if is_typical and self.copy and self.specimen:
-            return [self.copy], self.specimen
-        places = parcels_of(np.sort(self.positions), layout.edges)
+        # A few added rows are likely to be cuts, which are meant to bind.
+        wanted = np.arange(first, layout.rows if layout.rows - first <= self.size else first)
+        parts = [self.copy] if is_same and self.copy else []
+        wanted = wanted if parts else np.append(np.sort(self.positions), wanted)
+        places = parcels_of(wanted, layout.edges) if len(wanted) else {}
         take = Take({chunk: (picks,) for chunk, (_, picks) in places.items()})
+        if is_typical and self.specimen:
+            run.count(len(wanted))
+            return parts + (run.ask(take, list(places)) if places else []), self.specimen
         sample = Sample(2 * specimen_size(layout.columns) / layout.rows, (0,), layout.rows)
-        parts, sampled = run.ask(Both(take, sample), range(layout.chunks_of_a))
-        run.count(len(self.positions) if layout.in_memory else layout.rows)
-        return parts, specimen_from(gather(sampled), layout.first_bound)
+        taken, sampled = run.ask(Both(take, sample), range(layout.chunks_of_a))
+        run.count(len(wanted) if layout.in_memory else layout.rows)
+        return parts + taken, specimen_from(gather(sampled), layout.first_bound)
 
 
-def _dual_size(layout: Layout) -> int:
-    """A dual method needs few rows beside its basis, where other solvers need all that they had."""
-    return max(settings.FEWEST_CARRIED_ROWS, settings.CARRIED_ROWS_PER_COLUMN * layout.columns)
+def carried_size(working: WorkingSetState, layout: Layout, earlier: WarmStart | None) -> int:
+    """A dual method needs few rows beside its basis, and more if those have not been enough."""
+    n = layout.columns
+    least = max(settings.FEWEST_CARRIED_ROWS, settings.CARRIED_ROWS_PER_COLUMN * n)
+    if not (earlier and earlier.is_dual):
+        return least
+    size = earlier.size * settings.CARRIED_CHANGES[working.rounds > 0]
+    most = min(settings.MOST_CARRIED_ROWS_PER_COLUMN * n, settings.DUAL_SHARE * layout.rows)
+    return int(max(least, min(size, most)))
