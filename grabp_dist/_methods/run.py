@@ -1,5 +1,6 @@
 """What every method needs around its mathematics: limits, history, verdicts and saved state."""
 
+import copy
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -122,13 +123,25 @@ class Solve:
         return self.limits.seconds
 
     def __call__(self, engine: Engine, watch: Watch, memo: dict[str, Any] | None = None) -> Result:
-        """With a `memo`, the method may start from an earlier solve, and leaves its own end."""
-        run = Run(self, engine, watch)
-        run.memo = memo if self.method._starts_warm else None
+        """With a `memo`, the method may start from an earlier solve, and leaves its own end.
+
+        A start is never to cost a verdict, so a stall is tried again without it.
+        """
+        run, fresh = Run(self, engine, watch), copy.copy(self.state)
+        run.memo, fresh.history = memo if self.method._starts_warm else None, []
+        end = self._outcome(run)
+        if not (run.is_warm and end.status is Status.STALLED):
+            return run.result(end)
+        assert memo
+        memo.clear()
+        fresh.passes = run.state.passes
+        return replace(self, state=fresh)(engine, watch, memo)
+
+    def _outcome(self, run: "Run") -> Outcome:
         try:
             with np.errstate(all="ignore"):  # overflow is looked for where it matters
                 run.identify()
-                if engine.layout.chunks:
+                if run.layout.chunks:
                     end = self.method._drive(run)
                 else:
                     run.state.best_violation = 0.0
@@ -136,8 +149,8 @@ class Solve:
         except Stopped as stop:
             end = Outcome.of_stop(stop)
         if end.status in (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT):
-            end = end.extended(self.method._if_cut_short)
-        return run.result(end)
+            return end.extended(self.method._if_cut_short)
+        return end
 
 
 class Run:
@@ -154,6 +167,7 @@ class Run:
         self._identified = False
         self._steps = 0
         self.memo: dict[str, Any] | None = None
+        self.is_warm = False  # It has started from an earlier call's end.
         self.best_value = math.inf  # the objective at the best x, if that is feasible
         self._noise_rows: Sequence[int] = ()
         self.ends_at_best = False  # even when the iterations run out

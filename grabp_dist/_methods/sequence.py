@@ -9,7 +9,7 @@ from grabp_dist._blocks.left_rows import Room
 from grabp_dist._blocks.questions import CheckRows
 from grabp_dist._core.errors import ClusterError, InputError
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
-from grabp_dist._core.result import CaseDone, Result, Status
+from grabp_dist._core.result import CaseDone, Result
 from grabp_dist._engines.case import Case, CaseEngine
 from grabp_dist._engines.job import Watch
 from grabp_dist._engines.protocol import Engine, Host
@@ -31,19 +31,8 @@ class WarmSolve:
         return self.solve.seconds
 
     def __call__(self, host: Host, watch: Watch) -> Result:
-        """A start is never to cost a verdict, so a stall is tried again without it."""
-        engine, solve = CaseEngine(host, self.case, watch.poll), self.solve
-        if not self.remembers:
-            return solve(engine, watch)
-        fresh = (
-            replace(solve.state, history=solve.state.history[:]) if "point" in host.memo else None
-        )
-        result = solve(engine, watch, host.memo)
-        if fresh and result.status is Status.STALLED and solve.method._starts_warm:
-            host.memo.clear()
-            fresh.passes = result.passes
-            return replace(solve, state=fresh)(engine, watch, host.memo)
-        return result
+        engine = CaseEngine(host, self.case, watch.poll)
+        return self.solve(engine, watch, host.memo if self.remembers else None)
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,11 @@ MOST_CARRIED_ROWS_PER_COLUMN = 400  # More would cost a round more than a second
 CARRIED_CHANGES = (0.95, 1.5)
 CARRIED_DEPTH = 0.2  # A scan looks as deep as this share of its quota lies among them.
 CARRIED_SLACK = 2  # They are chosen anew only once there are so many times as many.
+ALIKE = 0.8  # With a smaller cosine between two costs, their optima share few rows.
+SUFFICING_SHARE = 0.8  # If the old rows held less of the next basis, a sample does better.
+PROMISING_SHARE = 0.25  # If they held even less, then more of them would not help either.
+# Sides have moved far if a typical slack has grown so much, or this share of the rows is broken.
+SLACK_GROWTH, BROKEN_SHARE = 1.5, 0.05
 SPECIMEN_GROWTH = 1.25  # After so many times the rows, an old specimen may not be typical.
 GROUP_SHARE = 0.5  # Chunks that stream need little memory, so cases may have this share of it.
 

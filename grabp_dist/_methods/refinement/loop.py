@@ -19,16 +19,16 @@ from grabp_dist._engines.job import Stopped
 from grabp_dist._methods import settings
 from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.geometry.scales import Geometry, Scales
+from grabp_dist._methods.refinement.memory import recall, remember
 from grabp_dist._methods.refinement.moved_run import MovedRun
 from grabp_dist._methods.refinement.review import Attempt, Doubt, Review
 from grabp_dist._methods.run import Outcome, Run, stalled
-from grabp_dist._methods.solvers.schedule import NO_SCALE
 from grabp_dist._methods.solvers.subsystem import NO_LIMIT, quantile
 from grabp_dist._methods.verification.invariant import SOLVERS_LEEWAY
 from grabp_dist._methods.working_set.loop import solve
 from grabp_dist._methods.working_set.state import WorkingSetState
 from grabp_dist._methods.working_set.task import Task
-from grabp_dist._methods.working_set.warm import WarmStart, carried_size
+from grabp_dist._methods.working_set.warm import WarmStart
 
 _VERDICTS = (Status.FEASIBLE, Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
@@ -50,7 +50,8 @@ class Refinement:
             with single_threaded_blas():
                 self._recall()
                 attempt = self._settled()
-                self._remember(attempt)
+                if attempt.end.status in (Status.FEASIBLE, Status.OPTIMAL):
+                    remember(run, self._task, attempt, self._review)
                 return self._review.conclusion(attempt)
         except Stopped as stop:
             return Outcome.of_stop(stop).extended(**self._review.measures(run.state.best_x))
@@ -75,40 +76,11 @@ class Refinement:
         self._review = Review(self._run, self._task)
 
     def _recall(self) -> None:
-        """A run that is resumed, or whose rule or limit refers to its own start, keeps that."""
-        run, memo = self._run, self._run.memo
-        if not memo or run.state.calibrated or run.state.rule.name != "rows":
-            return
-        self._review.earlier = memo.get("geometry")
-        if run.limits.max_iter == 0:
-            return
-        if self._task.wants_any_point:
-            run.state.x = memo.get("point", run.state.x)
-        elif (warm := memo.get("start")) and warm.suits(self._task):
-            self._working = warm
-
-    def _remember(self, attempt: Attempt) -> None:
-        run, memo, review = self._run, self._run.memo, self._review
-        if memo is None or attempt.end.status not in (Status.FEASIBLE, Status.OPTIMAL):
-            return
-        memo["point"], working = attempt.x.copy(), attempt.solved and attempt.solved.working
-        if geometry := review.measured_geometry:
-            memo["geometry"] = geometry
-        if self._task.wants_any_point or not working:
-            return
-        assert attempt.solved
-        old: WarmStart | None = memo.get("start")
-        is_dual, layout = run.stage in ("dual", "highs") and not working.model, run.layout
-        size = carried_size(working, layout, old) if is_dual else working.size
-        drawn_from = old.drawn_from if old and old.specimen is review.specimen else layout.rows
-        memo["start"] = replace(
-            WarmStart.of(working, self._task, layout, size, bool(attempt.moved)),
-            x=memo["point"],
-            is_dual=is_dual,
-            column_scale=NO_SCALE if attempt.moved else attempt.solved.column_scale,
-            specimen=review.specimen,
-            drawn_from=drawn_from,
-        )
+        point, start, self._review.earlier = recall(self._run)
+        if self._task.wants_any_point and point is not None:
+            self._run.state.x, self._run.is_warm = point, True
+        elif start and start.suits(self._task):
+            self._working, self._run.is_warm = start, True
 
     def _settled(self) -> Attempt:
         review, fallback = self._review, None

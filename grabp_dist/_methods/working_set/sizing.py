@@ -90,7 +90,7 @@ def starts_from_bounds(search: Search) -> bool:
 def size_for_interior(search: Search, held: Subsystem) -> int:
     """The usual size; or all rows, if those cost no more than the usual rounds on these would."""
     layout, sums_rows = search.run.layout, search.task.sums_rows
-    size = search.placement.allow(max(settings.FEWEST_ROWS, usual_size(search)))
+    size = search.placement.allow(sample_size(search))
     if search.task.wants_any_point or not (layout.in_memory or sums_rows):
         return size
     worth = rows_worth_holding(held.rows.A, max(size, held.size), sums_rows, search.effort)
@@ -102,6 +102,10 @@ def _ample_size(search: Search) -> int:
     task, n = search.task, search.run.layout.columns
     is_halved = task.optimises and not task.loss and n > settings.MANY_COLUMNS
     return settings.AMPLE_ROWS_PER_COLUMN * n // (2 if is_halved else 1)
+
+
+def sample_size(search: Search) -> int:
+    return max(settings.FEWEST_ROWS, usual_size(search))
 
 
 def least_size(layout: Layout, loss: Loss | None) -> int:

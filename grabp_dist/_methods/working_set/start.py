@@ -31,7 +31,7 @@ def first_working_set(
     """A sample, with the basis of an `earlier` solve and the rows that it names."""
     run, size, x = search.run, size or sizing.first_size(search), search.clipped(search.run.state.x)
     if search.task.wants_any_point:
-        if run.memo and run.memo.get("point") is run.state.x and (end := _if_still_feasible(run)):
+        if run.is_warm and not run.state.calibrated and (end := _if_still_feasible(run)):
             return end
         if isinstance(start := _without_a_working_set(search, x, size), Outcome):
             return start

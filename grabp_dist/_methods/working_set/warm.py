@@ -7,68 +7,66 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grabp_dist._blocks.candidates import Sample, largest_keys
+from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.left_rows import Take, parcels_of
 from grabp_dist._blocks.questions import Both
 from grabp_dist._core.loss import Loss
-from grabp_dist._core.rows import Picked, Rows, gather, is_among
+from grabp_dist._core.rows import Picked, Rows, gather
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.protocol import Layout
 from grabp_dist._methods import settings
 from grabp_dist._methods.geometry.specimen import specimen_from, specimen_size
-from grabp_dist._methods.placement.matrix import is_on_driver
 from grabp_dist._methods.solvers.program import Basis
 from grabp_dist._methods.solvers.schedule import NO_SCALE, ColumnScale
+from grabp_dist._methods.solvers.subsystem import quantile
 from grabp_dist._methods.working_set.search import Search
-from grabp_dist._methods.working_set.state import Trend, WorkingSetState
+from grabp_dist._methods.working_set.state import Trend
 from grabp_dist._methods.working_set.task import Task
 
 
 @dataclass(frozen=True)
 class WarmStart:
     x: Floats
+    push: Floats  # This was the gradient of the cost at x.
     basis: Basis
     positions: Indices  # These rows are in the basis or nearest to x. No bound is among them.
     copy: Picked | None  # It has the same rows, if the driver has them in the user's coordinates.
     layout: Layout
     loss: Loss | None
     size: int
+    is_dual: bool  # A dual method found the basis.
+    foresight: float  # This share of the basis was among the rows that the call before had left.
     trend: Trend | None  # It is given if a sample stood for the soft rows.
-    is_moved: bool  # The rows did not suit the user's coordinates.
-    is_dual: bool = False  # A dual method found the basis.
+    is_moved: bool = False  # The rows did not suit the user's coordinates.
     column_scale: ColumnScale = NO_SCALE
     specimen: Rows | None = None
     drawn_from: int = 0  # There were so many rows when the specimen was drawn.
-
-    @classmethod
-    def of(
-        cls, working: WorkingSetState, task: Task, layout: Layout, size: int, is_moved: bool
-    ) -> "WarmStart":
-        """With about so many rows."""
-        held, numbers = working.held, working.held.rows.known_numbers
-        is_row, is_here = numbers < layout.first_bound, is_on_driver(held.rows.A)
-        picks = is_row.nonzero()[0]
-        if len(picks) > settings.CARRIED_SLACK * size or not is_here:
-            is_basic = is_among(numbers, working.basis.numbers)
-            nearness = held.distances(working.x) if is_here else -np.inf
-            nearness = np.where(is_row, np.where(is_basic, np.inf, nearness), -np.inf)
-            picks = largest_keys(nearness, max(size, int(is_basic.sum())))
-        copy = None
-        if is_here and not is_moved:
-            copy = Picked(held.rows, picks, numbers[picks], False).lightened()
-        positions, trend = (
-            held.rows.known_positions[picks],
-            working.trend if working.model else None,
-        )
-        return cls(
-            working.x, working.basis, positions, copy, layout, task.loss, size, trend, is_moved
-        )
 
     def suits(self, task: Task) -> bool:
         """Rows that were near under one loss may mean nothing under another."""
         if task.wants_any_point or (task.loss and task.loss.is_count):
             return False
         return task.loss == self.loss
+
+    def pushes_alike(self, task: Task) -> bool:
+        """Whether the new cost pushes x against much the same rows."""
+        scale = 1.0 if self.column_scale.columns is None else self.column_scale.columns
+        old, new = scale * self.push, scale * task.objective.gradient(self.x)
+        return bool(old @ new >= settings.ALIKE * np.sqrt((old @ old) * (new @ new)))
+
+    def still_fits(self, specimen: Rows, task: Task) -> bool:
+        """Whether x lies about as it did among these rows, which have their new sides."""
+        if 2 * len(specimen.upper) < specimen_size(len(self.x)) or self.specimen is None:
+            return False
+        if specimen is self.specimen:
+            return True
+        old, new = (_typical_slack(rows, self.x) for rows in (self.specimen, specimen))
+        return new <= settings.SLACK_GROWTH * old and not (
+            task.loss is None and breaks_some(specimen, self.x, settings.BROKEN_SHARE)
+        )
+
+    def rows_at_hand(self, layout: Layout) -> list[Picked]:
+        return [self.copy] if self.copy and self.layout.overrides == layout.overrides else []
 
     def basis_in(self, layout: Layout) -> Basis:
         """Bounds are numbered after the rows, and so move up when rows are added."""
@@ -85,7 +83,7 @@ class WarmStart:
         is_typical = is_same and layout.rows <= settings.SPECIMEN_GROWTH * self.drawn_from
         # A few added rows are likely to be cuts, which are meant to bind.
         wanted = np.arange(first, layout.rows if layout.rows - first <= self.size else first)
-        parts = [self.copy] if is_same and self.copy else []
+        parts = self.rows_at_hand(layout)
         wanted = wanted if parts else np.append(np.sort(self.positions), wanted)
         places = parcels_of(wanted, layout.edges) if len(wanted) else {}
         take = Take({chunk: (picks,) for chunk, (_, picks) in places.items()})
@@ -98,12 +96,13 @@ class WarmStart:
         return parts + taken, specimen_from(gather(sampled), layout.first_bound)
 
 
-def carried_size(working: WorkingSetState, layout: Layout, earlier: WarmStart | None) -> int:
-    """A dual method needs few rows beside its basis, and more if those have not been enough."""
-    n = layout.columns
-    least = max(settings.FEWEST_CARRIED_ROWS, settings.CARRIED_ROWS_PER_COLUMN * n)
-    if not (earlier and earlier.is_dual):
-        return least
-    size = earlier.size * settings.CARRIED_CHANGES[working.rounds > 0]
-    most = min(settings.MOST_CARRIED_ROWS_PER_COLUMN * n, settings.DUAL_SHARE * layout.rows)
-    return int(max(least, min(size, most)))
+def breaks_some(specimen: Rows, x: Floats, share: float = 0.0) -> bool:
+    """One of a few random rows stands for more than a scan could bring."""
+    values = specimen.A @ x
+    excess = np.maximum(values - specimen.upper, specimen.lower_or_infinite - values)
+    return bool(np.count_nonzero(excess > settings.TIGHT * np.abs(values)) > share * len(values))
+
+
+def _typical_slack(rows: Rows, x: Floats) -> float:
+    values = rows.A @ x
+    return quantile(np.abs(np.minimum(rows.upper - values, values - rows.lower_or_infinite)), 0.5)
