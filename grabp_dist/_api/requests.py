@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
+from grabp_dist._api.objectives import added_cost, objective_of, per_column
 from grabp_dist._api.system import System
 from grabp_dist._core.arguments import number, one_of
 from grabp_dist._core.certificate import Certificate
@@ -47,7 +48,7 @@ def projecting(point: Any = None) -> Request:
 
 
 def minimizing(cost: Any = None, quadratic: Any = None) -> Request:
-    return Request(lambda system: Minimize(system.objective(cost, quadratic)))
+    return Request(lambda system: Minimize(objective_of(system, cost, quadratic)))
 
 
 def relaxing(
@@ -61,7 +62,7 @@ def relaxing(
     if one_of("penalty", penalty, LOSSES) == "count" and costs:
         raise InputError(f"{costs[0]} does not go with penalty='count'; choose sum, squares or max")
     return Request(
-        lambda system: Relax(system.added_cost(cost, quadratic), penalty),
+        lambda system: Relax(added_cost(system, cost, quadratic), penalty),
         weights=_weights(weights, lower_weights),
     )
 
@@ -115,7 +116,7 @@ def checking(
     rule = Rule(one_of("stop", stop, RULES), number("tol", tol, 0, 1, "[)"))
 
     def objective(system: System, memory_limit: int | None) -> Objective:
-        given = (system.added_cost if loss else system.objective)(cost, quadratic)
+        given = (added_cost if loss else objective_of)(system, cost, quadratic)
         if not given.hessian:
             return given
         from grabp_dist._methods.solvers.convexity import made_convex
@@ -128,13 +129,13 @@ def checking(
         if certificate is not None:
             proof = Weights.of("certificate", certificate, shape, shuffled)
             return CheckCertificate(proof, rule.tol)
-        point = CheckPoint(system.per_column("x", x), system.per_column("x0", x0), rule)
+        point = CheckPoint(per_column(system, "x", x), per_column(system, "x0", x0), rule)
         if duals is not None:
             listed = Weights.of("duals", duals, shape, shuffled)
             return CheckOptimum(point, objective(system, memory_limit), listed, loss)
         if ray is None:
             return point
-        direction = system.per_column("ray", ray)
+        direction = per_column(system, "ray", ray)
         return CheckRay(point, objective(system, memory_limit), direction, loss or SUM)
 
     return CheckRequest(job, _weights(weights, lower_weights) if loss else {})

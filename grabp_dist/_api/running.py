@@ -14,6 +14,7 @@ from grabp_dist._api.display import live_progress
 from grabp_dist._api.executor import Executor
 from grabp_dist._api.listener import UserListener
 from grabp_dist._api.naming import named_result, report_with_names
+from grabp_dist._api.objectives import per_column
 from grabp_dist._api.requests import CheckRequest, Request
 from grabp_dist._api.system import System
 from grabp_dist._core.arguments import number, whole_number
@@ -110,7 +111,7 @@ class Session:
                 f"{type(method).__name__} needs a NumPy or SciPy array in memory and no client; "
                 "use method='auto' or 'grabp-a'"
             )
-        x, path = system.per_column(*request.start), options.checkpoint
+        x, path = per_column(system, *request.start), options.checkpoint
         file = None if path is None else Checkpoint(path, method, rule, x)
         state = file.read(seed) if file else None
         state = state or State(x, rule, secrets.randbits(32) if seed is None else seed, best_x=x)

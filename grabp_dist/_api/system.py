@@ -1,6 +1,6 @@
 """The user's system as it now stands: checked, cut into chunks, and with all changes so far."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
 from numbers import Real
@@ -9,19 +9,17 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._blocks.chunk import checked_chunk
-from grabp_dist._core.arguments import number, vector
 from grabp_dist._core.errors import InputError
-from grabp_dist._core.problem import Objective, Problem
+from grabp_dist._core.problem import Problem
 from grabp_dist._core.rows import Rows, RowSource, every_row, gather
 from grabp_dist._core.sides import Override, check_vector
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.types import Indices
 from grabp_dist._engines.case import Case
 from grabp_dist._engines.memory_source import MemorySource, VectorSource, bounds_as_rows
 from grabp_dist._engines.stack import Stack
 from grabp_dist._inputs.chunking import lazy_vector_source, row_source
-from grabp_dist._inputs.frames import collected, frame_values
 from grabp_dist._inputs.kinds import is_constant, is_dask, is_lazy
-from grabp_dist._inputs.labels import vector_labels, warn_if_reordered
+from grabp_dist._inputs.labels import warn_if_reordered
 from grabp_dist._inputs.normalise import Normalised, as_bounds, as_system, further_vector
 
 _EXPENSIVE_CHUNKS, _EXPENSIVE_ROWS = 8, 1000
@@ -64,7 +62,9 @@ class System:
         if source is None:
             rows = Rows(problem.A, problem.b, problem.lower, problem.row_numbers, **first.extra)
             least = min(_EXPENSIVE_CHUNKS, m // _EXPENSIVE_ROWS) * has_expensive_rows
-            source, last = MemorySource(rows, least), rows if _is_small(rows) else None
+            source = MemorySource(rows, least)
+            # SciPy must not copy from a sparse matrix whose indices nothing has checked yet.
+            last = _joinable(source) if isinstance(rows.A, np.ndarray) else None
         m, numbers = source.shape[0], problem.row_numbers
         first_bound = m if numbers is None or not m else max(m, 1 + int(numbers.max()))
         sides = source.digest, last, problem.lower is not None
@@ -96,7 +96,7 @@ class System:
     def with_vectors(self, vectors: Mapping[str, Any], cluster: Any) -> "System":
         """They have been checked. Sides are copied, for chunks remember how far rows were met."""
         stack, overrides, m = self.stack, dict(self.overrides), self.stack.rows
-        for name, values in vectors.items():
+        for name, values in vectors.items() if m else ():
             if name in overrides and overrides[name].serial:
                 stack = stack.without_vector(overrides[name].serial)
             if isinstance(values, Real):
@@ -115,7 +115,7 @@ class System:
         """None stands for those that it has."""
         if bounds is None:
             return self.bounds
-        return bounds_as_rows(as_bounds(bounds, self.stack.columns, self._columns))
+        return bounds_as_rows(as_bounds(bounds, self.stack.columns, self.first.column_labels))
 
     def with_rows(self, A: Any, b: Any, lower: Any, cluster: Any) -> "System":
         """Rows in memory are checked and copied. Lazy ones are still to be checked."""
@@ -140,11 +140,11 @@ class System:
         else:
             rows = Rows(problem.A.copy(), problem.b, problem.lower, first + np.arange(k))
             checked_chunk(rows)
-            if joins := self.last_rows is not None and _is_small(rows):
+            if joins := self.last_rows is not None and _joinable(MemorySource(rows)) is not None:
                 assert self.last_rows
                 rows = gather([every_row(self.last_rows), every_row(rows)])
             rows = replace(rows, numbers=rows.numbers if is_numbered else None, positions=None)
-            source, last = MemorySource(rows), rows if _is_small(rows) else None
+            last = _joinable(source := MemorySource(rows))
         assert source
         stack, has_lower = self.stack.with_rows(source, joins), problem.lower is not None
         return replace(
@@ -173,54 +173,14 @@ class System:
             is_present[is_known] = np.isfinite(sides[positions[is_known]])
         return is_present
 
-    def per_column(self, name: str, value: Any) -> Floats:
-        """A finite number for each variable; zeros for None."""
-        if value is None:
-            return np.zeros(self.stack.columns)
-        value = collected(value)
-        warn_if_reordered(name, vector_labels(value), self._columns, "A's columns")
-        return vector(name, frame_values(value, name), self.stack.columns)
-
-    def added_cost(self, cost: Any, quadratic: Any) -> Objective:
-        """Either may be None."""
-        objective = Objective(self.per_column("cost", cost))
-        if quadratic is None:
-            return objective
-        from grabp_dist._inputs.quadratic import as_hessian
-
-        return replace(objective, hessian=as_hessian(quadratic, self.stack.columns, self._columns))
-
-    def objective(self, cost: Any, quadratic: Any) -> Objective:
-        """Without `cost`, the linear part is the problem's own."""
-        own = self.problem.objective
-        if cost is not None or (own is None and quadratic is not None):
-            return self.added_cost(cost, quadratic)
-        if own is None:
-            raise InputError("cost is missing, and the problem has no objective of its own")
-        if own.quadratic and quadratic is None:
-            raise InputError(
-                "the problem's objective is quadratic, and those terms are not read from files; "
-                "give a linear one as cost, or in Python give the terms as quadratic"
-            )
-        if own.maximise and quadratic is not None:
-            raise InputError("the problem's objective is maximised, so quadratic needs a cost too")
-        return replace(
-            own,
-            costs=self.per_column("the objective", own.costs),
-            offset=number("the objective's constant", own.offset, -np.inf),
-            hessian=self.added_cost(None, quadratic).hessian,
-        )
-
-    @property
-    def _columns(self) -> Sequence[str] | None:
-        return self.first.column_labels
-
     def _number_of(self, position: int) -> int:
         return int(self.numbers(np.array([position]))[0])
 
 
-def _is_small(rows: Rows) -> bool:
-    return 0 < max(rows.A.size, len(rows.upper)) <= _MOST_JOINED_ENTRIES and len(rows.upper) > 0
+def _joinable(source: MemorySource) -> Rows | None:
+    """Its rows, if they are one small chunk."""
+    is_small = len(source.edges) == 2 and source.rows.A.size <= _MOST_JOINED_ENTRIES
+    return source.rows if is_small else None
 
 
 def _with_own_sides(problem: Problem) -> Problem:

@@ -126,10 +126,8 @@ class Chunk:
     @cached_property
     def may_contradict(self) -> bool:
         """Whether some row is 0, or has sides that cross."""
-        lower = self.rows.lower
-        return len(self.zero_rows) > 0 or (
-            lower is not None and bool((lower > self.rows.upper).any())
-        )
+        upper, lower = self._all_sides
+        return len(self.zero_rows) > 0 or bool(lower.size and (lower > upper).any())
 
     @cached_property
     def broken_zero_rows(self) -> Indices:

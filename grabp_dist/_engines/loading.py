@@ -34,19 +34,18 @@ class Fingerprints:
     """A hash of each chunk as it was first seen, so that no verdict mixes two versions of it."""
 
     def __init__(self) -> None:
-        self._seen: dict[Span, int] = {}
+        self._seen: dict[tuple[int, int], int] = {}
 
     def check(self, span: Span, fingerprint: int) -> None:
-        if self._seen.setdefault(span, fingerprint) != fingerprint:
+        if self._seen.setdefault(span[:2], fingerprint) != fingerprint:
             raise InputError(
                 f"the chunk of rows {span[1]} to {span[2]} changed when it was computed again. "
                 "Seed its random draws, fix the order of its rows, or write it once with `save`"
             )
 
     def forget(self, serial: int, start: int) -> None:
-        """For rows that were refused, and in whose place others may come."""
-        for span in [span for span in self._seen if span[:2] == (serial, start)]:
-            del self._seen[span]
+        """For a chunk that is dropped, and in whose place another may come."""
+        self._seen.pop((serial, start), None)
 
 
 class Loader:

@@ -62,12 +62,12 @@ class ThreadHost:
         source = pieces[0, 0].source if pieces else None
         if not (isinstance(source, MemorySource) and source.shape[0] == m):
             return None
-        vectors: dict[str, Any] = {}
+        vectors: dict[str, Any] = {}  # They are copies, for the driver may keep them.
         for name, rows, serial, constant in overrides:
             given = pieces[serial, 0].source if serial else None
             if rows < m or not isinstance(given, VectorSource | None):
                 return None
-            vectors[FIELDS[name]] = given.values if given else np.full(m, constant)
+            vectors[FIELDS[name]] = given.values.copy() if given else np.full(m, constant)
         whole = source.as_gathered()
         return replace(whole, **vectors) if whole and vectors else whole
 

@@ -1,5 +1,6 @@
 """A quantile regression as soft equations: one for each sample, and one for each penalised term."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -11,12 +12,12 @@ from scipy import sparse
 
 from grabp_dist._api.mapping import solve_cases
 from grabp_dist._api.requests import Request
-from grabp_dist._api.running import Place, Session, options_and_place, run
+from grabp_dist._api.running import Options, Place, Session, options_and_place, run
 from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Objective, Problem, with_source
-from grabp_dist._core.result import Result
+from grabp_dist._core.result import Result, Status
 from grabp_dist._core.rows import Picked, Rows, RowSource, gather
 from grabp_dist._core.types import Floats, Mask, Matrix
 from grabp_dist._engines.memory_source import MemorySource
@@ -27,6 +28,7 @@ from grabp_dist._methods.default import Relax
 from grabp_dist._plugins.samples import Samples
 
 _MOST_COPIED_ENTRIES = 2**21
+_MOST_WEIGHTS = 2**25  # The quantiles of a list are solved in batches that have no more.
 _ENTRIES_IN_A_CHUNK, _LEAST_ROWS_PER_COLUMN = 2**19, 16
 _ROUNDING = 1e-8  # of the mean loss: a smaller term is 0
 # So is one below this share of the spread of y, if its penalty has weight to spare, and if that
@@ -169,12 +171,18 @@ def _solve_all(
 
     order, place = np.argsort(quantiles), options_and_place(options)[1]
     keywords = {name: value for name, value in options.items() if name not in Place._fields}
-    cases = (
-        {"weights": weights(1 - quantiles[k]), "lower_weights": weights(quantiles[k])}
-        for k in order
-    )
+    has_vectors = samples.weights is not None or len(prices) > 0
+    count = max(1, _MOST_WEIGHTS // (2 * len(samples.y))) if has_vectors else len(order)
+    limit, started = Options(time_limit=options.get("time_limit")).checked()[1], time.perf_counter()
+    results: list[Result] = []
     with closing(Session(system, place, is_reused=True)) as session:
-        results = solve_cases(session, "relax", cases, keywords)
+        for first in range(0, len(order), count):
+            taus = [quantiles[k] for k in order[first : first + count]]
+            cases = [{"weights": weights(1 - tau), "lower_weights": weights(tau)} for tau in taus]
+            left = max(0.0, limit.seconds - (time.perf_counter() - started))
+            results += solve_cases(session, "relax", cases, keywords | {"time_limit": left})
+            if results[-1].status is Status.INTERRUPTED:
+                raise KeyboardInterrupt
     return [results[k] for k in np.argsort(order)]
 
 

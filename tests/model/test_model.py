@@ -114,8 +114,9 @@ def test_labels_in_another_order_are_warned_of():
 @pytest.mark.parametrize("method", ["grabp-a", "skm"])
 def test_the_papers_methods_take_their_usual_steps(method):
     A, b, centre = tall(2000)
-    with gd.Model(A, b) as model:
+    with gd.Model(A[:1500], b[:1500]) as model:
         model.minimize(cost=centre)
+        model.add_rows(A[1500:], b[1500:])
         model.update(b=b + A @ centre)
         found, fresh = (
             model.solve(method=method, seed=0),
@@ -168,3 +169,14 @@ def test_the_rows_are_let_go(closes):
     del A
     gc.collect()
     assert alive() is None
+
+
+def test_short_sparse_rows_keep_their_numbers_when_more_are_added():
+    m = 120_000
+    rows = sparse.csr_array((np.ones(m), np.arange(m) % 2, np.arange(m + 1)))
+    with gd.Model(np.zeros((0, 2)), np.zeros(0)) as model:
+        model.update(b=1)
+        assert model.add_rows(rows, 5) == range(m)
+        assert model.add_rows([[1, 0]], 2) == range(m, m + 1)
+        assert model.check(x=[3, 0]).worst_row == m
+        assert model.minimize(cost=[-1, -1]).objective == pytest.approx(-7)

@@ -141,10 +141,8 @@ class Connection:
         def is_over() -> bool:
             return listener.interrupted() or time.perf_counter() - started > job.seconds
 
-        sizes, setup = (
-            (stack.edges.tolist(), stack.chunk_bytes),
-            Setup(stack.columns, threads, self._deadline),
-        )
+        sizes = stack.edges.tolist(), stack.chunk_bytes
+        setup = Setup(stack.columns, threads, self._deadline)
         spent, owner = time.perf_counter() - started, None if is_last else self._client.id
         message: Start | Poll = Start(dumps(job), dropped, specs, *sizes, setup, spent, owner)
         self._stack = stack

@@ -78,7 +78,7 @@ class Refinement:
     def _recall(self) -> None:
         point, start, self._review.earlier = recall(self._run)
         if self._task.wants_any_point and point is not None:
-            self._run.state.x, self._run.is_warm = point, True
+            self._run.state.x, self._run.is_warm = point.copy(), True
         elif start and start.suits(self._task):
             self._working, self._run.is_warm = start, True
 

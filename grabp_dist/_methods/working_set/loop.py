@@ -55,9 +55,8 @@ def solve(
         assert outcome
         outcome = _completed(search, outcome, start)
         answer, state = search.incumbent.answer, run.state
-        x, violation = (
-            (answer.x, answer.violation) if answer else (state.best_x, state.best_violation)
-        )
+        x = answer.x if answer else state.best_x
+        violation = answer.violation if answer else state.best_violation
         if task.optimises and outcome.status is not Status.INFEASIBLE:
             outcome = _with_duals(search, outcome.extended(**_measures(search, x)))
         return Solved(
@@ -92,10 +91,9 @@ def _with_duals(search: Search, outcome: Outcome) -> Outcome:
         return outcome
     if outcome.status is Status.OPTIMAL:
         return outcome.extended(duals=None if task.loss and task.loss.is_count else incumbent.duals)
-    side, value = (
-        ("most", -incumbent.bound) if task.objective.maximise else ("least", incumbent.bound)
-    )
-    return outcome.extended(f"The optimum is at {side} {value:.10g}.", duals=incumbent.duals)
+    side, sign = ("most", -1) if task.objective.maximise else ("least", 1)
+    remark = f"The optimum is at {side} {sign * incumbent.bound:.10g}."
+    return outcome.extended(remark, duals=incumbent.duals)
 
 
 def _take_a_last_look(search: Search, start: Floats) -> None:

@@ -105,9 +105,8 @@ class PenaltyModel:
     def own_duals(self, duals: Floats) -> tuple[Floats, bool]:
         """The rows' own weights at the model's optimum, and whether their sides can bear them."""
         own = self.slopes + (duals - self.sampling_weights * self.slopes)
-        above, below = (
-            np.where(self.weights > 0, np.inf, 0) if self.loss.is_squared else self.weights
-        )
+        unlimited = np.where(self.weights > 0, np.inf, 0)
+        above, below = unlimited if self.loss.is_squared else self.weights
         rounding = 1e-11 * self.sampling_weights * np.maximum(np.abs(self.slopes), np.abs(own))
         return own, bool((np.abs(own - own.clip(-below, above)) <= rounding).all())
 

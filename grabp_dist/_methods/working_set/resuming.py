@@ -35,7 +35,7 @@ def resume(search: Search, warm: WarmStart, screen: Screen | None) -> Step | Out
     if not (parts or warm.trend) or not warm.still_fits(specimen, task):
         return _afresh(search, screen, [])
     if task.anchor is None:
-        run.state.x = warm.x
+        run.state.x = warm.x.copy()
     if isinstance(working := _carried(search, warm, parts, specimen, size), Outcome):
         return working
     if isinstance(first := screened(search, working, screen, specimen), Outcome):

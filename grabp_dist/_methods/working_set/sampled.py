@@ -122,9 +122,8 @@ def _minimise(
         exact = size / model.sampling_weights.max(initial=1)
         size = min(size, working.trend.promised) if inexact_tol else exact
     slack, least = model.slack(x), settings.LEAST_NEARNESS[model.loss.is_squared]
-    nearness = (
-        np.clip(settings.STEP_CONTRACTION * working.trend.step / slack, least, 1) if slack else 1
-    )
+    move = settings.STEP_CONTRACTION * working.trend.step
+    nearness = np.clip(move / slack, least, 1) if slack else 1
     cost = Cost(
         objective.costs + model.linear, 0.0, objective.hessian, None, model.loss, working.unit,
         size, inexact_tol, float(nearness),
