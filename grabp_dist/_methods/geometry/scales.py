@@ -188,6 +188,11 @@ class Geometry:
         """Of the rows from their centre, or else as the user's units suggest."""
         return max(self._fit[1], self._given_distances[0])
 
+    @property
+    def has_fine_differences(self) -> bool:
+        """Whether the rows lie nearer to their centre than the user's units suggest."""
+        return self._fit[1] < self._given_distances[0]
+
     def columns_of(self, column: int) -> Indices:
         """The user's columns that make up one of the basis."""
         direction = self.basis @ np.eye(1, len(self._scales), column)[0]

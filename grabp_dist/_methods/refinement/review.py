@@ -207,7 +207,12 @@ class Review:
         if is_untested and test.scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN:
             return self._loose(test, "the rows are far from the origin, beside their slacks")
         is_needed = test.is_needed_for_point(attempt.violation)
-        return self._loose(test, test.point_flaw(self._engine) if is_needed else None)
+        doubt = self._loose(test, test.point_flaw(self._engine) if is_needed else None)
+        if doubt or not is_untested or not self.geometry.has_fine_differences:
+            return doubt
+        ratio = self.geometry.at(x, finely=True).rows_ratio(self._tol)
+        self.is_fine = ratio > settings.FAR_FROM_PLAIN
+        return Doubt.COARSE if self.is_fine else None
 
     def _of_optimum(self, attempt: Attempt) -> Doubt | None:
         run, task, x = self._run, self._task, attempt.x

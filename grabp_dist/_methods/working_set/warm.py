@@ -50,7 +50,8 @@ class WarmStart:
 
     def pushes_alike(self, task: Task) -> bool:
         """Whether the new cost pushes x against much the same rows."""
-        scale = 1.0 if self.column_scale.columns is None else self.column_scale.columns
+        columns = self.column_scale.columns  # Under `max` it has one more, for the level.
+        scale = 1.0 if columns is None else columns[: len(self.x)]
         old, new = scale * self.push, scale * task.objective.gradient(self.x)
         return bool(old @ new >= settings.ALIKE * np.sqrt((old @ old) * (new @ new)))
 
