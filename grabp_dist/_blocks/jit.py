@@ -22,8 +22,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels borrow their arrays and allocate none, so reference counting (_nrt) is pure cost.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 OPTIONS["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and wrappers compile slowly.
+OPTIONS["fastmath"] = False  # Else a callee takes the flags of whichever kernel first calls it.
 _WITHOUT_ENTRY: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
-_FINITE = {"reassoc", "contract", "nnan", "nsz"}
+_FINITE, _REORDERED = {"nnan", "nsz"}, {"reassoc", "contract"}
 
 IS_ON = not cast(Any, numba.config).DISABLE_JIT
 
@@ -38,13 +39,17 @@ def kernel(function: Function) -> Function:
 
 
 def vector_kernel(function: Function) -> Function:
-    """Compile with leave to reorder sums. NaN and infinity keep their meaning."""
-    return _compile(function, fastmath={"reassoc", "contract"})
+    """Compile with leave to reorder sums. NaN and infinity keep their meaning.
+
+    No other kernel may call it. Each would optimise a copy of its own, and the order of the sums
+    would depend on which copy a process had loaded first.
+    """
+    return _compile(function, fastmath=_REORDERED)
 
 
 def finite_kernel(function: Function) -> Function:
-    """Compile with leave to ignore NaN too, without which a maximum is not vectorised."""
-    return _compile(function, fastmath=_FINITE)
+    """The same, with leave to ignore NaN too, without which a maximum is not vectorised."""
+    return _compile(function, fastmath=_FINITE | _REORDERED)
 
 
 def subroutine(function: Function) -> Function:
@@ -53,8 +58,8 @@ def subroutine(function: Function) -> Function:
 
 
 def finite_subroutine(function: Function) -> Function:
-    """The same, with the leave of `finite_kernel`."""
-    return cast(Function, numba.njit(fastmath=_FINITE, **_WITHOUT_ENTRY)(function))
+    """The same, with leave to ignore NaN. Its sums keep their order."""
+    return cast(Function, _njit(_WITHOUT_ENTRY, _FINITE)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -72,10 +77,14 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     return numba.extending.intrinsic(definition)
 
 
+def _njit(options: dict[str, Any], fastmath: Any) -> Any:
+    return numba.njit(**options | {"fastmath": fastmath})
+
+
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     if not IS_ON:
         return _refusing(function)
-    compiled: Any = numba.njit(fastmath=fastmath, **OPTIONS)(function)
+    compiled: Any = _njit(OPTIONS, fastmath)(function)
     with suppress(RuntimeError, OSError):  # no writable directory, as in a read-only container
         compiled._cache = _Cache(function)
     return cast(Function, compiled)

@@ -37,6 +37,7 @@ class Terms(NamedTuple):
     level: float = 0.0
     cutoff: float = math.inf  # a side that is broken by more has been given up
     rounding: float = CANCELLED  # the share of a row's terms that the gap excuses
+    least_weight: float = 0.0  # A lighter side of a sum is sampled as if it had this weight.
 
 
 @inlined
@@ -95,7 +96,8 @@ def _price_sides(tile: Floats, terms: Terms, kind: int, sign: float) -> None:
             else:
                 distance = abs(excess) + 1e-12 * scale + _TIED * level
                 reach = level if (level != 0.0) & (level < distance) else distance
-                key, slope = weight * reach / (distance * distance), weight if is_broken else 0.0
+                key = larger(weight, terms.least_weight) * reach / (distance * distance)
+                slope = weight if is_broken else 0.0
                 tile[_DOUBT + j] += violation if is_soft & (not is_broken) else 0.0
             tile[_PULL + j] += sign * slope if is_soft else 0.0
             tile[_KEPT + j] += 1.0 if is_soft & is_broken else 0.0

@@ -14,8 +14,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from grabp_dist._blocks.jit import OPTIONS, kernel, vector_kernel
-from grabp_dist._blocks.simd import dot_and_squares, prefetch
+from grabp_dist._blocks.jit import OPTIONS, kernel
+from grabp_dist._blocks.simd import prefetch, prefetching_row_sums, row_sums
 from grabp_dist._core.types import Floats
 
 _TINY, _HUGE = 1e-280, 1e280
@@ -61,11 +61,11 @@ def _gather(A: Any, i: int, scratch: Any) -> Any:
 
 
 def _dense_dot(A: Any, i: int, upcoming: int, x: Floats, scratch: Any) -> Any:
-    return dot_and_squares(A[i], x, np.int64(A.ctypes.data) + upcoming * A.strides[0])[0]
+    return prefetching_row_sums(A[i], x, np.int64(A.ctypes.data) + upcoming * A.strides[0])[0]
 
 
 def _strided_dot(A: Any, i: int, upcoming: int, x: Floats, scratch: Any) -> Any:
-    return dot_and_squares(_gather(A, i, scratch), x, np.int64(x.ctypes.data))[0]
+    return row_sums(_gather(A, i, scratch), x)[0]
 
 
 def _csr_dot(A: Any, i: int, upcoming: int, x: Floats, scratch: Any) -> float:
@@ -81,12 +81,13 @@ def _csr_dot(A: Any, i: int, upcoming: int, x: Floats, scratch: Any) -> float:
 
 
 def _dense_dot_and_norm(A: Any, i: int, upcoming: int, x: Floats, scratch: Any) -> Any:
-    value, squares = dot_and_squares(A[i], x, np.int64(A.ctypes.data) + upcoming * A.strides[0])
+    address = np.int64(A.ctypes.data) + upcoming * A.strides[0]
+    value, squares, _ = prefetching_row_sums(A[i], x, address)
     return value, math.sqrt(squares) if _TINY < squares < _HUGE else _scaled_length(A[i])
 
 
 def _strided_dot_and_norm(A: Any, i: int, upcoming: int, x: Floats, scratch: Any) -> Any:
-    value, squares = dot_and_squares(_gather(A, i, scratch), x, np.int64(x.ctypes.data))
+    value, squares, _ = row_sums(_gather(A, i, scratch), x)
     return value, math.sqrt(squares) if _TINY < squares < _HUGE else _scaled_length(scratch)
 
 
@@ -192,17 +193,9 @@ def _csr_add_share(A: Any, i: int, out: Floats) -> bool:
     return bool(count > 1)
 
 
-@vector_kernel
-def _sum_of_squares(values: Any, columns: Floats) -> float:
-    total = 0.0
-    for j in range(columns.size):
-        total += (values[j] * columns[j]) ** 2
-    return total
-
-
 def _dense_scaled_squares(A: Any, i: int, columns: Floats, factor: float) -> float:
     if factor == 1.0:
-        return _sum_of_squares(A[i], columns)
+        return float(row_sums(A[i], columns)[2])
     total = 0.0  # in this order, which keeps the products in range
     for j in range(columns.size):
         total += (A[i, j] * factor * columns[j]) ** 2

@@ -46,6 +46,9 @@ PROMISING_SHARE = 0.25  # If they held even less, then more of them would not he
 # Sides have moved far if a typical slack has grown so much, or this share of the rows is broken.
 SLACK_GROWTH, BROKEN_SHARE = 1.5, 0.05
 SPECIMEN_GROWTH = 1.25  # After so many times the rows, an old specimen may not be typical.
+STEADY_GAIN = 2  # x is taken to go on as it has, if that would have cut the last error so much.
+ROWS_PER_CROSSED = 20  # A sample of so many, for each row that x crosses, mostly has all of those.
+LARGEST_FIRST_SAMPLE = 1 / 8  # A larger share of the rows costs more than a second model does.
 GROUP_SHARE = 0.5  # Chunks that stream need little memory, so cases may have this share of it.
 
 # The rounds.
@@ -73,6 +76,11 @@ STEP_CONTRACTION = 0.03  # One step is usually this share of the last.
 LEAST_NEARNESS = (1e-2, 1e-6)  # A path that starts nearer to the kinks of a sum jams.
 RETREAT = (0.02, 0.5)  # The secant's share of a bad step is trusted within this range.
 FLATTENING = 2.0**-20  # So little of Q is nearly its tangent, and still bounds the subproblem.
+# A sum is solved on so many rows nearest to a guess. With fewer, its optimum often crosses others.
+FEWEST_NEAREST_ROWS, NEAREST_ROWS_PER_COLUMN = 200, 12
+NARROWING = 3  # From one width's optimum, a step or two reach that of a width so much smaller.
+CURVED_ROWS = 60  # So many for each column tell the curvature well enough for Newton's method.
+MOST_FAILED_NARROWINGS = 2  # Ties and hard rows that bind will be there in later rounds too.
 
 # Greedy deletion, for `count`.
 

@@ -1,9 +1,11 @@
 """Numba's cache of compiled kernels."""
 
+import ast
 import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -17,6 +19,7 @@ from grabp_dist._blocks.jit import kernel
 def {name}():
     return {value}
 """
+COMPILED = ("kernel", "subroutine", "inlined")
 CALL = "from grabp_dist._blocks.outer import outer; print(outer(), len(outer.stats.cache_hits))"
 
 
@@ -108,3 +111,23 @@ def test_without_the_compiler_files_are_read_and_a_solve_says_why_not(tmp_path):
 
     assert "500,000 x 2" in grabp("info").stdout
     assert "error: NUMBA_DISABLE_JIT is set" in grabp("solve").stderr
+
+
+def test_no_kernel_calls_one_that_may_reorder_its_sums():
+    """Its bits would depend on the order in which a process has compiled and loaded kernels."""
+    root, free, named = Path(jit.__file__).parents[1], set(), set()
+    for file in root.rglob("*.py"):
+        source = file.read_text()
+        if "_blocks.jit import" not in source:
+            continue
+        for node in ast.walk(ast.parse(source)):
+            marks = {getattr(mark, "id", "") for mark in getattr(node, "decorator_list", ())}
+            if marks & {"vector_kernel", "finite_kernel"}:
+                free.add(node.name)
+            is_row_operation = file.name == "row_ops.py" and isinstance(node, ast.FunctionDef)
+            if is_row_operation or any(mark.endswith(COMPILED) for mark in marks):
+                calls = (call.func for call in ast.walk(node) if isinstance(call, ast.Call))
+                named |= {getattr(callee, "id", None) for callee in calls}
+    assert free
+    assert "row_sums" in named
+    assert not free & named

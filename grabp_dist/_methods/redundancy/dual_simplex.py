@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import finite_kernel, kernel
+from grabp_dist._blocks.jit import finite_subroutine, kernel
+from grabp_dist._blocks.simd import multiply_add
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.solvers.dual.tableau import dot
@@ -68,7 +69,7 @@ class Findings(NamedTuple):
         return cls(np.full(len(normals), -1), np.empty(len(normals)), np.empty_like(normals))
 
 
-@finite_kernel
+@finite_subroutine
 def _size(a: Floats, b: Floats) -> float:
     total = 0.0
     for j in range(a.size):
@@ -76,14 +77,14 @@ def _size(a: Floats, b: Floats) -> float:
     return total
 
 
-@finite_kernel
+@finite_subroutine
 def largest(values: Floats, least: float) -> float:
     for i in range(values.size):
         least = values[i] if values[i] > least else least
     return least
 
 
-@finite_kernel
+@finite_subroutine
 def _largest_size(values: Floats) -> float:
     most = 0.0
     for i in range(values.size):
@@ -91,7 +92,7 @@ def _largest_size(values: Floats) -> float:
     return most
 
 
-@finite_kernel
+@finite_subroutine
 def add_products(by_column: Floats, x: Floats, out: Floats) -> None:
     """out += x by_column, four lines at a time."""
     whole = x.size - x.size % 4
@@ -99,11 +100,12 @@ def add_products(by_column: Floats, x: Floats, out: Floats) -> None:
         a, b, c, d = by_column[j], by_column[j + 1], by_column[j + 2], by_column[j + 3]
         p, q, r, s = x[j], x[j + 1], x[j + 2], x[j + 3]
         for i in range(out.size):
-            out[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
+            total = multiply_add(q, b[i], multiply_add(p, a[i], out[i]))
+            out[i] = multiply_add(s, d[i], multiply_add(r, c[i], total))
     for j in range(whole, x.size):
         a, p = by_column[j], x[j]
         for i in range(out.size):
-            out[i] += p * a[i]
+            out[i] = multiply_add(p, a[i], out[i])
 
 
 @kernel
@@ -218,7 +220,7 @@ def _exchange(region: Polyhedron, at: Basis, far: bool, draw: int) -> bool:
     return False
 
 
-@finite_kernel
+@finite_subroutine
 def _pivot(region: Polyhedron, side: int, k: int, at: Basis) -> None:
     edge, n, inverse = at.edges[k], at.shares.size, 1.0 / at.shares[k]
     step = max(at.weights[k], 0.0) * inverse
@@ -229,7 +231,7 @@ def _pivot(region: Polyhedron, side: int, k: int, at: Basis) -> None:
         if i != k and share:
             at.weights[i] -= step * share
             for j in range(n):
-                other[j] -= share * edge[j]
+                other[j] = multiply_add(-share, edge[j], other[j])
     at.sides[k], at.weights[k], at.is_far[k] = side, step, 0.0
     at.slacks[k], at.noise[k] = region.slacks[side], region.noise[side]
 

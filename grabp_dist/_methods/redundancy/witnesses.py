@@ -6,7 +6,7 @@ takes a few steps where an LP takes some 3 n. It may fail for a side that is nee
 
 import math
 
-from grabp_dist._blocks.jit import finite_kernel
+from grabp_dist._blocks.jit import finite_subroutine, kernel
 from grabp_dist._core.types import Floats, Mask
 from grabp_dist._methods.redundancy.dual_simplex import Polyhedron, add_products, largest
 from grabp_dist._methods.solvers.dual.tableau import dot
@@ -15,7 +15,7 @@ _MARGIN = 1e-7  # The point clears the sides by this share of their distance, wh
 _LEAST_PIVOT = 1e-3  # Nearly parallel sides would magnify rounding errors beyond that margin.
 
 
-@finite_kernel
+@finite_subroutine
 def _has_witness(region: Polyhedron, own: int, level: float, work: Floats, excess: Floats) -> bool:
     """`work` has a row for x, and one for each direction that is used up."""
     x, side, miss = work[-1], own, -level - _MARGIN * abs(level)
@@ -47,7 +47,7 @@ def _has_witness(region: Polyhedron, own: int, level: float, work: Floats, exces
     return False
 
 
-@finite_kernel
+@kernel
 def mark_needed(
     region: Polyhedron, first: int, levels: Floats, work: Floats, excess: Floats, is_needed: Mask
 ) -> None:

@@ -14,6 +14,7 @@ from grabp_dist._methods.geometry.scales import Geometry
 from grabp_dist._methods.placement.matrix import is_on_driver
 from grabp_dist._methods.refinement.review import Attempt, Review
 from grabp_dist._methods.run import Run
+from grabp_dist._methods.working_set.forecast import Forecast
 from grabp_dist._methods.working_set.state import WorkingSetState
 from grabp_dist._methods.working_set.task import Task
 from grabp_dist._methods.working_set.warm import WarmStart
@@ -73,6 +74,10 @@ def _start(
         )
         picks = largest_keys(np.where(is_basic, np.inf, nearness), max(size, len(basic)))
     copy = Picked(rows, picks, rows.known_numbers[picks], False).lightened() if is_here else None
+    forecast = None
+    if working.model:  # In other coordinates, its rows tell nothing of how x has moved.
+        earlier = old.forecast if old and np.array_equal(x, working.x) else None
+        forecast = Forecast.after(working.model, x, working.trend, earlier)
     return WarmStart(
         x=x,
         push=task.objective.gradient(x),
@@ -84,7 +89,7 @@ def _start(
         size=size,
         is_dual=is_dual,
         foresight=foresight,
-        trend=working.trend if working.model else None,
+        forecast=forecast,
     )
 
 

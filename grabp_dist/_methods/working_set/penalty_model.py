@@ -15,7 +15,7 @@ from grabp_dist._blocks.pricing import Prices
 from grabp_dist._blocks.scaling import column_squares, reciprocal
 from grabp_dist._core.loss import Loss
 from grabp_dist._core.rows import Rows, no_rows, take_rows
-from grabp_dist._core.types import Floats
+from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.protocol import Layout
 from grabp_dist._methods.placement.policy import Placement
 from grabp_dist._methods.solvers.program import thinned
@@ -70,6 +70,19 @@ class PenaltyModel:
     def unweighted(self) -> "PenaltyModel":
         """A model that is nowhere above the penalty."""
         return replace(self, sampling_weights=np.ones(self.size))
+
+    def slopes_at(self, x: Floats) -> Floats:
+        """Of each row's own sum."""
+        above, below = self.weights * (self.excess(x) > 0)
+        return np.asarray(above - below)
+
+    def narrowed(self, picks: Indices, slopes: Floats) -> "PenaltyModel":
+        """Of these rows. The others join the tangent, with these slopes."""
+        changes = self.sampling_weights * (slopes - self.slopes)
+        changes[picks] = 0
+        sums = np.array([self.sums[0] + changes @ self.sample.A, self.sums[1]])
+        own = self.sampling_weights[picks], self.slopes[picks]
+        return PenaltyModel(take_rows(self.sample, picks), *own, sums, self.loss)
 
     @cached_property
     def linear(self) -> Floats:

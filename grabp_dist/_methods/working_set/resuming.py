@@ -7,6 +7,7 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.geometry.specimen import specimen_size
 from grabp_dist._methods.run import Outcome
 from grabp_dist._methods.working_set import scanning, selection, sizing
+from grabp_dist._methods.working_set.forecast import Forecast
 from grabp_dist._methods.working_set.rounds import Step, advance, solve_subproblem
 from grabp_dist._methods.working_set.search import Search
 from grabp_dist._methods.working_set.start import (
@@ -15,24 +16,24 @@ from grabp_dist._methods.working_set.start import (
     objective_units,
     screened,
 )
-from grabp_dist._methods.working_set.state import Progress, Solution, Trend, WorkingSetState
+from grabp_dist._methods.working_set.state import Progress, Solution, WorkingSetState
 from grabp_dist._methods.working_set.warm import WarmStart, breaks_some
 
 
 def resume(search: Search, warm: WarmStart, screen: Screen | None) -> Step | Outcome:
     """Where the old rows turn out to tell little, it goes on as a fresh call would."""
     run, layout, task = search.run, search.run.layout, search.task
-    size = search.placement.allow(sizing.sample_size(search)) if warm.trend else warm.size
+    size = search.placement.allow(sizing.sample_size(search)) if warm.forecast else warm.size
     least = specimen_size(layout.columns) if warm.is_dual else settings.NEARLY_ALL[0] * size
     if layout.rows <= least:
         return _with_all_rows(search, warm, screen)
     size, is_alike = min(size, layout.rows - 1), warm.pushes_alike(task)
-    if not (search.placement.is_gathered(size) and (is_alike or not warm.trend)):
+    if not (search.placement.is_gathered(size) and (is_alike or not warm.forecast)):
         return _afresh(search, screen, [])
     if not (is_alike or warm.foresight >= settings.SUFFICING_SHARE):
         return _afresh(search, screen, warm.rows_at_hand(layout))
     parts, specimen = warm.fetch(search)
-    if not (parts or warm.trend) or not warm.still_fits(specimen, task):
+    if not (parts or warm.forecast) or not warm.still_fits(specimen, task):
         return _afresh(search, screen, [])
     if task.anchor is None:
         run.state.x = warm.x.copy()
@@ -40,10 +41,8 @@ def resume(search: Search, warm: WarmStart, screen: Screen | None) -> Step | Out
         return working
     if isinstance(first := screened(search, working, screen, specimen), Outcome):
         return first
-    if warm.trend:  # The model of the soft rows is drawn about x, which is near the optimum.
-        trend, hard = Trend(warm.trend.column_weights), first.held.without_soft_sides()
-        solution = Solution(first.x, hard, basis=first.basis, wants_sample=True, trend=trend)
-        return advance(search, first, solution)
+    if warm.forecast:
+        return advance(search, first, _foreseen(search, first, warm.forecast))
     return _first_round(search, first, specimen, warm.layout.rows)
 
 
@@ -67,6 +66,18 @@ def _carried(
         progress=Progress(is_early=False),
         **objective_units(search, typical),
     )
+
+
+def _foreseen(search: Search, working: WorkingSetState, forecast: Forecast) -> Solution:
+    """A model that has every row which x will cross is exact, so one more scan ends the solve."""
+    placement, rows = search.placement, search.run.layout.rows
+    most = min(settings.LARGEST_FIRST_SAMPLE * rows, settings.CHEAP_BYTES / placement.row_bytes)
+    size = int(min(settings.ROWS_PER_CROSSED * forecast.crossed, most, placement.capacity / 2))
+    level = forecast.trend.step / 2 if forecast.crossed else 0.0
+    return Solution(
+        search.clipped(forecast.x), working.held.without_soft_sides(), basis=working.basis,
+        level=level, wants_sample=True, sample_size=size, trend=forecast.trend,
+    )  # fmt: skip
 
 
 def _first_round(

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from grabp_dist._blocks.audit import objective_size
+from grabp_dist._blocks.candidates import largest_keys
+from grabp_dist._blocks.scaling import row_norms
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import every_row
 from grabp_dist._core.types import Floats
@@ -16,6 +18,7 @@ from grabp_dist._methods.solvers.subsystem import Subsystem
 from grabp_dist._methods.working_set import sizing
 from grabp_dist._methods.working_set.penalty_model import PenaltyModel
 from grabp_dist._methods.working_set.search import Search
+from grabp_dist._methods.working_set.smoothing import smoothed_optimum
 from grabp_dist._methods.working_set.state import Point, Solution, Trend, WorkingSetState
 from grabp_dist._methods.working_set.subproblems import solve_rows
 from grabp_dist._methods.working_set.verdicts import verdict
@@ -111,7 +114,76 @@ def _proving(
 def _minimise(
     search: Search, working: WorkingSetState, model: PenaltyModel, objective: Objective, x: Floats
 ) -> Solution | Outcome:
-    hard, rows, inexact_tol = working.held.hard(), model.rows, _inexact_tol(working, model)
+    hard = working.held.hard()
+    narrowed = _by_narrowing(search, working, model, objective, x, hard)
+    solution = narrowed or _by_solvers(search, working, model, objective, x, hard)
+    if isinstance(solution, Outcome):
+        return solution
+    duals = []
+    for _, weights in () if model.loss.is_count else solution.duals:
+        own, is_borne = model.own_duals(weights[: model.size])
+        duals = [(model.sample, own), (hard.rows, weights[model.size :])] if is_borne else []
+    held = working.held.without_soft_sides()
+    return replace(
+        solution, held=held, duals=duals, is_exact=False, wants_sample=True, wanted_rows=0
+    )
+
+
+def _by_narrowing(
+    search: Search,
+    working: WorkingSetState,
+    model: PenaltyModel,
+    objective: Objective,
+    x: Floats,
+    hard: Subsystem,
+) -> Solution | None:
+    """The optimum of the rows nearest to a good guess is that of all, unless it crosses others."""
+    count = max(settings.FEWEST_NEAREST_ROWS, settings.NEAREST_ROWS_PER_COLUMN * len(x))
+    is_sum = not (model.loss.is_squared or model.loss.is_count)
+    is_worth = isinstance(model.sample.A, np.ndarray) and model.size > settings.NARROWING * count
+    if not (is_sum and is_worth and len(x) <= settings.MOST_DUAL_COLUMNS and search.narrowings):
+        return None
+    search.narrowings -= 1  # A success gives it back.
+    lengths = row_norms(model.sample.A, working.trend.column_weights)
+    lengths = np.where(lengths > 0, lengths, 1)
+    guess = smoothed_optimum(model, objective, x, lengths, count // 2)
+    if guess is None or not hard.is_met_by(guess):
+        return None
+    if _inexact_tol(working, model) >= settings.INEXACT_TOL:
+        search.narrowings += 1
+        return Solution(guess, hard, basis=working.basis, trend=working.trend)
+    slopes, distances = model.slopes_at(guess), np.minimum(*np.abs(model.excess(guess))) / lengths
+    is_near = np.zeros(model.size, bool)
+    for more in count, 2 * count:
+        is_near[largest_keys(-distances, more)] = True
+        narrow = model.narrowed(picks := is_near.nonzero()[0], slopes)
+        found = _by_solvers(search, working, narrow, objective, guess, hard)
+        if isinstance(found, Outcome) or found.failure or found.ray is not None:
+            return None
+        if not (is_crossed := (model.slopes_at(found.x) != slopes) & ~is_near).any():
+            search.narrowings += 1
+            duals = []
+            for rows, weights in found.duals:
+                whole = np.append(model.sampling_weights * slopes, weights[len(picks) :])
+                whole[picks] = weights[: len(picks)]
+                duals = [(rows, whole)]
+            return replace(found, duals=duals)
+        if np.count_nonzero(is_crossed) > count:
+            break
+        is_near |= is_crossed
+    return None
+
+
+def _by_solvers(
+    search: Search,
+    working: WorkingSetState,
+    model: PenaltyModel,
+    objective: Objective,
+    x: Floats,
+    hard: Subsystem,
+) -> Solution | Outcome:
+    """Its dual weights are those of the model's rows, and then of the hard ones."""
+    rows, inexact_tol = model.rows, _inexact_tol(working, model)
     if hard.size:
         # A row may be among both, so the soft copy takes a number of its own.
         soft = every_row(replace(rows, positions=rows.known_positions, numbers=~rows.known_numbers))
@@ -130,17 +202,7 @@ def _minimise(
     )  # fmt: skip
     subsystem = Subsystem.of(rows, hard.first_bound, False, hard.rule)
     scale, broken = subsystem.scale_by_largest, int(np.count_nonzero(model.slopes))
-    solution = solve_rows(search, working, subsystem, cost, x, scale, broken)
-    if isinstance(solution, Outcome):
-        return solution
-    duals = []
-    for _, weights in () if model.loss.is_count else solution.duals:
-        own, is_borne = model.own_duals(weights[: model.size])
-        duals = [(model.sample, own), (hard.rows, weights[model.size :])] if is_borne else []
-    held = working.held.without_soft_sides()
-    return replace(
-        solution, held=held, duals=duals, is_exact=False, wants_sample=True, wanted_rows=0
-    )
+    return solve_rows(search, working, subsystem, cost, x, scale, broken)
 
 
 def _after_ray(
@@ -165,7 +227,8 @@ def _inexact_tol(working: WorkingSetState, model: PenaltyModel) -> float:
     """The first models' optima are only near the true one anyway. With squares, all are."""
     if model.loss.is_count:
         return settings.INEXACT_TOL**2
-    if working.trend.is_near or (working.rounds > 1 and not model.loss.is_squared):
+    is_late = working.rounds > 1 or working.is_carried
+    if working.trend.is_near or (is_late and not model.loss.is_squared):
         return 0.0
     return settings.INEXACT_TOL ** (1 if model.loss.is_squared else 1 + working.rounds)
 

@@ -99,8 +99,9 @@ def _with_offers(
     terms = Terms(loss, question.tol, level=solution.level, cutoff=working.cutoff)
     may_be_last = bool(solution.duals) or solution.trend.is_near
     if solution.wants_sample:
-        terms = terms._replace(column_weights=solution.trend.column_weights)
-        price = Price(question, terms, shortlist, working.size, may_be_last)
+        trend, size = solution.trend, max(working.size, solution.sample_size)
+        terms = terms._replace(column_weights=trend.column_weights, least_weight=trend.least_weight)
+        price = Price(question, terms, shortlist, size, may_be_last)
     elif is_few:
         near = solution.held.rows.known_numbers[distances >= -_tight(x)]
         price = PriceFew(question, terms, shortlist, 0, True, np.sort(near), working.usual_pull)

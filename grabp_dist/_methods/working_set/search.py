@@ -7,6 +7,7 @@ import numpy as np
 from grabp_dist._blocks.scaling import row_norms
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
+from grabp_dist._methods import settings
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.placement.policy import Placement
 from grabp_dist._methods.run import Run
@@ -23,6 +24,7 @@ class Search:
         self.effort = Effort(run.engine.threads, run.poll)
         self.incumbent = Incumbent(self.effort)
         self.schedule = Schedule(run, self.placement, self.effort, self.incumbent.keep_iterate)
+        self.narrowings = settings.MOST_FAILED_NARROWINGS  # So many may still fail.
 
     def __enter__(self) -> Self:
         return self

@@ -39,6 +39,7 @@ class Trend(NamedTuple):
     promised: float = math.inf  # By so much the last model fell.
     is_near: bool = False  # The next x is likely to be the last.
     retreat: Floats | None = None  # The last step was too long, and this point is tried instead.
+    least_weight: float = 0.0  # It goes into the scan's `Terms`.
 
 
 class Progress(NamedTuple):
@@ -91,6 +92,7 @@ class Solution:
     failure: str | None = None
     level: float = 0.0  # It goes into the scan's `Terms`.
     wants_sample: bool = False  # The scan is to draw the next model.
+    sample_size: int = 0  # That has at least so many rows.
     recruits: Rows | None = None  # These rows of a model are to be held from now on.
     trend: Trend = NO_TREND
 

@@ -19,8 +19,8 @@ from grabp_dist._methods.geometry.specimen import specimen_from, specimen_size
 from grabp_dist._methods.solvers.program import Basis
 from grabp_dist._methods.solvers.schedule import NO_SCALE, ColumnScale
 from grabp_dist._methods.solvers.subsystem import quantile
+from grabp_dist._methods.working_set.forecast import Forecast
 from grabp_dist._methods.working_set.search import Search
-from grabp_dist._methods.working_set.state import Trend
 from grabp_dist._methods.working_set.task import Task
 
 
@@ -36,7 +36,7 @@ class WarmStart:
     size: int
     is_dual: bool  # A dual method found the basis.
     foresight: float  # This share of the basis was among the rows that the call before had left.
-    trend: Trend | None  # It is given if a sample stood for the soft rows.
+    forecast: Forecast | None  # It is given if a sample stood for the soft rows.
     is_moved: bool = False  # The rows did not suit the user's coordinates.
     column_scale: ColumnScale = NO_SCALE
     specimen: Rows | None = None

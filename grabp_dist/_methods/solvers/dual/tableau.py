@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import finite_subroutine
+from grabp_dist._blocks.jit import finite_subroutine, inlined
+from grabp_dist._blocks.simd import multiply_add, row_sums
 from grabp_dist._core.types import Floats, Indices
 
 # These own the slots that no side does. A free slot keeps its level, and bears no weight.
@@ -54,18 +55,15 @@ def new_tableau(
     return Tableau(*slots, z.copy(), *scratch, diagonal, coupling, flatness, overshoot)
 
 
-@finite_subroutine
+@inlined
 def dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for j in range(a.size):
-        total += a[j] * b[j]
-    return total
+    return float(row_sums(a, b)[0])
 
 
 @finite_subroutine
 def add_multiple(factor: float, vector: Floats, out: Floats) -> None:
     for j in range(vector.size):
-        out[j] += factor * vector[j]
+        out[j] = multiply_add(factor, vector[j], out[j])
 
 
 @finite_subroutine
@@ -81,10 +79,7 @@ def find_shares(at: Tableau) -> float:
     """Returns how fast the entering side's excess falls as its weight rises."""
     rate, normal = 0.0, at.entering
     for k in range(normal.size):
-        edge, share, squares = at.edges[k], 0.0, 0.0
-        for j in range(normal.size):
-            share += edge[j] * normal[j]
-            squares += edge[j] * edge[j]
+        share, squares, _ = row_sums(at.edges[k], normal)
         at.lengths[k] = length = math.sqrt(squares)
         at.shares[k] = share = share if abs(share) > _LEAST_SHARE * length else 0.0
         rate += share * share if at.owners[k] == CURVED else 0.0
