@@ -8,10 +8,13 @@ import numpy as np
 from grabp_dist._api.system import System
 from grabp_dist._core.arguments import number, vector
 from grabp_dist._core.errors import InputError
+from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats
 from grabp_dist._inputs.frames import collected, frame_values
 from grabp_dist._inputs.labels import vector_labels, warn_if_reordered
+
+_MOST_KEPT_ENTRIES = 2**16  # Reading a larger Q is a small part of its solve.
 
 
 def per_column(system: System, name: str, value: Any) -> Floats:
@@ -25,14 +28,22 @@ def per_column(system: System, name: str, value: Any) -> Floats:
 
 def added_cost(system: System, cost: Any, quadratic: Any) -> Objective:
     """Either may be None."""
-    objective = Objective(per_column(system, "cost", cost))
-    if quadratic is None:
-        return objective
+    costs = per_column(system, "cost", cost)
+    return Objective(costs, hessian=None if quadratic is None else _hessian(system, quadratic))
+
+
+def _hessian(system: System, quadratic: Any) -> Hessian | None:
     from grabp_dist._inputs.quadratic import as_hessian
 
-    return replace(
-        objective, hessian=as_hessian(quadratic, system.stack.columns, system.first.column_labels)
-    )
+    last = system.last_quadratic
+    is_plain = type(quadratic) is np.ndarray and quadratic.dtype == np.float64
+    is_small = is_plain and quadratic.size <= _MOST_KEPT_ENTRIES
+    if is_small and last and np.array_equal(last[0], quadratic):
+        hessian: Hessian | None = last[1]
+    else:
+        hessian = as_hessian(quadratic, system.stack.columns, system.first.column_labels)
+        last[:] = (quadratic.copy(), hessian) if is_small else ()
+    return hessian
 
 
 def objective_of(system: System, cost: Any, quadratic: Any) -> Objective:

@@ -40,6 +40,8 @@ class System:
     last_rows: Rows | None  # These make up the last chunk, if more rows may join them.
     has_lower: bool
     overrides: Mapping[str, Override] = field(default_factory=dict)
+    # The last dense Q stays here as it was given and as it was read, for most calls repeat it.
+    last_quadratic: list[Any] = field(default_factory=list)
 
     @classmethod
     def of(

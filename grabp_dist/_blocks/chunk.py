@@ -1,7 +1,6 @@
 """One loaded chunk: its rows, checked, and what sweeps have learned about them."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from grabp_dist._blocks import kernels, penalty_kernel
 from grabp_dist._blocks.partition import WHOLE, Labels, Partition
 from grabp_dist._blocks.scaling import frozen, frozen_operand
 from grabp_dist._blocks.trail import Clearances, Position, carry_over
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.rows import Picked, Rows

@@ -2,13 +2,13 @@
 
 import uuid
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from grabp_dist._blocks.compensated import accurate_excess, accurate_products
 from grabp_dist._blocks.scaling import power_of_two, row_norms, scaled
 from grabp_dist._blocks.tolerance import side_scale
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix

@@ -5,9 +5,9 @@ import pickle
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from enum import Enum, EnumType
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -16,6 +16,7 @@ import numba
 import numba.extending
 import numpy as np
 from numba.core import caching
+from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,6 +26,8 @@ OPTIONS["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and wrappe
 OPTIONS["fastmath"] = False  # Else a callee takes the flags of whichever kernel first calls it.
 _WITHOUT_ENTRY: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
 _FINITE, _REORDERED = {"nnan", "nsz"}, {"reassoc", "contract"}
+
+_LONGEST_COMPILATION = 60  # After so many seconds, the process that has the turn may be frozen.
 
 IS_ON = not cast(Any, numba.config).DISABLE_JIT
 
@@ -87,6 +90,7 @@ def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     compiled: Any = _njit(OPTIONS, fastmath)(function)
     with suppress(RuntimeError, OSError):  # no writable directory, as in a read-only container
         compiled._cache = _Cache(function)
+        compiled.compile = partial(compiled._cache.in_turn, compiled.compile)
     return cast(Function, compiled)
 
 
@@ -112,8 +116,27 @@ class _Cache(cast(Any, caching).FunctionCache):  # type: ignore[misc]
         # Numba stamps a cache with the kernel's own file, though it holds the callees' code and
         # the values of imported constants too.
         self._cache_file._source_stamp = _stamp(function.__module__)
+        self._turns: list[ExitStack] = []
+
+    def in_turn(self, compile: Callable[[Any], Any], sig: Any) -> Any:
+        """Of the processes that lack a kernel, one compiles it, and the others then load it."""
+        with global_compiler_lock, ExitStack() as turn:
+            self._turns.append(turn)
+            turn.callback(self._turns.pop)
+            return compile(sig)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (found := self._loaded(sig, target_context)) or not self._turns:
+            return found
+        from filelock import FileLock
+
+        with suppress(OSError, NotImplementedError):  # Without a lock, work is only done twice.
+            self._impl.locator.ensure_cache_path()
+            lock = FileLock(f"{self._cache_file._index_path}.lock", _LONGEST_COMPILATION)
+            self._turns[-1].enter_context(lock)
+        return self._loaded(sig, target_context)
+
+    def _loaded(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # a damaged pickle may raise anything

@@ -17,11 +17,15 @@ from grabp_dist._blocks.row_ops import (
     raise_to_sizes,
     scaled_squares,
 )
+from grabp_dist._blocks.simd import lowest_bit
 from grabp_dist._blocks.tolerance import side_scale
 from grabp_dist._core.rounding import ZERO_SIDE
 from grabp_dist._core.types import Floats, Indices
 
 TILE = 1024
+# Rows are marked in the bits of a word, and listed afterwards. A store whose place depends on the
+# data would hold up the next row's loads.
+_ZERO, _ONE, _WORD = np.uint64(0), np.uint64(1), np.uint64(64)
 
 
 class Distances(NamedTuple):
@@ -146,6 +150,12 @@ def _multiply(
     return -1
 
 
+@inlined
+def _excess(value: float, upper: Floats, lower: Floats, i: Any) -> float:
+    excess = max(value - upper[i], lower[i] - value) if lower.size else value - upper[i]
+    return float(excess) if math.isfinite(value) else math.inf
+
+
 @kernel
 def _list_suspects(
     due: Any,
@@ -160,21 +170,27 @@ def _list_suspects(
     """Notes each row's distance, and moves those that may be violated to the front of the lists."""
     norms, expiry, slots, (distances, places, listed_before, depth) = state
     count, listed = np.uint64(0), np.uint64(listed_before[0])
-    for k in range(due.size):
-        i, value = np.uint64(due[k]), values[k]
-        norm, excess = norms[i], value - upper[i]
-        if lower.size:
-            excess = max(excess, lower[i] - value)
-        excess = excess if math.isfinite(value) else math.inf
-        distance = excess / norm if norm > 0.0 else -math.inf
-        expiry[i], slots[i] = odometer - distance if excess <= 0.0 else -math.inf, slot
-        if places.size:
-            distances[listed], places[listed] = distance, i
-            listed += np.uint64(distance >= -depth)
-        elif distances.size:
-            distances[i] = distance
-        due[count], values[count] = i, value
-        count += np.uint64(not excess <= -noise * norm)
+    for first in range(_ZERO, np.uint64(due.size), _WORD):
+        near = suspects = _ZERO
+        for bit in range(min(_WORD, np.uint64(due.size) - first)):
+            i = np.uint64(due[first + bit])
+            excess, norm = _excess(values[first + bit], upper, lower, i), norms[i]
+            distance = excess / norm if norm > 0.0 else -math.inf
+            expiry[i], slots[i] = odometer - distance if excess <= 0.0 else -math.inf, slot
+            if distances.size and not places.size:
+                distances[i] = distance
+            near |= np.uint64(distance >= -depth) << bit
+            suspects |= np.uint64(not excess <= -noise * norm) << bit
+        while near and places.size:
+            k, near = first + lowest_bit(near), near & (near - _ONE)
+            i = np.uint64(due[k])
+            distance = _excess(values[k], upper, lower, i) / norms[i]
+            distances[listed], places[listed] = distance if norms[i] > 0.0 else -math.inf, i
+            listed += _ONE
+        while suspects:
+            k, suspects = first + lowest_bit(suspects), suspects & (suspects - _ONE)
+            due[count], values[count] = due[k], values[k]
+            count += _ONE
     if places.size:
         listed_before[0] = listed
     return int(np.int64(count))
@@ -191,19 +207,24 @@ def _list_due(
     only: int,
     due: Any,
 ) -> int:
-    """List the rows of a tile that must be read. No branch depends on the data."""
+    """List the rows of a tile that must be read."""
     count, stop = np.uint64(0), np.uint64(min(start + TILE, expiry.size))
-    if not (fresh or (only >= 0 and labels.size)):  # This is all the work if most rows are skipped.
+    if fresh and not (only >= 0 and labels.size):
         for i in range(np.uint64(start), stop):
-            due[count] = i
-            count += np.uint64(not expiry[i] > horizons[slots[i]])
+            due[i - np.uint64(start)] = i
+        return int(np.int64(stop)) - start
+    if not (only >= 0 and labels.size):  # This is all the work if most rows are skipped.
+        for first in range(np.uint64(start), stop, _WORD):
+            bits = _ZERO
+            for k in range(min(_WORD, stop - first)):
+                bits |= np.uint64(not expiry[first + k] > horizons[slots[first + k]]) << k
+            while bits:
+                due[count] = first + lowest_bit(bits)
+                count, bits = count + _ONE, bits & (bits - _ONE)
         return int(np.int64(count))
     for i in range(np.uint64(start), stop):
-        wanted = fresh or not expiry[i] > horizons[slots[i]]
-        if only >= 0 and labels.size:
-            wanted &= labels[i] == only
         due[count] = i
-        count += np.uint64(wanted)
+        count += np.uint64((labels[i] == only) & (fresh or not expiry[i] > horizons[slots[i]]))
     return int(np.int64(count))
 
 

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grabp_dist._blocks.jit import inlined, kernel
-from grabp_dist._blocks.row_ops import add_row, add_sizes, dot_and_norm, scaled_squares
+from grabp_dist._blocks.row_ops import (
+    add_row,
+    add_rows_and_sizes,
+    add_sizes,
+    dot_and_norm,
+    scaled_squares,
+)
 from grabp_dist._blocks.simd import larger
 from grabp_dist._blocks.tolerance import row_unit, side_scale
 from grabp_dist._core.certificate import CANCELLED
@@ -160,10 +166,10 @@ def price(
 
     Returns a row that is not finite, or -1; and then the numbers of a `Tally`.
     """
-    rows, gradient, sizes, gap, broken = sides[0].size, sums[0], sums[1], 0.0, 0.0
+    rows, gap, broken = sides[0].size, 0.0, 0.0
     is_max = _kind(terms) == _MAX
     for start in range(0, rows, _TILE):
-        count, pulls = min(_TILE, rows - start), 0
+        count, pulls = min(_TILE, rows - start), np.uint64(0)
         for j in range(count):
             value, norm = dot_and_norm(A, start + j, min(start + j + ahead, rows - 1), x, scratch)
             if not norm < math.inf:
@@ -188,11 +194,12 @@ def price(
                 key *= scaled_squares(A, i, terms.column_weights, 1.0)
             keys[i] = key if norm > 0.0 or is_max else -np.inf
             marks[SLOPE, i], marks[BROKEN, i] = tile[_PULL + j], tile[_BROKEN_BY + j]
-            broken, pulling[pulls] = broken + tile[_ROW_WEIGHT + j], j
-            pulls += tile[_PULL + j] != 0.0
-        for j in pulling[:pulls]:
-            add_row(A, start + j, tile[_PULL + j], gradient)
-            add_sizes(A, start + j, abs(tile[_PULL + j]), sizes)
+            broken += tile[_ROW_WEIGHT + j]
+        for j in range(count):
+            pull = tile[_PULL + j]
+            pulling[pulls], tile[np.uint64(_W) + pulls] = start + j, pull
+            pulls += np.uint64(pull != 0.0)
+        add_rows_and_sizes(A, pulling[:pulls], tile[_W:], sums)
     total, winsorised, kept_broken, largest = 0.0, 0.0, 0.0, 0.0
     for j in range(_TILE):
         part, least = tile[_TOTAL + j], tile[_WINSORISED + j]

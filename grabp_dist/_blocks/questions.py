@@ -7,7 +7,7 @@ not depend on which thread or worker held which chunk.
 import hashlib
 import math
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -41,6 +41,12 @@ class Question(Generic[Answer]):
     @property
     def view(self) -> View:
         return View(self.overrides, self.coordinates.serial if self.coordinates else 0)
+
+    def with_view(self, **changes: Any) -> Self:
+        """A copy with other `coordinates` or `overrides`."""
+        question = object.__new__(type(self))
+        vars(question).update(vars(self), **changes)
+        return question
 
     @property
     def share(self) -> float:

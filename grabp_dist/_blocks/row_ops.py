@@ -141,6 +141,27 @@ def _csr_add_sizes(A: Any, i: int, weight: float, out: Floats) -> None:
         out[np.uint64(indices[k])] += weight * abs(np.float64(data[k]))
 
 
+def _dense_add_rows_and_sizes(A: Any, rows: Any, weights: Floats, sums: Floats) -> None:
+    """Four rows at a time, for the sums' loads and stores are most of the work."""
+    total, sizes, whole = sums[0], sums[1], rows.size - rows.size % 4
+    for k in range(0, whole, 4):
+        a, b, c, d = A[rows[k]], A[rows[k + 1]], A[rows[k + 2]], A[rows[k + 3]]
+        p, q, r, s = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+        for j in range(total.size):
+            e, f, g, h = p * a[j], q * b[j], r * c[j], s * d[j]
+            total[j] += (e + f) + (g + h)
+            sizes[j] += (abs(e) + abs(f)) + (abs(g) + abs(h))
+    for k in range(whole, rows.size):
+        add_row(A, rows[k], weights[k], total)
+        add_sizes(A, rows[k], abs(weights[k]), sizes)
+
+
+def _csr_add_rows_and_sizes(A: Any, rows: Any, weights: Floats, sums: Floats) -> None:
+    for k in range(rows.size):
+        add_row(A, rows[k], weights[k], sums[0])
+        add_sizes(A, rows[k], abs(weights[k]), sums[1])
+
+
 def _dense_raise_to_sizes(A: Any, i: int, out: Floats) -> None:
     for j in range(out.size):
         out[j] = max(out[j], abs(A[i, j]))
@@ -272,6 +293,7 @@ dot = _by_format(_dense_dot, _csr_dot, _strided_dot)
 dot_and_norm = _by_format(_dense_dot_and_norm, _csr_dot_and_norm, _strided_dot_and_norm)
 add_row = _by_format(_dense_add_row, _csr_add_row)
 add_sizes = _by_format(_dense_add_sizes, _csr_add_sizes)
+add_rows_and_sizes = _by_format(_dense_add_rows_and_sizes, _csr_add_rows_and_sizes)
 raise_to_sizes = _by_format(_dense_raise_to_sizes, _csr_raise_to_sizes)
 add_squares = _by_format(_dense_add_squares, _csr_add_squares)
 add_scaled_squares = _by_format(_dense_add_scaled_squares, _csr_add_scaled_squares)

@@ -63,14 +63,18 @@ class Clearances(NamedTuple):
 @kernel
 def carry_over(known: Clearances, upper: Floats, lower: Floats, expiry: Floats) -> None:
     """The expiries under other sides: each row's falls by as much as a side has come nearer."""
+    norms, old_expiry, old_upper, old_lower = known.norms, known.expiry, known.upper, known.lower
     for i in range(upper.size):
-        was = known.lower[i] if known.lower.size else -math.inf
-        now = lower[i] if lower.size else -math.inf
-        above = 0.0 if upper[i] == known.upper[i] else upper[i] - known.upper[i]
-        gain = above if now == -math.inf else min(above, 0.0 if now == was else was - now)
-        gain, before = gain / known.norms[i] if gain else 0.0, known.expiry[i]
-        after = before + gain - 4.0 * _EPSILON * (abs(before) + abs(gain)) if gain else before
-        expiry[i] = -math.inf if math.isnan(after) else after
+        expiry[i] = 0.0 if upper[i] == old_upper[i] else upper[i] - old_upper[i]
+    for i in range(lower.size):
+        was, now = old_lower[i] if old_lower.size else -math.inf, lower[i]
+        gain = math.inf if now == -math.inf else 0.0 if now == was else was - now
+        expiry[i] = gain if gain < expiry[i] else expiry[i]
+    for i in range(upper.size):
+        gain, before = expiry[i] / norms[i], old_expiry[i]
+        after = before + gain - 4.0 * _EPSILON * (abs(before) + abs(gain))
+        after = before if expiry[i] == 0.0 else after
+        expiry[i] = after if after > -math.inf else -math.inf  # It may be NaN.
 
 
 @vector_kernel

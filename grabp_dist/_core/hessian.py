@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.rounding import ROUNDING
 from grabp_dist._core.types import Floats, Matrix
 
@@ -25,6 +25,14 @@ class Hessian:
             return cls(diagonal, sparse.csr_array(Q - sparse.diags_array(diagonal)))
         np.fill_diagonal(coupling := Q.copy(), 0)
         return cls(diagonal, coupling)
+
+    def equals(self, other: "Hessian") -> bool:
+        if other is self:
+            return True
+        ours, theirs = self.coupling, other.coupling
+        if type(ours) is not type(theirs) or not np.array_equal(self.diagonal, other.diagonal):
+            return False
+        return ours is None or not (ours != theirs).sum()
 
     def times(self, factor: float) -> "Hessian":
         coupling = None if self.coupling is None else factor * self.coupling

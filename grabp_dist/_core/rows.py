@@ -56,6 +56,11 @@ class Rows:
         has_upper = (self.upper != np.inf) & (above != 0)
         return np.asarray(has_upper | (self.lower_or_infinite != -np.inf) & (below != 0))
 
+    def excess(self, values: Floats) -> Floats:
+        """By how much each row's value passes its nearer side."""
+        over = values - self.upper
+        return over if self.lower is None else np.maximum(over, self.lower - values)
+
     def vectors(self) -> dict[str, Any]:
         """What it has beside A, by name."""
         return {name: v for name, v in vars(self).items() if name != "A" and v is not None}

@@ -1,6 +1,5 @@
 """One system on a host: the host's rows with a call's own sides, weights and bounds."""
 
-import copy
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
@@ -96,8 +95,7 @@ class CaseEngine:
 
     def _with_overrides(self, question: Question[Answer]) -> Question[Answer]:
         if self.layout.overrides:
-            question = copy.copy(question)
-            question.overrides = self.layout.overrides
+            return question.with_view(overrides=self.layout.overrides)
         return question
 
 

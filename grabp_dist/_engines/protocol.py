@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.sides import Override
 from grabp_dist._core.types import Indices
@@ -35,15 +36,15 @@ class Layout:
     def chunks(self) -> int:
         return len(self.edges) - 1
 
-    @property
+    @cached_property
     def chunks_of_a(self) -> int:
         return self.chunks - (self.all_rows > self.rows)
 
-    @property
+    @cached_property
     def all_rows(self) -> int:
         return int(self.edges[-1])
 
-    @property
+    @cached_property
     def row_bytes(self) -> float:
         return self.chunk_bytes / max(1, int((self.edges[1:] - self.edges[:-1]).max(initial=0)))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -34,7 +35,10 @@ class Effort:
         self.threads, self.poll = threads, poll
         self.memory = np.inf  # So many bytes are left for matrices and factors.
         self.spent = 0.0
-        self._pool = ThreadPoolExecutor(threads, "grabp-solver", np.seterr, ("ignore",))
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.threads, "grabp-solver", np.seterr, ("ignore",))
 
     def spend(self, work: float) -> None:
         self.spent += work
@@ -71,4 +75,5 @@ class Effort:
         return future.result()
 
     def close(self) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        if "_pool" in vars(self):
+            self._pool.shutdown(wait=False, cancel_futures=True)

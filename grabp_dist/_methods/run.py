@@ -6,13 +6,13 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.questions import Answer, Digest, Measure, Question, Residual, Survey
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.certificate import Certificate, certificate_of, flaw
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.loss import Loss

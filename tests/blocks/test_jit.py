@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -51,6 +52,17 @@ def test_an_edit_to_a_kernel_in_another_file_is_noticed(tmp_path, write):
     assert value_and_cache_hits(tmp_path) == ["1", "1"]
     write("inner", 2)
     assert value_and_cache_hits(tmp_path) == ["2", "0"]
+
+
+def test_of_processes_that_start_together_only_one_compiles(tmp_path, write):
+    write("outer", " + ".join(["1"] * 150))
+    meet = (
+        "import grabp_dist._blocks.outer, os, time; os.mkdir(f'ready{os.getpid()}')\n"
+        "while sum(name.startswith('ready') for name in os.listdir()) < 3: time.sleep(0.001)\n"
+    )
+    with ThreadPoolExecutor(3) as pool:
+        found = pool.map(value_and_cache_hits, [tmp_path] * 3, [meet] * 3)
+    assert sorted(found) == [["150", "0"], ["150", "1"], ["150", "1"]]
 
 
 CONSTANTS = """\

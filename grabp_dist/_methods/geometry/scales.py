@@ -1,7 +1,6 @@
 """The sizes by which accuracy is judged. None depends on the origin, units or basis of x."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from grabp_dist._blocks.compensated import accurate_excess
 from grabp_dist._blocks.coordinates import Basis
 from grabp_dist._blocks.scaling import column_maxima, power_of_two, reciprocal, row_norms, scaled
 from grabp_dist._blocks.tolerance import row_unit, side_scale
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.loss import SUM, Loss
@@ -201,10 +201,7 @@ class Geometry:
 
     def at(self, x: Floats, finely: bool = False) -> "Scales":
         """To measure `finely` takes even the least differences between hard rows at their word."""
-        rows, values = self.rows, self.rows.A @ x
-        over, under = np.abs(rows.upper - values), np.abs(rows.lower_or_infinite - values)
-        sides = np.abs(np.where(over < under, rows.upper, rows.lower_or_infinite))
-        slacks, terms = np.minimum(over, under), row_norms(rows.A, x)
+        slacks, sides, terms = self._rows_at(x)
         if self.is_centre_exact:
             own = self._fit[1]
         else:  # x itself is then likely to be nearer to the rows.
@@ -221,6 +218,18 @@ class Geometry:
             slopes = self.basis.slopes(accurate_gradient(self.objective, x))
             distance = min(distance, _EVEN * float(np.linalg.norm(slopes)) / self.bend)
         return Scales(self, x, max(distance, least), slacks, sides, terms)
+
+    def least_at(self, x: Floats) -> "Scales":
+        """If all rows are hard, `at` gives no smaller distance than this does."""
+        return Scales(self, x, self._given_distances[0], *self._rows_at(x))
+
+    def _rows_at(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        upper, lower, values = self.rows.upper, self.rows.lower, self.rows.A @ x
+        slacks, sides = np.abs(upper - values), upper
+        if lower is not None:
+            under = np.abs(lower - values)
+            slacks, sides = np.minimum(slacks, under), np.where(slacks < under, upper, lower)
+        return slacks, np.abs(sides), row_norms(self.rows.A, x)
 
     @cached_property
     def bend(self) -> float:
@@ -378,7 +387,9 @@ def _differ_only_in_sides(rows: Rows, others: Rows) -> bool:
 
 
 def _nearest_sides(rows: Rows) -> Floats:
-    upper, lower = rows.upper, rows.lower_or_infinite
+    if (lower := rows.lower) is None:
+        return rows.upper
+    upper = rows.upper
     return np.where(np.abs(upper) <= np.abs(lower), upper, lower)
 
 

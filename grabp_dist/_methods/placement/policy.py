@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.chunk import checked_chunk
 from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, Leaving, Room, Trim, parcels_of
 from grabp_dist._blocks.questions import Answer, Measure, Question, RowNorms, Survey
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.rows import Picked, Rows, gather
 from grabp_dist._core.types import Floats, Indices, Matrix

@@ -19,7 +19,7 @@ from grabp_dist._engines.job import Stopped
 from grabp_dist._methods import settings
 from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.geometry.scales import Geometry, Scales
-from grabp_dist._methods.refinement.memory import recall, remember
+from grabp_dist._methods.refinement.memory import convex_objective, recall, remember
 from grabp_dist._methods.refinement.moved_run import MovedRun
 from grabp_dist._methods.refinement.review import Attempt, Doubt, Review
 from grabp_dist._methods.run import Outcome, Run, stalled
@@ -69,9 +69,7 @@ class Refinement:
         return MovedRun(run, plan, self._run.bounds, self._task)
 
     def _make_convex(self) -> None:
-        from grabp_dist._methods.solvers.convexity import made_convex
-
-        objective = made_convex(self._task.objective, self._run.poll, self._run.memory_limit)
+        objective = convex_objective(self._run, self._task.objective)
         self._task = replace(self._task, objective=objective)
         self._review = Review(self._run, self._task)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._blocks.candidates import largest_keys
+from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import Picked, is_among
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.protocol import Layout
@@ -19,7 +20,7 @@ from grabp_dist._methods.working_set.state import WorkingSetState
 from grabp_dist._methods.working_set.task import Task
 from grabp_dist._methods.working_set.warm import WarmStart
 
-_KEY = "solved"
+_KEY, _HESSIANS = "solved", "hessians"
 
 
 class Memory(NamedTuple):
@@ -37,6 +38,19 @@ def recall(run: Run) -> Memory:
     return memory
 
 
+def convex_objective(run: Run, objective: Objective) -> Objective:
+    """See `made_convex`. A Q that the last call had too is not tested again."""
+    from grabp_dist._methods.solvers.convexity import made_convex
+
+    memo = {} if run.memo is None else run.memo
+    given, convex = memo.get(_HESSIANS, (None, None))
+    if given and given.equals(objective.hessian):
+        return objective if convex is objective.hessian else replace(objective, hessian=convex)
+    mended = made_convex(objective, run.poll, run.memory_limit)
+    memo[_HESSIANS] = objective.hessian, mended.hessian
+    return mended
+
+
 def remember(run: Run, task: Task, attempt: Attempt, review: Review) -> None:
     """The attempt has found a point. One that has not leaves the memo as it was."""
     if run.memo is None:
@@ -44,19 +58,17 @@ def remember(run: Run, task: Task, attempt: Attempt, review: Review) -> None:
     old: Memory = run.memo.get(_KEY, Memory())
     x, start = attempt.x.copy(), old.start
     if not task.wants_any_point and attempt.solved and attempt.solved.working:
-        start = _start(run, task, attempt.solved.working, x, old.start)
+        start = _start(run, task, attempt.solved.working, x, old.start, bool(attempt.moved))
         is_old = old.start and old.start.specimen is review.specimen
         drawn_from = old.start.drawn_from if old.start and is_old else run.layout.rows
-        start = replace(start, specimen=review.specimen, drawn_from=drawn_from)
-        if attempt.moved:
-            start = replace(start, copy=None, is_moved=True)
-        else:
-            start = replace(start, column_scale=attempt.solved.column_scale)
-    run.memo[_KEY] = Memory(x, start, review.measured_geometry or old.geometry)
+        start = start._replace(specimen=review.specimen, drawn_from=drawn_from)
+        if not attempt.moved:
+            start = start._replace(column_scale=attempt.solved.column_scale)
+    run.memo[_KEY] = Memory(x, start, review.measured or old.geometry)
 
 
 def _start(
-    run: Run, task: Task, working: WorkingSetState, x: Floats, old: WarmStart | None
+    run: Run, task: Task, working: WorkingSetState, x: Floats, old: WarmStart | None, is_moved: bool
 ) -> WarmStart:
     rows, layout = working.held.rows, run.layout
     is_row = rows.known_numbers < layout.first_bound
@@ -73,17 +85,18 @@ def _start(
             is_row, working.held.distances(working.x) if is_here else -np.inf, -np.inf
         )
         picks = largest_keys(np.where(is_basic, np.inf, nearness), max(size, len(basic)))
-    copy = Picked(rows, picks, rows.known_numbers[picks], False).lightened() if is_here else None
+    copy = Picked(rows, picks, rows.known_numbers[picks], False)
     forecast = None
     if working.model:  # In other coordinates, its rows tell nothing of how x has moved.
-        earlier = old.forecast if old and np.array_equal(x, working.x) else None
+        earlier = old.forecast if old and not is_moved else None
         forecast = Forecast.after(working.model, x, working.trend, earlier)
     return WarmStart(
         x=x,
         push=task.objective.gradient(x),
         basis=working.basis,
         positions=rows.known_positions[picks],
-        copy=copy,
+        copy=copy.lightened() if is_here and not is_moved else None,
+        is_moved=is_moved,
         layout=layout,
         loss=task.loss,
         size=size,

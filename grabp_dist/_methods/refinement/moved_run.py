@@ -1,6 +1,5 @@
 """A run in other coordinates, which reports to the user's run."""
 
-import copy
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -33,9 +32,7 @@ class MovedEngine:
             self.layout = replace(layout, rows=layout.all_rows, first_bound=first)
 
     def ask(self, question: Question[Answer], chunks: Sequence[int] | None = None) -> Answer:
-        question = copy.copy(question)
-        question.coordinates = self._coordinates
-        return self._engine.ask(question, chunks)
+        return self._engine.ask(question.with_view(coordinates=self._coordinates), chunks)
 
     def held_rows(self) -> None:
         return None

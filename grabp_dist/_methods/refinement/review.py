@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from grabp_dist._blocks.inspection import SlopeChanges
 from grabp_dist._blocks.penalty_kernel import Terms
 from grabp_dist._blocks.pricing import Price
 from grabp_dist._blocks.questions import Answer, Measure, Question
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.certificate import Certificate, added_up, certificate_of
 from grabp_dist._core.loss import SUM
 from grabp_dist._core.result import Status
@@ -22,7 +22,7 @@ from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.job import Stopped
 from grabp_dist._engines.protocol import Engine
 from grabp_dist._methods import settings
-from grabp_dist._methods.geometry.scales import Geometry
+from grabp_dist._methods.geometry.scales import Geometry, Scales
 from grabp_dist._methods.geometry.specimen import ask_with_specimen, specimen_from
 from grabp_dist._methods.refinement.moved_run import MovedRun
 from grabp_dist._methods.run import NEAREST_FOUND, RAISE_MEMORY, Outcome, Run, stalled
@@ -100,6 +100,7 @@ class Review:
         self._tol, self._loss = run.state.rule.tol, task.loss or SUM
         self.specimen: Rows | None = None  # The first sample gives it, unless the run ends before.
         self.earlier: Geometry | None = None  # An earlier call on the same A has measured it.
+        self.measured: Geometry | None = None  # This is that of the specimen alone.
         self._last_priced: tuple[Floats, float, dict[str, Any]] | None = None
         self.reason = ""  # It explains the last doubt.
         self.is_fine = False  # If true, the least differences between rows are taken at their word.
@@ -110,11 +111,8 @@ class Review:
         if rows is None:
             rows = ask_with_specimen(self._engine, Measure(self._run.state.best_x, self._tol))[1]
         geometry = Geometry(rows, layout.rows, task.objective, task.loss)
-        return geometry.after(self.earlier) if self.earlier else geometry
-
-    @property
-    def measured_geometry(self) -> Geometry | None:
-        return vars(self).get("geometry")
+        self.measured = geometry.after(self.earlier) if self.earlier else geometry
+        return self.measured
 
     def doubt(self, attempt: Attempt) -> Doubt | None:
         """None if the outcome stands."""
@@ -203,7 +201,7 @@ class Review:
         is_untested = task.anchor is not None and not (attempt.moved or is_start)
         if not (attempt.violation > 0 or is_untested):
             return None
-        test = InvariantTest(self.geometry.at(x), self._tol, SOLVERS_LEEWAY)
+        test = self._test(self.geometry.at(x))
         if is_untested and test.scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN:
             return self._loose(test, "the rows are far from the origin, beside their slacks")
         is_needed = test.is_needed_for_point(attempt.violation)
@@ -216,19 +214,24 @@ class Review:
 
     def _of_optimum(self, attempt: Attempt) -> Doubt | None:
         run, task, x = self._run, self._task, attempt.x
-        duals = self._weights(attempt.fields["duals"])
         found = attempt.solved and attempt.solved.support
         support, weights, violation = found or (no_rows(len(x)), np.zeros(0), 0.0)
         if not (attempt.moved or self.geometry.is_complete):
             self.geometry = self.geometry.with_rows(specimen_from(support, run.layout.first_bound))
+        geometry = self.geometry.holding(attempt.bound_columns)
+        facts = attempt.fields["objective"], violation, support, weights
+        # Smaller sizes only make the test more needed, and the least take no fit.
+        is_plain = not (attempt.moved or task.loss) and geometry.is_centre_exact
+        if is_plain and not self._test(geometry.least_at(x)).is_needed(*facts):
+            return None
+        duals = self._weights(attempt.fields["duals"])
 
         def flaw(test: InvariantTest) -> str | None:
-            if test.is_needed(attempt.fields["objective"], violation, support, weights):
+            if test.is_needed(*facts):
                 return test.optimum_flaw(self._engine, *duals.in_order(task.loss))
             return None
 
-        geometry = self.geometry.holding(attempt.bound_columns)
-        test = InvariantTest(geometry.at(x), self._tol, SOLVERS_LEEWAY)
+        test = self._test(geometry.at(x))
         check = CheckOptimum(self._point(x), task.objective, duals, task.loss, test.leeway)
         doubt = self._loose(test, check.findings(self._engine)[1] if attempt.moved else flaw(test))
         if doubt or self.geometry.is_centre_exact or self.is_fine:
@@ -238,6 +241,9 @@ class Review:
         if test.scales.rows_ratio(self._tol) > settings.FAR_FROM_PLAIN:
             self.is_fine = bool(test.optimum_flaw(self._engine, *duals.in_order(task.loss)))
         return Doubt.COARSE if self.is_fine else None
+
+    def _test(self, scales: Scales) -> InvariantTest:
+        return InvariantTest(scales, self._tol, SOLVERS_LEEWAY)
 
     def _loose(self, test: InvariantTest, reason: str | None) -> Doubt | None:
         if reason is None:

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.types import Floats
 from grabp_dist._methods.run import Outcome
 from grabp_dist._methods.solvers.far_sides import FarSides

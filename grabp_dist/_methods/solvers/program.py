@@ -1,7 +1,6 @@
 """The working set as the exact methods see it: equilibrated, and one side at a time."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 
 from grabp_dist._blocks.scaling import reciprocal, row_norms, scaled
 from grabp_dist._blocks.tolerance import row_unit
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.loss import SUM, Loss
 from grabp_dist._core.rounding import EPSILON

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings

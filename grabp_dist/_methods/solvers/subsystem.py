@@ -1,13 +1,14 @@
 """The rows that the driver holds."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from grabp_dist._blocks import kernels
 from grabp_dist._blocks.scaling import as_operand, power_of_two, reciprocal, row_norms
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.placement.matrix import by_blocks, largest_entries, stacked
@@ -143,7 +144,7 @@ class Subsystem:
 
     def distances(self, x: Floats) -> Floats:
         """How far x is past each row's boundary; -inf for a zero row."""
-        return np.where(self.norms > 0, np.maximum(*self.excess(x)) / self.norms, -np.inf)
+        return np.where(self.norms > 0, self.rows.excess(self.rows.A @ x) / self.norms, -np.inf)
 
     def unreachable_row(self) -> Indices:
         """A row, if there is one, that every x within the bounds clearly breaks."""

@@ -4,8 +4,6 @@ Each round minimises the sum of violations, and then gives up the sides that are
 list of those is kept: they are the ones beyond a cutoff, so a side that x nears is taken back.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from grabp_dist._blocks.scaling import row_norms
@@ -54,10 +52,10 @@ class GreedyDeletion:
         self._idle_rounds += 1
         is_measured = working.held.whole or (working.point and working.point.is_feasible)
         if is_measured and not self._all_rows:
-            solution = replace(solution, x=_damped(working.model, working.x, solution.x))
+            solution = solution._replace(x=_damped(working.model, working.x, solution.x))
         if is_measured and not solution.failure:
             cutoff = self._lowered(search, working, self._all_rows or working.model, solution.x)
-            working = replace(working, cutoff=cutoff)
+            working = working._replace(cutoff=cutoff)
         return advance(search, working, solution)
 
     def _go_back(self, search: Search, working: WorkingSetState) -> Step:
@@ -75,7 +73,7 @@ class GreedyDeletion:
             cutoff = self._cutoffs[int(share * self._first_descent)]
         hard = working.held.without_soft_sides()
         solution = Solution(x, hard, basis=working.basis, wants_sample=True, trend=working.trend)
-        return advance(search, replace(working, cutoff=cutoff), solution)
+        return advance(search, working._replace(cutoff=cutoff), solution)
 
     def _lowered(
         self, search: Search, working: WorkingSetState, model: PenaltyModel, x: Floats

@@ -39,7 +39,7 @@ def minimise_largest(search: Search, working: WorkingSetState) -> Solution | Out
     at_level = replace(
         held, rows=Rows(rows.A, upper, lower, rows.numbers, positions=rows.positions)
     )
-    return replace(solution, x=x, held=at_level, duals=duals, level=level)
+    return solution._replace(x=x, held=at_level, duals=duals, level=level)
 
 
 def _column_scale(held: Subsystem, column: Floats) -> Floats:

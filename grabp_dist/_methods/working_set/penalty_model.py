@@ -7,12 +7,12 @@ crossed, as in Portnoy and Koenker's method, and an unbiased estimate beyond tha
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from grabp_dist._blocks.pricing import Prices
 from grabp_dist._blocks.scaling import column_squares, reciprocal
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.loss import Loss
 from grabp_dist._core.rows import Rows, no_rows, take_rows
 from grabp_dist._core.types import Floats, Indices

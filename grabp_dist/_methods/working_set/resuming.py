@@ -1,8 +1,7 @@
 """The first round of a solve that starts where an earlier one has ended."""
 
-from dataclasses import replace
-
-from grabp_dist._core.rows import Picked, Rows
+from grabp_dist._blocks.scaling import row_norms
+from grabp_dist._core.rows import Picked, Rows, every_row
 from grabp_dist._methods import settings
 from grabp_dist._methods.geometry.specimen import specimen_size
 from grabp_dist._methods.run import Outcome
@@ -49,10 +48,11 @@ def resume(search: Search, warm: WarmStart, screen: Screen | None) -> Step | Out
 def _carried(
     search: Search, warm: WarmStart, parts: list[Picked], specimen: Rows, size: int
 ) -> WorkingSetState | Outcome:
-    run, typical = search.run, search.subsystem(specimen, False)
-    parts = (parts or [selection.without_bounds(typical)]) + run.bound_rows
-    norms, survey = search.placement.checked(rows := search.placement.joined(parts))
-    if end := run.contradiction(survey):
+    run = search.run
+    rows = search.placement.joined((parts or [every_row(specimen)]) + run.bound_rows)
+    norms = row_norms(rows.A)  # The entries have been checked, but the sides may be new.
+    is_suspect = not norms.all() or (rows.lower is not None and (rows.lower > rows.upper).any())
+    if is_suspect and (end := run.contradiction(search.placement.checked(rows)[1])):
         return end
     if len(norms) <= settings.RESCALING * warm.column_scale.rows:
         search.schedule.column_scale = warm.column_scale
@@ -64,7 +64,7 @@ def _carried(
         basis=warm.basis_in(run.layout),
         is_carried=True,
         progress=Progress(is_early=False),
-        **objective_units(search, typical),
+        **objective_units(search, specimen),
     )
 
 
@@ -85,7 +85,7 @@ def _first_round(
 ) -> Step | Outcome:
     if search.run.layout.rows - old_rows > working.size and not search.task.loss:
         added = scanning.worst_added_rows(search, working, old_rows)
-        working = replace(working, held=selection.with_rows(search, working.held, added))
+        working = working._replace(held=selection.with_rows(search, working.held, added))
     if isinstance(solution := solve_subproblem(search, working), Outcome):
         return working, solution
     is_unsolved = solution.ray is not None or solution.failure or solution.wants_sample
@@ -99,7 +99,7 @@ def _afresh(search: Search, screen: Screen | None, carried: list[Picked]) -> Ste
     if isinstance(fresh := first_working_set(search, None, screen), Outcome):
         return fresh
     if carried and not fresh.model and search.placement.is_gathered(fresh.size):
-        fresh = replace(fresh, held=selection.with_rows(search, fresh.held, carried))
+        fresh = fresh._replace(held=selection.with_rows(search, fresh.held, carried))
     return fresh, None
 
 
@@ -108,5 +108,5 @@ def _with_all_rows(search: Search, warm: WarmStart, screen: Screen | None) -> St
     if isinstance(working := first_working_set(search, None, screen, size), Outcome):
         return working
     if working.held.whole:
-        working = replace(working, basis=warm.basis_in(search.run.layout))
+        working = working._replace(basis=warm.basis_in(search.run.layout))
     return working, None

@@ -1,7 +1,6 @@
 """One round: solve the subproblem, scan all rows, judge x, and renew the working set."""
 
 import math
-from dataclasses import replace
 
 from grabp_dist._core.loss import SUM
 from grabp_dist._core.result import Status
@@ -51,9 +50,9 @@ def solve_subproblem(search: Search, working: WorkingSetState) -> Solution | Out
 def advance(search: Search, before: WorkingSetState, solution: Solution) -> Step:
     size = sizing.next_size(search, before, solution)
     is_provisional = before.is_provisional and not sizing.needs_full_size(solution)
-    working = replace(before, size=size, is_provisional=is_provisional, basis=solution.basis)
+    working = before._replace(size=size, is_provisional=is_provisional, basis=solution.basis)
     if working.size == search.run.layout.rows and not (search.task.loss or SUM).is_count:
-        solution = replace(solution, wants_sample=False)
+        solution = solution._replace(wants_sample=False)
     scan = scanning.scan(search, working, solution)
     if isinstance(scan, Outcome):
         return working, scan
@@ -62,7 +61,7 @@ def advance(search: Search, before: WorkingSetState, solution: Solution) -> Step
     has_news = _brings_news(working, scan)
     point = None if has_news and _is_marginal(search, working, scan) else scan.point
     if end := verdict(search, point, solution) or search.run.limit_reached():
-        return replace(working, x=solution.x, point=scan.point), end
+        return working._replace(x=solution.x, point=scan.point), end
     is_changed = has_news or working.size > before.size
     renewed = _renewed(search, working, solution, scan)
     if isinstance(renewed, Outcome):
@@ -83,8 +82,8 @@ def _renewed(
         held = all_rows
     trend = sampled.after_scan(search, working, solution.trend, scan.point if scan.model else None)
     progress = _progress(search, working, solution, scan, trend.retreat is not None)
-    return replace(
-        working, x=solution.x, held=held, model=scan.model, trend=trend, progress=progress,
+    return working._replace(
+        x=solution.x, held=held, model=scan.model, trend=trend, progress=progress,
         point=scan.point or working.point, rounds=working.rounds + 1, stands_for=scan.stands_for,
     )  # fmt: skip
 
@@ -137,7 +136,7 @@ def _unless_stalled(search: Search, working: WorkingSetState, is_moving: bool) -
     if is_moving and not is_idle:
         return working, None
     if not working.model and search.schedule.escalate():
-        return replace(working, progress=working.progress._replace(idle_rounds=0)), None
+        return working._replace(progress=working.progress._replace(idle_rounds=0)), None
     if is_moving:
         return working, stalled(_NO_ROOM.format(search.placement.capacity))
     state, flaw = search.run.state, search.incumbent.flaw

@@ -15,7 +15,7 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.run import Outcome
 from grabp_dist._methods.solvers.program import Cost
 from grabp_dist._methods.solvers.subsystem import Subsystem
-from grabp_dist._methods.working_set import sizing
+from grabp_dist._methods.working_set import scanning, sizing
 from grabp_dist._methods.working_set.penalty_model import PenaltyModel
 from grabp_dist._methods.working_set.search import Search
 from grabp_dist._methods.working_set.smoothing import smoothed_optimum
@@ -41,13 +41,21 @@ def minimise_model(
         if isinstance(solution := _reviewed(search, working, model, solution, last), Outcome):
             return solution
     else:
-        solution = replace(solution, trend=trend._replace(promised=math.inf))
+        solution = solution._replace(trend=trend._replace(promised=math.inf))
     x, trend = solution.x, solution.trend
+    if solution.duals and working.is_carried and working.rounds == 1:
+        # Such a model is mostly exact, and then the next one need not be drawn.
+        if isinstance(
+            scan := scanning.scan(search, working, solution._replace(is_last=True)), Outcome
+        ):
+            return scan
+        if end := verdict(search, scan.point, solution):
+            return end
     if not model.loss.is_count and model.broken_rows(x) < sizing.few_rows(search, working.size) / 2:
         return _with_every_broken_row(working, model, solution)
     if (change := model.sample.A @ (x - working.x)).any():
         trend = trend._replace(step=float(np.sqrt(np.mean(change**2))))
-    return replace(solution, level=_level(model, x, trend), trend=trend)
+    return solution._replace(level=_level(model, x, trend), trend=trend)
 
 
 def after_scan(search: Search, working: WorkingSetState, trend: Trend, now: Point | None) -> Trend:
@@ -75,7 +83,7 @@ def _reviewed(
     # With squares the next fall is likely to be as much smaller again.
     shrinks = np.clip(np.divide(trend.promised, promised), 1, 1e3)
     is_near = trend.is_near or (model.loss.is_squared and promised <= enough * shrinks)
-    working = replace(working, trend=trend._replace(promised=promised, is_near=bool(is_near)))
+    working = working._replace(trend=trend._replace(promised=promised, is_near=bool(is_near)))
     if not _inexact_tol(working, model):
         if not (solution.duals or model.loss.is_squared):
             # Ties need their own weights, and so must all be held.
@@ -86,7 +94,7 @@ def _reviewed(
             if isinstance(proved := _proving(search, working, model, solution), Outcome):
                 return proved
             solution, is_setback = proved, is_setback or not proved.duals
-    return replace(solution, trend=working.trend, is_setback=is_setback, wanted_rows=wanted)
+    return solution._replace(trend=working.trend, is_setback=is_setback, wanted_rows=wanted)
 
 
 def _proving(
@@ -105,7 +113,7 @@ def _proving(
         if attempt:
             if isinstance(other := _minimise(search, working, *attempt, solution.x), Outcome):
                 return other
-            solution = replace(solution, duals=other.duals or solution.duals)
+            solution = solution._replace(duals=other.duals or solution.duals)
         if end := verdict(search, working.point, solution):
             return end
     return solution
@@ -124,8 +132,8 @@ def _minimise(
         own, is_borne = model.own_duals(weights[: model.size])
         duals = [(model.sample, own), (hard.rows, weights[model.size :])] if is_borne else []
     held = working.held.without_soft_sides()
-    return replace(
-        solution, held=held, duals=duals, is_exact=False, wants_sample=True, wanted_rows=0
+    return solution._replace(
+        held=held, duals=duals, is_exact=False, wants_sample=True, wanted_rows=0
     )
 
 
@@ -167,7 +175,7 @@ def _by_narrowing(
                 whole = np.append(model.sampling_weights * slopes, weights[len(picks) :])
                 whole[picks] = weights[: len(picks)]
                 duals = [(rows, whole)]
-            return replace(found, duals=duals)
+            return found._replace(duals=duals)
         if np.count_nonzero(is_crossed) > count:
             break
         is_near |= is_crossed
@@ -212,7 +220,7 @@ def _after_ray(
     weights = working.trend.column_weights
     shares = np.abs(ray) / weights
     trend = working.trend._replace(column_weights=weights * (1 + 3 * shares / shares.max()))
-    return replace(solution, trend=trend, level=_level(model, solution.x, trend), is_setback=True)
+    return solution._replace(trend=trend, level=_level(model, solution.x, trend), is_setback=True)
 
 
 def _with_every_broken_row(
@@ -220,7 +228,7 @@ def _with_every_broken_row(
 ) -> Solution:
     """So few are broken that soft rows will be taken in as hard ones are. The sample stays."""
     recruits = model.sample if working.rounds else None
-    return replace(solution, held=working.held, wants_sample=False, recruits=recruits)
+    return solution._replace(held=working.held, wants_sample=False, recruits=recruits)
 
 
 def _inexact_tol(working: WorkingSetState, model: PenaltyModel) -> float:

@@ -34,7 +34,7 @@ def scan(search: Search, working: WorkingSetState, solution: Solution) -> Scan |
             return along
     elif part := _of_some_chunks(search, working, solution):
         return part
-    if working.size == run.layout.rows and not solution.wants_sample:
+    if solution.is_last or (working.size == run.layout.rows and not solution.wants_sample):
         residual, point = measure(search, x, working.cutoff, listing=True)
         found = Scan(NO_CANDIDATES, point)
     else:

@@ -1,12 +1,12 @@
 """The first working set."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from grabp_dist._blocks.questions import Measure
+from grabp_dist._blocks.scaling import row_norms
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
@@ -44,11 +44,11 @@ def first_working_set(
         size = wanted
         if isinstance(held := selection.sample(search, size), Outcome):
             return held
-    units = objective_units(search, held)
+    units = objective_units(search, held.rows, held.norms)
     working = WorkingSetState(x, held, size, is_provisional, stands_for=size, **units)
     if earlier:
         held = selection.with_numbers(search, held, earlier.basis.numbers)
-        working = replace(working, held=held, basis=earlier.basis)
+        working = working._replace(held=held, basis=earlier.basis)
     if run.state.calibrated or run.state.rule.name == "gap" or run.limits.max_iter == 0:
         if isinstance(measured := _measured(search, working), Outcome):
             return measured
@@ -105,15 +105,15 @@ def _may_suit_a_dual_method(search: Search, held: Subsystem) -> bool:
     return layout.columns <= settings.MOST_DUAL_COLUMNS or sizing.starts_from_bounds(search)
 
 
-def objective_units(search: Search, held: Subsystem) -> dict[str, Any]:
+def objective_units(search: Search, rows: Rows, norms: Floats | None = None) -> dict[str, Any]:
     """What a unit of x costs in a typical row. The objective's unit is that, or 1 if less."""
     unit, loss = search.task.objective.unit or 1.0, search.task.loss
     if loss is None:
         return {"unit": unit}
-    norms = thinned(held.norms)
-    prices = np.concatenate([loss.values(thinned(side), norms) for side in held.rows.side_weights])
+    norms, tol = thinned(row_norms(rows.A) if norms is None else norms), search.run.state.rule.tol
+    prices = np.concatenate([loss.values(thinned(side), norms) for side in rows.side_weights])
     pull = quantile(prices[(prices > 0) & (prices < np.inf)], 0.5) or unit
-    return {"unit": min(1.0, pull) * (held.rule.tol if loss.is_squared else 1), "usual_pull": pull}
+    return {"unit": min(1.0, pull) * (tol if loss.is_squared else 1), "usual_pull": pull}
 
 
 def _measured(search: Search, working: WorkingSetState) -> WorkingSetState | Outcome:
@@ -129,7 +129,7 @@ def _measured(search: Search, working: WorkingSetState) -> WorkingSetState | Out
     if end := verdict(search, scan.point, solution) or run.limit_reached():
         return end
     held = selection.with_rows(search, working.held, scan.offered.parts)
-    return replace(working, held=held, point=scan.point, stands_for=0)
+    return working._replace(held=held, point=scan.point, stands_for=0)
 
 
 def screened(
@@ -145,7 +145,7 @@ def screened(
         return stalled("these coordinates do not suit the rows.")
     if not len(rare.upper):
         return working
-    return replace(working, held=selection.with_numbers(search, working.held, rare.known_numbers))
+    return working._replace(held=selection.with_numbers(search, working.held, rare.known_numbers))
 
 
 def _with_model(search: Search, working: WorkingSetState) -> WorkingSetState:
@@ -154,4 +154,4 @@ def _with_model(search: Search, working: WorkingSetState) -> WorkingSetState:
     if not (loss and search.task.sums_rows) or (working.held.whole and not loss.is_count):
         return working
     model = PenaltyModel.of_sample(working.held.rows, search.run.layout, loss)
-    return replace(working, model=model, trend=Trend(model.column_weights()))
+    return working._replace(model=model, trend=Trend(model.column_weights()))

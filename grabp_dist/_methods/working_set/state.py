@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -56,8 +55,7 @@ class Progress(NamedTuple):
 NO_TREND, NO_PROGRESS = Trend(), Progress()
 
 
-@dataclass(frozen=True)
-class WorkingSetState:
+class WorkingSetState(NamedTuple):
     """The rows, x and basis that a round leaves to the next. A later solve takes up the basis."""
 
     x: Floats
@@ -77,8 +75,7 @@ class WorkingSetState:
     progress: Progress = NO_PROGRESS
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """A subproblem's answer, and what it asks of the scan."""
 
     x: Floats
@@ -93,6 +90,7 @@ class Solution:
     level: float = 0.0  # It goes into the scan's `Terms`.
     wants_sample: bool = False  # The scan is to draw the next model.
     sample_size: int = 0  # That has at least so many rows.
+    is_last: bool = False  # x is likely to be proved, so the scan is to bring no rows.
     recruits: Rows | None = None  # These rows of a model are to be held from now on.
     trend: Trend = NO_TREND
 

@@ -1,7 +1,6 @@
 """The subproblems in which every held row stands for itself."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -47,7 +46,7 @@ def minimise_rows(search: Search, working: WorkingSetState) -> Solution | Outcom
     is_broken = (held.distances(solution.x) > 0) & (np.minimum(*held.rows.side_weights) < np.inf)
     if held.whole or np.count_nonzero(is_broken) <= sizing.few_rows(search, working.size):
         return solution
-    return replace(solution, held=held.without_soft_sides(), wants_sample=True)
+    return solution._replace(held=held.without_soft_sides(), wants_sample=True)
 
 
 def solve_rows(
@@ -71,10 +70,10 @@ def solve_rows(
     if isinstance(found, Failure):
         if cost is None or held.whole or working.progress.failures >= settings.MOST_FAILURES:
             return stalled(found.cause)
-        return replace(unsolved, failure=found.cause, is_setback=True)
+        return unsolved._replace(failure=found.cause, is_setback=True)
     if isinstance(found, Ray):
         ray = found.direction[: len(working.x)]
-        return replace(unsolved, ray=ray / np.abs(ray).max(), is_setback=working.rounds > 0)
+        return unsolved._replace(ray=ray / np.abs(ray).max(), is_setback=working.rounds > 0)
     wanted = min(found.affordable_rows, settings.MOST_FREE_GROWTH * size)
     duals = [] if found.duals is None else [(rows.rows, found.duals)]
     return Solution(
@@ -109,4 +108,4 @@ def _with_bound(search: Search, solution: Solution, cost: Cost) -> Solution:
     offset = cost.offset - (cost.hessian.at(solution.x) if cost.hessian else 0)
     incumbent.duals = certificate_of(used.known_numbers, weights, solution.held.first_bound)
     incumbent.bound = offset - float(used_sides(used, weights) @ weights)
-    return replace(solution, duals=[(used, weights)])
+    return solution._replace(duals=[(used, weights)])

@@ -3,13 +3,14 @@
 It is only a start: the rounds scan all rows and test their verdict as those of a fresh call do.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.left_rows import Take, parcels_of
 from grabp_dist._blocks.questions import Both
+from grabp_dist._blocks.scaling import row_norms
 from grabp_dist._core.loss import Loss
 from grabp_dist._core.rows import Picked, Rows, gather
 from grabp_dist._core.types import Floats, Indices
@@ -24,8 +25,7 @@ from grabp_dist._methods.working_set.search import Search
 from grabp_dist._methods.working_set.task import Task
 
 
-@dataclass(frozen=True)
-class WarmStart:
+class WarmStart(NamedTuple):
     x: Floats
     push: Floats  # This was the gradient of the cost at x.
     basis: Basis
@@ -94,16 +94,15 @@ class WarmStart:
         sample = Sample(2 * specimen_size(layout.columns) / layout.rows, (0,), layout.rows)
         taken, sampled = run.ask(Both(take, sample), range(layout.chunks_of_a))
         run.count(len(wanted) if layout.in_memory else layout.rows)
-        return parts + taken, specimen_from(gather(sampled), layout.first_bound)
+        rows = gather(sampled)  # All entries have been checked by now.
+        return parts + taken, specimen_from(rows, layout.first_bound, row_norms(rows.A))
 
 
 def breaks_some(specimen: Rows, x: Floats, share: float = 0.0) -> bool:
     """One of a few random rows stands for more than a scan could bring."""
-    values = specimen.A @ x
-    excess = np.maximum(values - specimen.upper, specimen.lower_or_infinite - values)
+    excess = specimen.excess(values := specimen.A @ x)
     return bool(np.count_nonzero(excess > settings.TIGHT * np.abs(values)) > share * len(values))
 
 
 def _typical_slack(rows: Rows, x: Floats) -> float:
-    values = rows.A @ x
-    return quantile(np.abs(np.minimum(rows.upper - values, values - rows.lower_or_infinite)), 0.5)
+    return quantile(np.abs(rows.excess(rows.A @ x)), 0.5)

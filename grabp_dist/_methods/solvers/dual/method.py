@@ -143,12 +143,19 @@ class _Attempt:
         """The sides that have these keys, and the places of those keys in the list."""
         if not len(keys):
             return keys, keys
+        subsystem, rows = self._subsystem, self._subsystem.rows
+        if rows.weights is None and rows.known_numbers.min() >= 0:
+            picks, places = matches(rows.known_numbers, keys >> 1)
+            is_lower = keys[places] & 1
+            sides = np.where(is_lower, subsystem.sides.lower[picks], subsystem.sides.upper[picks])
+            is_there = np.isfinite(sides)
+            return (2 * picks + is_lower)[is_there], places[is_there]
         # A row may have several copies, of which one has the side that is meant.
-        subsystem, (above, below) = self._subsystem, self._subsystem.rows.side_weights
-        rows = is_among(subsystem.original_numbers, keys >> 1).nonzero()[0]
-        has_upper = (subsystem.sides.upper[rows] < np.inf) & (above[rows] > 0)
-        has_lower = (subsystem.sides.lower[rows] > -np.inf) & (below[rows] > 0)
-        sides = np.append(2 * rows[has_upper], 2 * rows[has_lower] + 1)
+        above, below = rows.side_weights
+        picks = is_among(subsystem.original_numbers, keys >> 1).nonzero()[0]
+        has_upper = (subsystem.sides.upper[picks] < np.inf) & (above[picks] > 0)
+        has_lower = (subsystem.sides.lower[picks] > -np.inf) & (below[picks] > 0)
+        sides = np.append(2 * picks[has_upper], 2 * picks[has_lower] + 1)
         picks, places = matches(self._keys(sides), keys)
         return sides[picks], places
 

@@ -1,10 +1,10 @@
 """Mehrotra's predictor and corrector, with Gondzio's further corrections."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
+from grabp_dist._core.cached import cached_property
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
