@@ -77,7 +77,7 @@ LEAST_NEARNESS = (1e-2, 1e-6)  # A path that starts nearer to the kinks of a sum
 RETREAT = (0.02, 0.5)  # The secant's share of a bad step is trusted within this range.
 FLATTENING = 2.0**-20  # So little of Q is nearly its tangent, and still bounds the subproblem.
 # A sum is solved on so many rows nearest to a guess. With fewer, its optimum often crosses others.
-FEWEST_NEAREST_ROWS, NEAREST_ROWS_PER_COLUMN = 200, 12
+FEWEST_NEAREST_ROWS, NEAREST_ROWS_PER_COLUMN = 120, 8
 NARROWING = 3  # From one width's optimum, a step or two reach that of a width so much smaller.
 CURVED_ROWS = 60  # So many for each column tell the curvature well enough for Newton's method.
 MOST_FAILED_NARROWINGS = 2  # Ties and hard rows that bind will be there in later rounds too.

@@ -54,14 +54,15 @@ def smoothed_optimum(
     """At the last width, so many rows are on their parabolas. None if the steps do not settle."""
     weights = model.weights * model.sampling_weights
     kinks = _Kinks(model.sample.A, lengths, weights, model.excess(x) / lengths)
-    linear, rows = model.linear, len(lengths) / settings.NARROWING
+    start, linear, rows = x, model.linear, len(lengths) / settings.NARROWING
     curvature = np.zeros((len(x), len(x)))
     own = curvature + (objective.hessian.matrix() if objective.hessian else 0)
     while True:
         distances = np.minimum(*np.abs(kinks.excess))
         if not 0 < (width := quantile(distances, rows / len(distances))) < np.inf:
             return None
-        if not (is_near := distances < settings.NARROWING * width).all():
+        if x is not start:  # Only an optimum of the last width tells which rows are far.
+            is_near = distances < settings.NARROWING * width
             linear = linear + np.where(is_near, 0, kinks.slopes(width)) @ kinks.A
             kinks = kinks.part(is_near.nonzero()[0])
         for _ in range(_MOST_STEPS):
