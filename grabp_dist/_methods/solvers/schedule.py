@@ -69,7 +69,7 @@ class Schedule:
         self._later_turns: Iterator[Turn] | None = None  # Most solves need only the first.
         self._first = self._present = 0  # These are places among the turns.
         self._deadline: float | None = None
-        self._tightenings = 0
+        self._tightenings, self._was_merged = 0, False
         self.column_scale = NO_SCALE
         self._nearest_miss: tuple[float, Floats | None] = np.inf, None
         self.may_project = self.may_iterate_on_all = True
@@ -87,7 +87,13 @@ class Schedule:
         Where only far sides stop x, rows that are not held are likely to do so much sooner. So
         if the working set `may_grow`, a point or a ray that breaks one asks for more rows.
         """
-        given, merged = subproblem.subsystem, Merged.if_repeated(subproblem.subsystem)
+        given, last = subproblem.subsystem, self._turns[self._present] if self._turns else None
+        # A basis gives each copy of a row its own weight, and would not suit the merged rows.
+        has_basis = (
+            last and last.keeps_scale and len(subproblem.basis.active) and not self._was_merged
+        )
+        merged = None if has_basis else Merged.if_repeated(given)
+        self._was_merged = merged is not None
         subsystem = self._tightened(merged.subsystem if merged else given)
         scale = partial(self._scale, subproblem.scale, given.size)
         subproblem = replace(subproblem, subsystem=subsystem, scale=scale)
