@@ -33,7 +33,7 @@ _R_CALLS = {
 }
 
 
-def _shared() -> Any:
+def shared_sequences() -> Any:
     """The sequences and their peer are in `sequences.py`, beside the public data."""
     sys.path.append(str(DATA.parent))
     import sequences
@@ -43,19 +43,20 @@ def _shared() -> Any:
 
 def _played(name: str, kind: Any) -> tuple[float, list[float]]:
     """The seconds leave out building the arrays."""
-    system, steps = _shared().SEQUENCES[name]()
+    system, steps = shared_sequences().SEQUENCES[name]()
     time.sleep(0.2)
     started = time.perf_counter()
-    objectives = _shared().play(kind(**system), steps)
+    objectives = shared_sequences().play(kind(**system), steps)
     return time.perf_counter() - started, objectives
 
 
 def warm() -> None:
     heading("sequence", "solves", "`Model`, s", "row generation, s", "ratio")
     ratios = []
-    for name in list(_shared().SEQUENCES)[:6]:
+    for name in list(shared_sequences().SEQUENCES)[:6]:
         runs = [
-            [_played(name, kind) for kind in (gd.Model, _shared().RowGeneration)] for _ in range(3)
+            [_played(name, kind) for kind in (gd.Model, shared_sequences().RowGeneration)]
+            for _ in range(3)
         ]
         (ours, found), (theirs, wanted) = (min(own) for own in zip(*runs, strict=True))
         # The path of the cutting planes depends on rounding, so only their ends are alike.
@@ -70,7 +71,11 @@ def quantiles() -> None:
     heading("sequence", "solves", "`Model`, s", "R's quantreg, s", "ratio")
     for name, call in _R_CALLS.items():
         ours, found = min(_played(name, gd.Model) for _ in range(2))
-        theirs = _in_r(call, _shared().SEQUENCES[name]()[0]) if shutil.which("Rscript") else np.nan
+        theirs = (
+            _in_r(call, shared_sequences().SEQUENCES[name]()[0])
+            if shutil.which("Rscript")
+            else np.nan
+        )
         row(name.replace("_", " "), len(found), ours, theirs, theirs / ours)
 
 

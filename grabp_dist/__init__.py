@@ -9,6 +9,7 @@ if _TYPE_CHECKING:
     from grabp_dist._api.calls import check, minimize, project, reduce, relax, solve
     from grabp_dist._api.model import Model
     from grabp_dist._core.certificate import Certificate
+    from grabp_dist._core.operator import RowOperator
     from grabp_dist._core.problem import Problem
     from grabp_dist._core.result import Result, Status
     from grabp_dist._io.load import load, read_matrix
@@ -27,6 +28,7 @@ __all__ = [
     "Model",
     "Problem",
     "Result",
+    "RowOperator",
     "Status",
     "WorkingSet",
     "__version__",
@@ -51,6 +53,7 @@ _HOMES = {
     "_methods.paper.baselines": ("GSKM", "PASKM", "RP", "SKM"),
     "_methods.paper.grabp": ("GRABP",),
     "_methods.default": ("WorkingSet",),
+    "_core.operator": ("RowOperator",),
     "_core.problem": ("Problem",),
     "_core.result": ("Result", "Status"),
 }

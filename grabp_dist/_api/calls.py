@@ -36,6 +36,7 @@ def solve(
 
     Args:
         A: (m, n) NumPy, sparse, Dask, Zarr or xarray array, or a pandas, Dask or Polars frame;
+            or a `RowOperator`, or a list of those and of arrays, which are stacked;
             or, in place of A and the sides, SciPy `LinearConstraint`s; or a `Problem`, alone.
         b: (m,) upper sides, inf where there is none.
         lower: (m,) lower sides, -inf where there is none.

@@ -22,6 +22,7 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.result import Progress, Report, Result
 from grabp_dist._engines.case import OnCase
 from grabp_dist._inputs.kinds import is_dask
+from grabp_dist._inputs.stacked import needs_every_row
 from grabp_dist._methods.run import Limits, Solve, State
 from grabp_dist._methods.sequence import Validate, WarmSolve
 from grabp_dist._methods.stopping import Rule
@@ -106,6 +107,9 @@ class Session:
         system, executor, (tol, limits, seed) = self.system, self.executor, options.checked()
         vectors = self._checked({**(sides or {}), **request.weights})
         method, rule = request.method(system), Rule(request.stop, tol)
+        if system.stack.formed_row_bytes and not method._takes_operators:
+            name = type(method).__name__
+            raise needs_every_row("reduce" if request.has_expensive_rows else f"the method {name}")
         if method._in_memory_only and (executor.cluster or not system.stack.in_memory):
             raise InputError(
                 f"{type(method).__name__} needs a NumPy or SciPy array in memory and no client; "

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from grabp_dist._api.blocks import with_blocks
 from grabp_dist._blocks.chunk import checked_chunk
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Problem
-from grabp_dist._core.rows import Rows, RowSource, every_row, gather
+from grabp_dist._core.rows import Rows, every_row, gather
 from grabp_dist._core.sides import Override, check_vector
 from grabp_dist._core.types import Indices
 from grabp_dist._engines.case import Case
@@ -21,6 +22,7 @@ from grabp_dist._inputs.chunking import lazy_vector_source, row_source
 from grabp_dist._inputs.kinds import is_constant, is_dask, is_lazy
 from grabp_dist._inputs.labels import warn_if_reordered
 from grabp_dist._inputs.normalise import Normalised, as_bounds, as_system, further_vector
+from grabp_dist._inputs.stacked import Stacked
 
 _EXPENSIVE_CHUNKS, _EXPENSIVE_ROWS = 8, 1000
 # Rows that are added join the last chunk while it has fewer entries, so that chunks stay few.
@@ -56,10 +58,16 @@ class System:
 
         If the job `has_expensive_rows`, even a few thousand are cut into chunks for threads.
         """
-        first = as_system(*given, extra=extra, client=cluster)
+        first = as_system(*given, extra=extra, client=cluster, takes_operators=True)
         if copies_sides and first.problem._source is None:
             first = first._replace(problem=_with_own_sides(first.problem))
         problem, m = first.problem, first.problem.A.shape[0]
+        bounds, has_lower = bounds_as_rows(problem.bounds), problem.lower is not None
+        if isinstance(problem.A, Stacked):
+            stack = with_blocks(
+                Stack.empty(problem.A.shape[1]), problem, first.extra, None, cluster
+            )
+            return cls(first, stack, bounds, m, None, None, has_lower)
         source, last = row_source(problem, cluster, first.extra), None
         if source is None:
             rows = Rows(problem.A, problem.b, problem.lower, problem.row_numbers, **first.extra)
@@ -69,8 +77,7 @@ class System:
             last = _joinable(source) if isinstance(rows.A, np.ndarray) else None
         m, numbers = source.shape[0], problem.row_numbers
         first_bound = m if numbers is None or not m else max(m, 1 + int(numbers.max()))
-        sides = source.digest, last, problem.lower is not None
-        return cls(first, Stack.of(source), bounds_as_rows(problem.bounds), first_bound, *sides)
+        return cls(first, Stack.of(source), bounds, first_bound, source.digest, last, has_lower)
 
     @property
     def problem(self) -> Problem:
@@ -120,8 +127,8 @@ class System:
         return bounds_as_rows(as_bounds(bounds, self.stack.columns, self.first.column_labels))
 
     def with_rows(self, A: Any, b: Any, lower: Any, cluster: Any) -> "System":
-        """Rows in memory are checked and copied. Lazy ones are still to be checked."""
-        added = as_system(A, b, lower, client=cluster)
+        """Rows in memory are checked and copied. Others are still to be checked."""
+        added = as_system(A, b, lower, client=cluster, takes_operators=True)
         problem, (k, n), first = added.problem, added.problem.A.shape, self.first_bound
         if n != self.stack.columns:
             raise InputError(
@@ -134,11 +141,15 @@ class System:
         warn_if_reordered("A", added.column_labels, self.first.column_labels, "the model's columns")
         if not k:
             return self
-        problem, last, joins = _with_own_sides(problem), None, False
+        problem, last = _with_own_sides(problem), None
         is_numbered = first != self.stack.rows or self.problem.row_numbers is not None
-        if is_lazy(problem.A):
+        if isinstance(problem.A, Stacked):
+            stack = with_blocks(self.stack, problem, {}, first, cluster)
+        elif is_lazy(problem.A):
             problem = replace(problem, row_numbers=first + np.arange(k)) if is_numbered else problem
-            source: RowSource | None = row_source(problem, cluster)
+            source = row_source(problem, cluster)
+            assert source
+            stack = self.stack.with_rows(source)
         else:
             rows = Rows(problem.A.copy(), problem.b, problem.lower, first + np.arange(k))
             checked_chunk(rows)
@@ -147,11 +158,10 @@ class System:
                 rows = gather([every_row(self.last_rows), every_row(rows)])
             rows = replace(rows, numbers=rows.numbers if is_numbered else None, positions=None)
             last = _joinable(source := MemorySource(rows))
-        assert source
-        stack, has_lower = self.stack.with_rows(source, joins), problem.lower is not None
+            stack = self.stack.with_rows(source, joins)
         return replace(
             self, stack=stack, first_bound=first + k, digest=None, last_rows=last,
-            has_lower=self.has_lower or has_lower,
+            has_lower=self.has_lower or problem.lower is not None,
         )  # fmt: skip
 
     def numbers(self, positions: Indices) -> Indices:

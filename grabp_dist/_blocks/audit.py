@@ -19,7 +19,7 @@ from grabp_dist._core.duality import balance_flaw
 from grabp_dist._core.loss import Loss
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.rows import Picked
-from grabp_dist._core.types import Floats, Indices, Mask
+from grabp_dist._core.types import Floats, Indices
 
 
 class Account(NamedTuple):
@@ -75,13 +75,6 @@ def objective_size(tally: Tally, objective: Objective, x: Floats) -> float:
     return min(abs(objective.at(x) + penalty) for penalty in (tally.penalty, tally.winsorised))
 
 
-def places_in(chunk: Chunk, numbers: Indices) -> tuple[Mask, Indices]:
-    """Which of these rows the chunk has, and where."""
-    own = chunk.numbers(np.arange(chunk.size))
-    is_here, order = np.isin(numbers, own), np.argsort(own, kind="stable")
-    return is_here, order[own.searchsorted(numbers[is_here], sorter=order)]
-
-
 @dataclass
 class Audit(Question[tuple[Prices, Account]]):
     price: Price
@@ -93,8 +86,11 @@ class Audit(Question[tuple[Prices, Account]]):
         return self.price.x
 
     def answer(self, chunk: Chunk, position: Position) -> tuple[Prices, Account]:
-        prices, (listed, picks) = self.price.answer(chunk, position), places_in(chunk, self.numbers)
-        return prices, Account.of(chunk, self.x, self.price.terms, picks, self.duals[listed], False)
+        return self.price.answer(chunk, position), self.account(chunk)
+
+    def account(self, chunk: Chunk) -> Account:
+        listed, picks = chunk.places_of(self.numbers)
+        return Account.of(chunk, self.x, self.price.terms, picks, self.duals[listed], False)
 
     def combine(
         self, left: tuple[Prices, Account], right: tuple[Prices, Account]
@@ -111,7 +107,7 @@ class Support(Listing[tuple[Picked, Floats]]):
     fraction: float
 
     def answer(self, chunk: Chunk, position: Position) -> list[tuple[Picked, Floats]]:
-        listed, picks = places_in(chunk, self.numbers)
+        listed, picks = chunk.places_of(self.numbers)
         duals, weights = self.duals[listed], (side[picks] for side in chunk.rows.side_weights)
         wanted = np.where(duals > 0, *weights) == np.inf
         wanted[:: max(1, int(1 / self.fraction))] = True

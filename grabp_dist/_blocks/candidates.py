@@ -93,10 +93,14 @@ class Shortlist:
         count = listed[0]
         return residual, Near(values[:count], places[:count]) if len(places) else Near(values)
 
+    @property
+    def stretch_length(self) -> int:
+        return -(-self.total_rows // self.quota)
+
     def of(self, chunk: Chunk, near: Near, any_violated: bool) -> Candidates:
         if chunk.start >= self.total_rows:
             return NO_CANDIDATES
-        length = -(-self.total_rows // self.quota)
+        length = self.stretch_length
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
         offer = min(self.quota, max(chunk.size // 32, 2 * self.quota // self.chunks, 64))
         distances, picks = near = near.within(self.depth)

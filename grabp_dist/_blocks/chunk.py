@@ -14,7 +14,7 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.rows import Picked, Rows
 from grabp_dist._core.sides import Override, check_vector
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 
 NOTHING = np.zeros(0)
 _NO_SIDES = frozen(NOTHING)
@@ -67,6 +67,22 @@ class Chunk:
         """The user's numbers for these rows of the chunk."""
         known = self.rows.numbers
         return np.asarray(self.start + picks if known is None else known[picks], np.int64)
+
+    def places_of(self, numbers: Indices) -> tuple[Mask, Indices]:
+        """Which of these rows the chunk has, and where."""
+        if (own := self.rows.numbers) is None:
+            is_here = (numbers >= self.start) & (numbers < self.start + self.size)
+            return is_here, numbers[is_here] - self.start
+        is_here, order = np.isin(numbers, own), np.argsort(own, kind="stable")
+        return is_here, order[own.searchsorted(numbers[is_here], sorter=order)]
+
+    def entries(self, picks: Indices) -> tuple[Matrix, Indices]:
+        """A matrix that has these rows, and their places in it."""
+        return self.rows.A, picks
+
+    @property
+    def state_bytes(self) -> int:
+        return STATE_BYTES_PER_ROW * int(self.size)
 
     def lend(self, picks: Indices) -> Picked:
         return Picked(self._with_positions, picks, self.numbers(picks), self.kept).lightened()

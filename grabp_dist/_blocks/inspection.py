@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.audit import Account, places_in
+from grabp_dist._blocks.audit import Account
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.coordinates import Basis, Coordinates
 from grabp_dist._blocks.kernels import Distances
@@ -44,7 +44,7 @@ class Inspect(Question[Findings]):
 
     def answer(self, chunk: Chunk, position: Position) -> Findings:
         chunk.check()
-        listed, picks = places_in(chunk, self.numbers)
+        listed, picks = chunk.places_of(self.numbers)
         duals, weights, priced = self.duals[listed], np.zeros(chunk.size), None
         if self.terms:
             weights, tally = _slopes(chunk, self.x, self.terms)

@@ -50,7 +50,7 @@ class SoftSample(NamedTuple):
         return np.fmax(1, self.thresholds / self.importances)
 
 
-_NO_SAMPLE = SoftSample([], *np.zeros((4, 0)))
+NO_SAMPLE = SoftSample([], *np.zeros((4, 0)))
 
 
 class Tally(NamedTuple):
@@ -155,7 +155,7 @@ class Price(Question[Prices]):
 
     def _sample(self, chunk: Chunk, importances: Floats, slopes: Floats) -> SoftSample:
         if not (self.shortlist and self.sample_size):
-            return _NO_SAMPLE
+            return NO_SAMPLE
         # A chunk may hold all the rows that matter, but a streamed one pays to copy what it offers.
         usual = max(chunk.size, self.shortlist.total_rows // self.shortlist.chunks)
         size = min(self.sample_size, max(self._share(chunk.size), usual // 8, 64))
@@ -199,7 +199,7 @@ class PriceFew(Price):
     def _of_rows(self, chunk: Chunk, picks: Indices, position: Position) -> Prices:
         if not len(picks):
             tally = Tally(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, np.zeros((2, len(self.x))), [], [])
-            return Prices(_unbroken(chunk), NO_CANDIDATES, tally, _NO_SAMPLE)
+            return Prices(_unbroken(chunk), NO_CANDIDATES, tally, NO_SAMPLE)
         rows = replace(take_rows(chunk.rows, picks), numbers=chunk.numbers(picks))
         question = Price(self.measure, self.terms, listing=self.listing)
         return question.answer(Chunk(rows, chunk.index, chunk.start), position)

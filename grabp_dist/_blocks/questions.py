@@ -245,8 +245,7 @@ class Fetch(Listing[Picked]):
 
     def answer(self, chunk: Chunk, position: Position) -> list[Picked]:
         chunk.check()
-        wanted = np.isin(chunk.numbers(np.arange(chunk.size)), self.numbers)
-        return [chunk.lend(np.flatnonzero(wanted))]
+        return [chunk.lend(np.unique(chunk.places_of(self.numbers)[1]))]
 
 
 class RowNorms(Listing[Floats]):

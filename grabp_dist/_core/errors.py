@@ -5,6 +5,8 @@ import warnings
 
 from grabp_dist._version import __version__
 
+OF_THE_USER = "It was raised by the function"  # So begins the note on an operator's own exception.
+
 
 class InputError(ValueError):
     """Bad arguments or bad data. The message names the place and the cause."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.chunk import STATE_BYTES_PER_ROW, Chunk, View
+from grabp_dist._blocks.chunk import Chunk, View
 from grabp_dist._core.memory import matrix_bytes
 from grabp_dist._core.types import Indices, Matrix
 
@@ -59,7 +59,7 @@ class ChunkCache:
 
         If it is a copy in other coordinates, the given rows stay only if all chunks fit twice.
         """
-        cost, index = int(chunk.nbytes + STATE_BYTES_PER_ROW * chunk.size), chunk.index
+        cost, index = int(chunk.nbytes + chunk.state_bytes), chunk.index
         is_copy = chunk.given is not None and chunk.rows.A is not chunk.given.A
         keeps_both = is_copy and not is_resident and 2 * cost * chunks <= self.room
         cost = (1 + keeps_both) * cost * (is_copy or not is_resident)
@@ -101,13 +101,13 @@ class ChunkCache:
             if chunk.index in self.chunks and chunk.is_plain:
                 self._wanted[chunk.index] = picks
                 return chunk.rows.A, None
-        excerpt = Excerpt.of(chunk.rows.A, picks, picks)
+        excerpt = Excerpt.of(*chunk.entries(picks), picks)
         self._put(chunk.index, excerpt)
         return excerpt.A, picks
 
     def add(self, index: int, A: Matrix, places: Indices, picks: Indices) -> None:
         """Hold the rows `picks` of a chunk too, which are A[places]."""
-        if chunk := self.chunks.get(index):
+        if (chunk := self.chunks.get(index)) and chunk.is_plain:
             self.hold(chunk, np.union1d(self.held(index), picks))
             return
         excerpt, earlier = Excerpt.of(A, places, picks), self._excerpts.get(index)
@@ -132,7 +132,7 @@ class ChunkCache:
                 if self._bytes <= target:
                     return
                 if len(picks) < chunk.size:
-                    excerpt = self._excerpts.get(index) or Excerpt.of(chunk.rows.A, picks, picks)
+                    excerpt = self._excerpts.get(index) or Excerpt.of(*chunk.entries(picks), picks)
                     self.drop(index)
                     self._set(index, excerpt)
 

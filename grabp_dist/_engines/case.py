@@ -38,7 +38,8 @@ class Case(NamedTuple):
         if bounds is not None:
             edges = np.append(edges, m + len(bounds.upper))
         sizes = m, stack.columns, edges, stack.chunk_bytes
-        return cls(Layout(*sizes, stack.in_memory, digest, first_bound or m, overrides), bounds)
+        rest = digest, first_bound or m, overrides, stack.formed_row_bytes
+        return cls(Layout(*sizes, stack.in_memory, *rest), bounds)
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,12 @@ import numpy as np
 import xxhash
 
 from grabp_dist._blocks.chunk import Chunk
+from grabp_dist._blocks.coordinates import Coordinates
+from grabp_dist._blocks.operators.chunk import OperatorChunk
+from grabp_dist._blocks.operators.formula import Formula
 from grabp_dist._blocks.questions import Question
 from grabp_dist._core.errors import InputError
-from grabp_dist._core.rows import Rows
+from grabp_dist._core.rows import Rows, repeated
 from grabp_dist._core.sides import FIELDS, Override
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.cache import ChunkCache
@@ -49,11 +52,13 @@ class Fingerprints:
 
 
 class Loader:
-    def __init__(self, cache: ChunkCache, report: Callable[[Span, int], None]) -> None:
-        """`report` gets the fingerprint of whatever may change."""
+    def __init__(
+        self, cache: ChunkCache, report: Callable[[Span, int], None], poll: Callable[[], None]
+    ) -> None:
+        """`report` gets the fingerprint of whatever may change. Operators `poll` between calls."""
         self.supplies: dict[int, Supply] = {}
         self._vectors: dict[Part, Supply] = {}
-        self._cache, self._report = cache, report
+        self._cache, self._report, self._poll = cache, report, poll
 
     def supply(self, part: Part, supply: Supply) -> None:
         if part[0]:
@@ -85,14 +90,25 @@ class Loader:
             for override in question.overrides
             if supply.start < override.rows
         }
-        chunk = Chunk(replace(given, **vectors) if vectors else given, index, supply.start, earlier)
-        if coordinates := question.coordinates:
-            chunk.check()
-            rows = coordinates.rows(chunk.rows, int(chunk.numbers(0)))
-            chunk = Chunk(rows, index, supply.start, chunk)
+        rows = replace(given, **vectors) if vectors else given
+        chunk = self._made(rows, index, earlier, question.coordinates)
         chunk.given, chunk.view = given, view
-        self._cache.offer(chunk, supply.resident, len(self.supplies))
+        others = (self._vectors.get((o.serial, index), supply) for o in question.overrides)
+        is_resident = supply.resident and all(other.resident for other in others)
+        self._cache.offer(chunk, is_resident, len(self.supplies))
         return chunk
+
+    def _made(
+        self, rows: Rows, index: int, earlier: Chunk | None, moved: Coordinates | None
+    ) -> Chunk:
+        start = self.supplies[index].start
+        if isinstance(rows.A, Formula):
+            return OperatorChunk(rows, index, start, earlier, moved, self._poll)
+        chunk = Chunk(rows, index, start, earlier)
+        if not moved:
+            return chunk
+        chunk.check()
+        return Chunk(moved.rows(rows, int(chunk.numbers(0))), index, start, chunk)
 
     def _vector(self, override: Override, index: int, given: Rows) -> Floats:
         """Rows that were added to the chunk after the override keep their own values."""
@@ -100,7 +116,8 @@ class Loader:
         if override.serial:
             values = self._loaded(override.serial, self._vectors[override.serial, index]).upper
         else:
-            values = np.full(min(size, override.rows - start), override.constant)
+            values = repeated(override.constant, min(size, override.rows - start))
+            values = values if isinstance(given.A, Formula) else values.copy()  # Kernels need that.
         if len(values) == size:
             return values
         own = given.upper if override.name == "b" else given.lower_or_infinite

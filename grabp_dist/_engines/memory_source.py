@@ -17,7 +17,7 @@ _ENTRIES_IN_ONE_CHUNK = 2**20
 class MemorySource:
     """The cuts depend on the matrix alone, never on the number of threads, as sums must not."""
 
-    digest = None
+    digest, is_resident = None, True
 
     def __init__(self, rows: Rows, least_chunks: int = 1) -> None:
         self.rows, A = rows, rows.A
@@ -61,7 +61,7 @@ class MemorySource:
 class VectorSource:
     """A vector in memory, as the upper sides of rows without columns."""
 
-    digest = None
+    digest, is_resident = None, True
 
     def __init__(self, values: Floats, edges: Indices) -> None:
         self.values, self.edges, self.shape = values, edges, (len(values), 0)

@@ -31,6 +31,9 @@ class Layout:
     digest: str | None
     first_bound: int  # m, unless rows have kept their numbers from a larger problem
     overrides: tuple[Override, ...] = ()
+    formed_row_bytes: float = (
+        0.0  # A row may take so many once it is picked, though a pass reads less.
+    )
 
     @property
     def chunks(self) -> int:
@@ -46,6 +49,11 @@ class Layout:
 
     @cached_property
     def row_bytes(self) -> float:
+        return max(self.formed_row_bytes, self.read_row_bytes)
+
+    @cached_property
+    def read_row_bytes(self) -> float:
+        """What a pass takes for each row."""
         return self.chunk_bytes / max(1, int((self.edges[1:] - self.edges[:-1]).max(initial=0)))
 
 

@@ -3,18 +3,20 @@
 import math
 import threading
 import time
+import weakref
 from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from grabp_dist._blocks.chunk import Chunk
 from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, AboutRows, Leaving, Room, Trim
+from grabp_dist._blocks.operators.answers import answer
 from grabp_dist._blocks.questions import Answer, Batch, Listing, Question
 from grabp_dist._blocks.trail import Position, Trail
 from grabp_dist._core.rows import Picked
@@ -47,7 +49,8 @@ class Shard:
         report: Callable[[Span, int], None] = lambda span, fingerprint: None,
     ) -> None:
         """`poll` may raise between chunks. `report` is as for a `Loader`."""
-        self.cache, self.loader, self.poll = cache, Loader(cache, report), poll
+        self.cache, self.poll = cache, poll
+        self.loader = Loader(cache, report, partial(_poll, weakref.ref(self)))
         self.readers, self.chunk_bytes = 1, 0  # So many chunks of this size may be in flight.
         self._trail, self._threads = Trail(columns), threads
         self._seconds: dict[type, float] = {}
@@ -98,7 +101,7 @@ class Shard:
             answers = []
             for member, position in zip(members, positions, strict=True):
                 chunk = self.loader.chunk(chunk.index, member, chunk)
-                answers.append(member.answer(chunk, position))
+                answers.append(answer(member, chunk, position))
             if leaving:
                 self.cache.hold(chunk, *leaving.parcels.get(chunk.index, [NO_ROWS]))
                 if isinstance(leaving.question, Listing):  # None of its rows will be outbid.
@@ -136,17 +139,17 @@ class Shard:
             return False
         return any(k not in kept and not supplies[k].resident for _, k in leaves)
 
-    def _leave(self, answer: Any, starts: list[tuple[int, int]]) -> None:
+    def _leave(self, found: Any, starts: list[tuple[int, int]]) -> None:
         """Hold the rows in each of an answer's lists of parts, and take them out of it."""
-        if isinstance(answer, tuple):
-            for field in answer:
+        if isinstance(found, tuple):
+            for field in found:
                 self._leave(field, starts)
-        elif isinstance(answer, list) and answer and isinstance(answer[0], Picked):
-            for k, part in enumerate(answer):
+        elif isinstance(found, list) and found and isinstance(found[0], Picked):
+            for k, part in enumerate(found):
                 if len(positions := part.positions):
                     start, index = starts[bisect(starts, (positions[0], math.inf)) - 1]
                     self.cache.add(index, part.parent.A, part.picks, positions - start)
-                answer[k] = replace(part, parent=part.parent.without_columns())
+                found[k] = replace(part, parent=part.parent.without_columns())
 
     def _ask_rows(self, question: AboutRows[Answer], leaves: Leaves, tree: Tree[Answer]) -> None:
         if question.scratch_bytes:
@@ -194,6 +197,12 @@ class Shard:
             for helper in helpers:
                 helper.exception()  # waits, so that no sweep outlives its question
         return max([seconds, *(helper.result() for helper in helpers)])
+
+
+def _poll(shard: "weakref.ref[Shard]") -> None:
+    """Chunks outlive a job and its `poll`. A strong reference would keep them in a cycle."""
+    if alive := shard():
+        alive.poll()
 
 
 def _exhaust(queue: Iterator[Any]) -> None:

@@ -26,18 +26,23 @@ class Stack:
     columns: int
     chunk_bytes: int = 0  # The largest chunk takes so many.
     in_memory: bool = True  # The caller holds all of A.
+    formed_row_bytes: float = 0.0  # If it has operators, a row of theirs takes up to so many.
+
+    @classmethod
+    def empty(cls, columns: int) -> "Stack":
+        return cls({}, np.zeros(1, np.int64), columns)
 
     @classmethod
     def of(cls, source: RowSource) -> "Stack":
-        return cls({}, np.zeros(1, np.int64), int(source.shape[1])).with_rows(source)
+        return cls.empty(int(source.shape[1])).with_rows(source)
 
     @property
     def rows(self) -> int:
         return int(self.edges[-1])
 
     def is_lazy_from(self, chunk: int) -> bool:
-        piece = self.pieces.get((0, chunk))
-        return piece is not None and not isinstance(piece.source, MemorySource)
+        sources = (self.pieces[0, k].source for k in range(chunk, len(self.edges) - 1))
+        return not all(isinstance(source, MemorySource) for source in sources)
 
     def with_rows(self, source: RowSource, replaces_last: bool = False) -> "Stack":
         """The source's chunks come after the others, or in place of the last."""
@@ -51,6 +56,7 @@ class Stack:
             self.columns,
             max(self.chunk_bytes, int(source.chunk_bytes)),
             self.in_memory and isinstance(source, MemorySource),
+            max(self.formed_row_bytes, getattr(source, "formed_row_bytes", 0.0)),
         )
 
     def with_vector(self, serial: int, source: RowSource) -> "Stack":

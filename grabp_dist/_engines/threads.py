@@ -40,7 +40,7 @@ class ThreadHost:
         gone, new = stack.changes(self._stack)
         supplies = {}
         for part, (source, chunk, start) in new.items():
-            flags = isinstance(source, MemorySource), getattr(source, "may_change", False)
+            flags = getattr(source, "is_resident", False), getattr(source, "may_change", False)
             supplies[part] = Supply(source.loader(chunk), start, *flags)
             # A transient source makes its chunks from the user's array, which is not to be copied.
             if getattr(source, "is_transient", False):

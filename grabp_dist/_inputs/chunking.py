@@ -35,12 +35,16 @@ def row_source(
 
 def lazy_vector_source(vector: Any, edges: Indices, client: Any) -> RowSource:
     """A Dask vector, cut at these edges, as the upper sides of rows that are of no interest."""
-    import dask.array as da
-
     from grabp_dist._inputs.dask.source import DaskSource
 
-    rows = da.zeros((len(vector), 1), dtype=bool, chunks=(tuple(np.diff(edges).tolist()), 1))
-    return DaskSource(Problem(rows, vector), client)
+    return DaskSource(Problem(lazy_stand_in(edges), vector), client)
+
+
+def lazy_stand_in(edges: Indices) -> Any:
+    """A Dask matrix that has these chunks, and next to no entries."""
+    import dask.array as da
+
+    return da.zeros((edges[-1], 1), dtype=bool, chunks=(tuple(np.diff(edges).tolist()), 1))
 
 
 class _WithConstants:

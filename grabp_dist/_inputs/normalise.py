@@ -18,6 +18,7 @@ from grabp_dist._inputs.frames import collected, frame_values
 from grabp_dist._inputs.kinds import is_constant, is_lazy, is_zarr_array
 from grabp_dist._inputs.labels import vector_labels, warn_if_reordered
 from grabp_dist._inputs.scipy_forms import constraint_parts, is_constraint
+from grabp_dist._inputs.stacked import Stacked, has_operator, needs_every_row
 
 
 class Normalised(NamedTuple):
@@ -46,17 +47,19 @@ def as_system(
     *,
     extra: Mapping[str, Any] | None = None,
     client: Any = None,
+    takes_operators: bool = False,
 ) -> Normalised:
     """Like `as_problem`, with further named per-row vectors, of which None ones are left out."""
     given = _given(A, b, lower, bounds)
     upper = np.inf if given.b is None else given.b
     vectors = {"b": upper, "lower": given.lower, "row_numbers": given.row_numbers, **(extra or {})}
     vectors = {name: vector for name, vector in vectors.items() if vector is not None}
-    aligned = align(given.A, vectors, client, given.row_names)
-    matrix = _matrix(aligned.A)
-    m, n = matrix.shape
+    stacked = _stacked(given, client, takes_operators) if has_operator(given.A) else None
+    aligned = align(stacked or given.A, vectors, client, given.row_names)
+    matrix = stacked or _matrix(aligned.A)
+    (m, n), stay_lazy = matrix.shape, bool(stacked) or is_lazy(matrix)
     vectors = {
-        name: _per_row(vector, name, m, is_lazy(matrix)) for name, vector in aligned.vectors.items()
+        name: _per_row(vector, name, m, stay_lazy) for name, vector in aligned.vectors.items()
     }
 
     if given.row_numbers is not None:
@@ -153,6 +156,14 @@ def _given(A: Any, b: Any, lower: Any, bounds: Any) -> Problem:
     if given.b is None and given.lower is None:
         raise InputError("b is missing: give b, lower or both")
     return given
+
+
+def _stacked(given: Problem, client: Any, takes_operators: bool) -> Stacked:
+    if not takes_operators:
+        raise needs_every_row("this call")
+    if given.row_numbers is not None:
+        raise InputError("the rows of a RowOperator cannot have row_numbers")
+    return Stacked.of(given.A, client)
 
 
 def _bound(value: Any, side: str, n: int, absent: float) -> Floats:

@@ -22,7 +22,7 @@ from grabp_dist._methods.working_set.task import Task
 class WorkingSet(Method):
     """GRABP on a working set of rows, and then exact solvers that can prove infeasibility."""
 
-    _starts_warm = True
+    _starts_warm = _takes_operators = True
 
     def _drive(self, run: Run) -> Outcome:
         return Refinement(run, Task.any_point(run.layout.columns)).outcome()
@@ -30,7 +30,7 @@ class WorkingSet(Method):
 
 @dataclass(frozen=True)
 class Nearest(Method):
-    _starts_warm = True
+    _starts_warm = _takes_operators = True
     _if_cut_short = "x is not the nearest point."
 
     def _drive(self, run: Run) -> Outcome:
@@ -41,7 +41,7 @@ class Nearest(Method):
 class Minimize(Method):
     objective: Objective
 
-    _starts_warm = True
+    _starts_warm = _takes_operators = True
     _if_cut_short = "x is not the optimum, and may break rows."
 
     def _drive(self, run: Run) -> Outcome:

@@ -90,7 +90,7 @@ class Outcome:
 class Method:
     """The base of the public method classes."""
 
-    _in_memory_only = _starts_warm = False
+    _in_memory_only = _starts_warm = _takes_operators = False
     _if_cut_short = "Pass x as x0 to go on from it."
     _if_infeasible = "There may be others; `relax` finds the best compromise."
 

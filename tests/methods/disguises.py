@@ -185,7 +185,7 @@ def disguised(seed, way):
 
 def by_function(call, model, seed):
     """The status, x and message. The evidence must pass `check`."""
-    if seed % 4 == 0:
+    if seed % 4 == 0 and isinstance(model["A"], np.ndarray):
         model = model | {"A": sparse.csr_array(model["A"])}
     result = getattr(gd, call)(**model, seed=seed)
     status = "optimal" if result.success else result.status

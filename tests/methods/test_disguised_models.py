@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import grabp_dist as gd
-from tests.methods.disguises import CALLS, WAYS, disagreement, random_disguise
-from tests.methods.modes import each_mode
+from tests.methods.disguises import CALLS, WAYS, by_function, disagreement, random_disguise
+from tests.methods.modes import each_mode, shrink_the_working_set
 from tests.methods.regions import polytope
+from tests.operators.formulas import with_operators
 
 BATCH = 2 * len(CALLS)
 BATCHES = max(1, int(os.environ.get("RANDOM_MODELS", 0)) // (2 * BATCH * len(WAYS)))
@@ -29,6 +30,19 @@ def test_every_call(way, batch, monkeypatch):
         failures = {seed: disagreement(seed, way) for seed in seeds}
         assert {seed: f"{mode.name}: {why}" for seed, why in failures.items() if why} == {}
         assert mode.runs or way == "repeated", f"none was solved {mode.name}"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("batch", range(BATCHES))
+@pytest.mark.parametrize("way", WAYS)
+def test_rows_by_formula(way, batch, monkeypatch):
+    def solve(call, model, seed):
+        return by_function(call, with_operators(model, seed), seed)
+
+    first = BATCH * (batch * len(WAYS) + WAYS.index(way))
+    shrink_the_working_set(monkeypatch)
+    failures = {seed: disagreement(seed, way, solve) for seed in range(first, first + BATCH)}
+    assert {seed: why for seed, why in failures.items() if why} == {}
 
 
 @pytest.mark.parametrize("batch", range(BATCHES))

@@ -13,13 +13,15 @@ from grabp_dist._methods import settings
 from tests.methods.modes import each_mode
 from tests.methods.peers import optimum
 from tests.methods.random_models import KINDS, random_model, random_quadratic_model
+from tests.operators.formulas import shrink_pieces, with_operators
 
 MODELS = int(os.environ.get("RANDOM_MODELS", 300))
 BATCH = 10 * len(KINDS)
 
 
-def disagreement(draw, seed, truth, least):
-    call, model = draw(seed)
+def disagreement(draw, form, seed, truth, least):
+    call, given = draw(seed)
+    model = form(given, seed)
     result = getattr(gd, call)(**model, seed=seed)
     status = "optimal" if result.success else result.status
     if status not in ("optimal", "infeasible", "unbounded") or truth not in (status, None):
@@ -34,8 +36,10 @@ def disagreement(draw, seed, truth, least):
     evidence = {"x": result.x, "duals": result.duals, "ray": result.ray}
     if status == "infeasible":
         evidence = {"certificate": result.certificate, "cost": None, "quadratic": None}
-    report = gd.check(**model | evidence)
-    return None if report.ok else report.message
+    for A in [model["A"]] + [given["A"]] * (model["A"] is not given["A"]):
+        if not (report := gd.check(**model | evidence | {"A": A})).ok:
+            return report.message
+    return None
 
 
 @pytest.mark.parametrize("first", range(0, MODELS, BATCH))
@@ -49,13 +53,19 @@ def test_the_solvers_that_wide_models_get(first, monkeypatch):
     assert_agreement(first, monkeypatch)
 
 
-def assert_agreement(first, monkeypatch):
+@pytest.mark.parametrize("first", range(0, MODELS // 2, BATCH))
+def test_rows_by_formula(first, monkeypatch):
+    shrink_pieces(monkeypatch)
+    assert_agreement(first, monkeypatch, with_operators)
+
+
+def assert_agreement(first, monkeypatch, form=lambda model, seed: model):
     draw = random_quadratic_model if first // BATCH % 3 == 2 else random_model
     truths = {seed: optimum(**draw(seed)[1]) for seed in range(first, first + BATCH)}
     assert sum(truth is None for truth, _ in truths.values()) <= BATCH // 10
     for mode in each_mode(monkeypatch):
         if mode.name == "spread":  # every product is then a question, which is slow for so little
             truths = dict(list(truths.items())[: BATCH // 2])
-        failures = {seed: disagreement(draw, seed, *truth) for seed, truth in truths.items()}
+        failures = {seed: disagreement(draw, form, seed, *truth) for seed, truth in truths.items()}
         assert {seed: f"{mode.name}: {why}" for seed, why in failures.items() if why} == {}
         assert len(mode.runs) >= len(truths) // 10, f"too few were solved {mode.name}"

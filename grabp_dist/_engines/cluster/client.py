@@ -44,6 +44,7 @@ from grabp_dist._engines.cluster.messages import (
     Waiting,
     WorkerQuery,
     WorkerReport,
+    as_raised,
     dumps,
     no_progress,
     paused_workers,
@@ -161,7 +162,7 @@ class Connection:
             raise
         self._is_resting = True
         if isinstance(reply.outcome, BaseException):
-            raise reply.outcome
+            raise as_raised(reply.outcome)
         return cast(Outcome, reply.outcome)
 
     @contextmanager

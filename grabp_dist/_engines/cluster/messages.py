@@ -7,8 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, cast
 
+import cloudpickle
+
 from grabp_dist._core.buffers import byte_buffer
-from grabp_dist._core.errors import ClusterError, InputError
+from grabp_dist._core.errors import OF_THE_USER, ClusterError, InputError
 from grabp_dist._core.rows import Rows
 from grabp_dist._engines.loading import Part
 from grabp_dist._inputs.dask.annotations import ANYWHERE, Restriction
@@ -18,6 +20,7 @@ Packet: TypeAlias = bytes | memoryview
 
 LONG_BYTES = 2**20  # from which copies of a message cost more than handling it does
 _ALIGNMENT = 64
+_ORIGINAL = "original"
 
 
 class ChunkSpec(NamedTuple):
@@ -201,4 +204,14 @@ def picklable_error(error: BaseException, place: str) -> BaseException:
             return cast(Exception, pickle.loads(dumps(error)))
     stand_in = ClusterError(f"{type(error).__name__} on {place}: {error}")
     stand_in.__notes__ = getattr(error, "__notes__", [])
+    if any(note.startswith(OF_THE_USER) for note in stand_in.__notes__):
+        with suppress(Exception):
+            vars(stand_in)[_ORIGINAL] = cloudpickle.dumps(error)
     return stand_in
+
+
+def as_raised(error: BaseException) -> BaseException:
+    """In the user's process, an operator's exception has its own class again if that pickles."""
+    with suppress(Exception):
+        return cast(Exception, pickle.loads(vars(error).pop(_ORIGINAL)))
+    return error

@@ -59,7 +59,7 @@ class CheckPoint(Check):
 
     @property
     def measure(self) -> Measure:
-        return Measure(self.x, self.rule.tol, survey=True)
+        return Measure(self.x, self.rule.tol, survey=True, suspects_only=self.rule.name == "rows")
 
     def report_on(self, engine: Engine, residual: Residual) -> Report:
         gap = self.rule.name == "gap"

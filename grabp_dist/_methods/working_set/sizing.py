@@ -47,7 +47,8 @@ def next_size(search: Search, working: WorkingSetState, solution: Solution) -> i
     if solution.is_setback or working.progress.is_setback:
         wanted = max(wanted, settings.GROWTH * size)
     if not (layout.in_memory or search.task.wants_any_point or solution.wants_sample):
-        wanted = max(wanted, min(layout.rows // settings.LOADING, settings.GROWTH * size))
+        loading = layout.rows * layout.read_row_bytes / layout.row_bytes / settings.LOADING
+        wanted = max(wanted, min(int(loading), settings.GROWTH * size))
     return enlarged(search, size, wanted)
 
 

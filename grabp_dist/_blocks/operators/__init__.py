@@ -1,0 +1,1 @@
+"""A `RowOperator` as a chunk, which forms only the rows that a question needs."""
