@@ -204,7 +204,6 @@ SIFTING_WORK_PER_BYTE = 50  # They also take several times as long as loading it
 SIMPLEX_ITERATIONS = 18
 LP_ITERATIONS = (30, 900)  # These are for an LP model, dense and sparse. It mostly wins the second.
 SHORT_ROW = 8  # With more entries in a row, the factors of a basis fill in.
-SPARSE_SHARE = 0.05  # If more of the entries are nonzero, even a basis of few rows is dense.
 FEW_COLUMNS = 60  # Up to so many, even a dense basis is cheap.
 FIRST_LOOK_PER_ENTRY = 2500  # So much work costs about what planning a factor would.
 FIRST_LOOK_FROM_BOUNDS = 3e9  # With hundreds of columns, the other method takes many times this.

@@ -2,10 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import reduce, singledispatch
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -29,13 +28,11 @@ from grabp_dist._blocks.pricing import NO_SAMPLE, Price, PriceFew, Prices, SoftS
 from grabp_dist._blocks.questions import (
     Answer,
     Both,
-    ByBlock,
     ColumnSquares,
     Digest,
     Measure,
     Question,
     Residual,
-    Survey,
 )
 from grabp_dist._blocks.rays import RayScan
 from grabp_dist._blocks.scaling import row_norms
@@ -91,16 +88,18 @@ def _scan(question: Scan, chunk: OperatorChunk, position: Position) -> tuple[Res
 def _measured(
     question: Measure, screening: Screening, position: Position, ranking: Ranking | None
 ) -> Residual:
-    chunk, stand_in = screening.chunk, Measure(STAND_IN_POINT, question.tol)
-    brief = replace(question, suspects_only=True)
-    residual = _of_no_rows(brief, chunk, position)
-    for places in batches(screening.suspects(ranking), WINDOW // 8):
-        is_clear = screening.is_clear(places, question.tol) & (not question.directions)
-        if is_clear.any():
-            part = stand_in.answer(screening.stand_in(places[is_clear]), position)
-            residual = residual.merged(part._replace(survey=_no_survey()))
-        for piece in chunk.pieces(places[~is_clear], screening.product):
-            residual = residual.merged(brief.answer(piece, position))
+    chunk, brief = screening.chunk, replace(question, suspects_only=True)
+    if question.directions:
+        pieces = screening.all_formed(ranking)
+    elif question.suspects_only:  # The rule is "rows", under which one broken row is too many.
+        pieces = screening.until_refuted(ranking, question)
+    else:
+        pieces = screening.unless_clear(ranking, question.tol)
+    residual, stand_in = _of_no_rows(brief, chunk, position), replace(brief, x=STAND_IN_POINT)
+    for piece in pieces:
+        residual = residual.merged(
+            (stand_in if piece.is_stand_in else brief).answer(piece, position)
+        )
     if residual.relative > 0:  # The row that may be named is not taken on trust.
         chunk.confirm(chunk.places_of(np.array([residual.worst_row]))[1], screening.product)
     return _completed(question, chunk, residual)
@@ -158,34 +157,16 @@ def _priced(
     Where each row is to stand for itself, one that is broken and not `held` rules out a verdict.
     Then the gradient is not needed either, and is NaN.
     """
-    chunk, terms, is_max = screening.chunk, question.terms, question.terms.loss.is_max
-    plain = Price(replace(question.measure, suspects_only=True), terms, listing=question.listing)
-    prices, dearest = _of_no_rows(plain, chunk, position), 0.0
-    waiting, has_news = [NO_PLACES], False
-
-    def add(parts: Iterable[Prices]) -> Prices:
-        return reduce(plain.combine, parts, prices)
-
-    def formed(places: Indices) -> Iterator[Prices]:
-        return (plain.answer(piece, position) for piece in chunk.pieces(places, screening.product))
-
-    def stood_in(places: Indices) -> Iterator[Prices]:
-        if len(places):
-            yield _by_stand_in(plain, screening.stand_in(places), position, 0 if is_max else np.nan)
-
-    for places in batches(screening.suspects(ranking), WINDOW // 8):
-        is_clear = screening.is_clear(places, terms.tol) & (
-            is_max or isinstance(question, PriceFew)
-        )
-        if is_max:
-            is_dearest, dearest = screening.is_dearest(places, dearest)
-            is_clear &= ~is_dearest
-        prices, clear = add(formed(places[~is_clear])), places[is_clear]
-        if has_news := has_news or not is_among(clear, held).all():
-            prices = add(stood_in(clear))
-        else:
-            waiting.append(clear)
-    return add((stood_in if has_news else formed)(np.concatenate(waiting)))
+    measure, is_max = replace(question.measure, suspects_only=True), question.terms.loss.is_max
+    if is_max:
+        pieces = screening.unless_clear(ranking, measure.tol, is_max)
+    elif isinstance(question, PriceFew):
+        pieces = screening.until_refuted(ranking, measure, held)
+    else:
+        pieces = screening.all_formed(ranking)
+    plain = Price(measure, question.terms, listing=question.listing)
+    parts = (_of_piece(plain, piece, position, 0 if is_max else np.nan) for piece in pieces)
+    return reduce(plain.combine, parts, _of_no_rows(plain, screening.chunk, position))
 
 
 def _sampled(
@@ -201,13 +182,9 @@ def _sampled(
     for_met = replace(drawing, terms=question.terms._replace(column_weights=usual))
     prices = _of_no_rows(replace(drawing, shortlist=None), chunk, position)
 
-    for piece, is_stand_in in _every_row(screening, ranking):
+    for piece in screening.every_row(ranking):
         piece.lends_places = True
-        part = (
-            _by_stand_in(for_met, piece, position, 0)
-            if is_stand_in
-            else drawing.answer(piece, position)
-        )
+        part = _of_piece(for_met if piece.is_stand_in else drawing, piece, position, 0)
         prices = drawing.combine(prices, part._replace(candidates=NO_CANDIDATES))
         prices.sample.parts[:] = [chunk.reference(places_in(prices.sample.parts))]
     places = places_in(prices.sample.parts)
@@ -216,36 +193,14 @@ def _sampled(
     return prices._replace(sample=sample if len(places) else NO_SAMPLE)
 
 
-def _every_row(screening: Screening, ranking: Ranking | None) -> Iterator[tuple[Piece, bool]]:
-    """The suspects, and stand-ins for the others if those have sides in these coordinates."""
-    chunk, done = screening.chunk, 0
-    for suspects in chain(
-        batches(screening.suspects(ranking), chunk.formula.piece_rows), [NO_PLACES]
-    ):
-        yield from ((piece, False) for piece in chunk.pieces(suspects, screening.product))
-        start, done = done, int(suspects[-1]) + 1 if len(suspects) else chunk.size
-        for met in _others(start, done, suspects):
-            if chunk.coordinates:
-                yield from ((piece, False) for piece in chunk.pieces(met))
-            else:
-                yield screening.stand_in(met), True
-
-
-def _others(start: int, stop: int, places: Indices) -> Iterator[Indices]:
-    """The rest of this range, in windows."""
-    for first in range(start, stop, 4 * WINDOW):
-        is_other = np.ones(min(4 * WINDOW, stop - first), bool)
-        low, high = places.searchsorted([first, first + len(is_other)])
-        is_other[places[low:high] - first] = False
-        if is_other.any():
-            yield first + is_other.nonzero()[0]
-
-
-def _by_stand_in(question: Price, stand_in: Piece, position: Position, gradient: float) -> Prices:
-    moved = replace(question, measure=Measure(STAND_IN_POINT, question.measure.tol))
-    prices = moved.answer(stand_in, position)
-    tally = prices.tally._replace(sums=np.full((2, len(question.x)), float(gradient)))
-    return prices._replace(tally=tally, residual=prices.residual._replace(survey=_no_survey()))
+def _of_piece(question: Price, piece: Piece, position: Position, gradient: float) -> Prices:
+    """Stand-ins are taken to have this `gradient`."""
+    if not piece.is_stand_in:
+        return question.answer(piece, position)
+    moved = replace(question, measure=replace(question.measure, x=STAND_IN_POINT))
+    prices = moved.answer(piece, position)
+    sums = np.full((2, len(question.x)), float(gradient))
+    return prices._replace(tally=prices.tally._replace(sums=sums))
 
 
 @_answer.register
@@ -284,8 +239,11 @@ def _ray_scan(
     for places in batches(screening.suspects(ranking), WINDOW // 8):
         is_clear = np.abs(screening.product.values[places]) > doubt
         if is_clear.any() and not question.basis and not chunk.coordinates:
-            part = stand_in.answer(screening.stand_in(places[is_clear]), position)
-            found, places = plain.combine(found, part), places[~is_clear]
+            [piece] = screening.stood_in(places[is_clear])
+            found, places = (
+                plain.combine(found, stand_in.answer(piece, position)),
+                places[~is_clear],
+            )
         if found[0].stopping_row is None:
             found = _with_rows(plain, found, screening, [places], position)
     if not shortlist:
@@ -361,7 +319,3 @@ def _of_no_rows(question: Question[Answer], chunk: OperatorChunk, position: Posi
     rows = chunk.sides_at(_FIRST, np.zeros((1, chunk.columns)))
     rows = replace(rows, upper=np.full(1, np.inf), lower=None)
     return question.answer(Piece(rows, chunk, _FIRST), position)
-
-
-def _no_survey() -> Survey:
-    return Survey(0, 0.0, ByBlock(0, np.zeros(1)), None)

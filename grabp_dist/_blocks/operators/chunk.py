@@ -42,10 +42,12 @@ class Probe(NamedTuple):
 class Piece(Chunk):
     """Some of an operator's rows. It may lend only their places, for them to be formed again."""
 
-    def __init__(self, rows: Rows, owner: "OperatorChunk", places: Indices) -> None:
+    def __init__(
+        self, rows: Rows, owner: "OperatorChunk", places: Indices, is_stand_in: bool = False
+    ) -> None:
         super().__init__(rows, owner.index, owner.start + int(places[0]))
         self.places, self._owner = places, owner
-        self.lends_places = False
+        self.is_stand_in, self.lends_places = is_stand_in, False
 
     def lend(self, picks: Indices) -> Picked:
         if self.lends_places:

@@ -1,12 +1,12 @@
 """Sorting an operator's rows by one product, a window at a time.
 
-Most are clearly met, and add nothing to any answer. The others are suspects. A suspect that is
-clearly broken need not be formed either, if only its violation is wanted: a row (value, 1) stands
-in for it, at the point (1, 0).
+Most are clearly met, and add nothing to any answer. The others are suspects. A suspect need not be
+formed either, if only its violation is wanted: a row (value, 1) stands in for it, at x = (1, 0).
 """
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,14 @@ import numpy as np
 from grabp_dist._blocks.candidates import NO_CANDIDATES, Candidates, Shortlist
 from grabp_dist._blocks.draws import uniforms
 from grabp_dist._blocks.operators.chunk import OperatorChunk, Piece, Product
-from grabp_dist._core.rows import Picked
+from grabp_dist._blocks.questions import Measure
+from grabp_dist._core.rows import Picked, is_among
 from grabp_dist._core.types import Floats, Indices, Mask
 
 WINDOW = 2**15  # The vectors of so many rows stay in the cache.
 STAND_IN_POINT = np.array([1.0, 0.0])
+_MOST_WAITING = 2**19
+_LAST = 1e-200  # A broken row with this key ranks below all others.
 NO_PLACES = np.zeros(0, np.int64)
 
 
@@ -66,22 +69,86 @@ class Screening:
                     self._compete(ranking.shortlist, *map(np.concatenate, zip(*found, strict=True)))
                     found.clear()
 
-    def is_clear(self, places: Indices, tol: float) -> Mask:
-        """Whether a row's value alone tells which of its sides the rule lets pass.
+    def until_refuted(
+        self, ranking: Ranking | None, measure: Measure, held: Indices = NO_PLACES
+    ) -> Iterator[Piece]:
+        """The suspects, formed or as stand-ins.
 
-        The most expensive row is formed all the same, for it is the objective under `max`.
+        A row that is clearly broken, and not `held`, shows that x is no answer. Then no accuracy
+        is needed. So suspects wait, and are formed only if no such row turns up.
         """
+        waiting, count, is_refuted = [], 0, False
+        for places in batches(self.suspects(ranking), WINDOW // 8):
+            if measure.survey:  # Only a formed row can be a contradiction.
+                is_odd = self._is_odd(places)
+                yield from self.formed(places[is_odd])
+                places = places[~is_odd]
+            if not is_refuted:
+                clear = places[self._is_clear(places, measure.tol)]
+                is_refuted = not is_among(clear, held).all()
+            waiting.append(places)
+            if (count := count + len(places)) > _MOST_WAITING or is_refuted:
+                for part in waiting:
+                    yield from self.stood_in(part) if is_refuted else self.formed(part)
+                waiting, count = [], 0
+        yield from self.formed(np.concatenate([NO_PLACES, *waiting]))
+
+    def unless_clear(
+        self, ranking: Ranking | None, tol: float, is_max: bool = False
+    ) -> Iterator[Piece]:
+        """The same where x may still be an answer. Under `max` the dearest row is the objective."""
+        price = 0.0
+        for places in batches(self.suspects(ranking), WINDOW // 8):
+            is_clear = self._is_clear(places, tol)
+            if is_max:
+                is_dearest, price = self._is_dearest(places, price)
+                is_clear &= ~is_dearest
+            yield from self.stood_in(places[is_clear])
+            yield from self.formed(places[~is_clear])
+
+    def all_formed(self, ranking: Ranking | None = None) -> Iterator[Piece]:
+        for places in batches(self.suspects(ranking), self.chunk.formula.piece_rows):
+            yield from self.formed(places)
+
+    def every_row(self, ranking: Ranking | None) -> Iterator[Piece]:
+        """The suspects are formed. In other coordinates all are, as only then have they sides."""
+        chunk, done = self.chunk, 0
+        for suspects in chain(
+            batches(self.suspects(ranking), chunk.formula.piece_rows), [NO_PLACES]
+        ):
+            yield from self.formed(suspects)
+            start, done = done, int(suspects[-1]) + 1 if len(suspects) else chunk.size
+            for met in _others(start, done, suspects):
+                yield from self.formed(met) if chunk.coordinates else self.stood_in(met)
+
+    def formed(self, places: Indices) -> Iterator[Piece]:
+        return self.chunk.pieces(places, self.product)
+
+    def stood_in(self, places: Indices) -> Iterator[Piece]:
+        if len(places):
+            A = np.ones((len(places), 2))
+            A[:, 0] = self.product.values[places]
+            yield Piece(self.chunk.sides_at(places, A), self.chunk, places, is_stand_in=True)
+
+    def _is_odd(self, places: Indices) -> Mask:
+        """Whether a row may be 0, or has sides that cross."""
+        rows = self.chunk.rows
+        return self.chunk.may_be_zero(places) | (
+            rows.lower_or_infinite[places] > rows.upper[places]
+        )
+
+    def _is_clear(self, places: Indices, tol: float) -> Mask:
+        """Whether a row's value alone tells which of its sides the rule lets pass."""
         rows, noise = self.chunk.rows, self.product.noise
         if self.chunk.coordinates or not noise < math.inf:
             return np.zeros(len(places), bool)
-        values, upper, lower = self.product.values[places], rows.upper, rows.lower_or_infinite
-        is_clear = ~self.chunk.may_be_zero(places) & (lower[places] <= upper[places])
-        for sign, side in (1, upper[places]), (-1, lower[places]):
+        values, is_clear = self.product.values[places], ~self._is_odd(places)
+        for sign, side in (1, rows.upper[places]), (-1, rows.lower_or_infinite[places]):
             excess = sign * (values - side)
             is_clear &= (excess <= -noise) | (excess > noise + 2 * tol * (1 + np.abs(side)))
         return is_clear
 
-    def is_dearest(self, places: Indices, least: float) -> tuple[Mask, float]:
+    def _is_dearest(self, places: Indices, least: float) -> tuple[Mask, float]:
         """Marks the rows whose price may be the highest so far. Returns what that is at least."""
         rows, values, noise = self.chunk.rows, self.product.values[places], self.product.noise
         excess = np.array([values - rows.upper[places], rows.lower_or_infinite[places] - values])
@@ -90,11 +157,6 @@ class Screening:
         excess = np.maximum(excess, 0)
         least = float((weights * (excess - noise)).max(initial=least))
         return (weights * (excess + noise)).max(axis=0) > least, least
-
-    def stand_in(self, places: Indices) -> Piece:
-        A = np.ones((len(places), 2))
-        A[:, 0] = self.product.values[places]
-        return Piece(self.chunk.sides_at(places, A), self.chunk, places)
 
     def _excess(self, window: slice, is_hard_only: bool, level: float = 0.0) -> Floats:
         """Over the nearer of the sides that count; -inf if none does."""
@@ -121,8 +183,10 @@ class Screening:
             keys = self._excess(window, ranking.is_hard_only, ranking.level * unit)
         first, last = ranking.held.searchsorted([window.start, window.stop])
         keys[ranking.held[first:last] - window.start] = -np.inf
-        whole = len(keys) - len(keys) % length
-        is_wanted = keys > self.product.noise
+        whole, is_wanted = len(keys) - len(keys) % length, keys > self.product.noise
+        # A zero row cannot be offered, and so must not crowd out those that can.
+        broken = is_wanted.nonzero()[0]
+        keys[broken[self.chunk.may_be_zero(window.start + broken)]] = _LAST
         is_wanted[np.arange(0, whole, length) + keys[:whole].reshape(-1, length).argmax(1)] = True
         if whole < len(keys):
             is_wanted[whole + keys[whole:].argmax()] = True
@@ -133,11 +197,21 @@ class Screening:
     def _compete(self, shortlist: Shortlist, places: Indices, keys: Floats) -> None:
         chunk, old = self.chunk, self._offers
         draws = np.where(keys > 0, uniforms(shortlist.seed, chunk.start, places), -np.inf)
+        draws[keys == _LAST] *= _LAST
         places = np.append(self.offers, places)
         keys, draws = np.append(old.distances, keys), np.append(old.random_keys, draws)
         stretches = (chunk.start + places) // shortlist.stretch_length
         self._offers = Candidates([chunk.reference(places)], keys, draws, stretches)
         self._offers = self._offers.best(shortlist.quota)
+
+
+def _others(start: int, stop: int, places: Indices) -> Iterator[Indices]:
+    """The rest of this range, in windows."""
+    for first in range(start, stop, 4 * WINDOW):
+        is_other = np.ones(min(4 * WINDOW, stop - first), bool)
+        low, high = places.searchsorted([first, first + len(is_other)])
+        is_other[places[low:high] - first] = False
+        yield first + is_other.nonzero()[0]
 
 
 def places_in(references: list[Picked]) -> Indices:

@@ -121,10 +121,8 @@ def _glance(program: Program) -> float:
 
 
 def _suits_simplex(program: Program) -> bool:
-    """Whether the cost is linear, and the model is not tall or is sparse and starts from bounds."""
+    """Whether the cost is linear, and the model is not tall or is wide and starts from bounds."""
     if program.cost is None or program.cost.is_quadratic:
         return False
-    W, n = program.W, len(program.columns)
-    is_sparse = not is_dense(W) and W.size <= settings.SPARSE_SHARE * n * W.shape[0]
-    is_sparse_and_boxed = n > settings.MOST_DUAL_COLUMNS and is_sparse and simplex.is_boxed(program)
-    return is_sparse_and_boxed or simplex.is_lp_model(program)
+    is_wide = len(program.columns) > settings.MOST_DUAL_COLUMNS
+    return (is_wide and simplex.is_boxed(program)) or simplex.is_lp_model(program)

@@ -43,7 +43,7 @@ def next_size(search: Search, working: WorkingSetState, solution: Solution) -> i
     layout, size = search.run.layout, working.size
     wanted = solution.wanted_rows
     if working.is_provisional and needs_full_size(solution):
-        wanted = max(wanted, size_for_interior(search, working.held))
+        wanted = max(wanted, size_for_interior(search, working.held, solution.wants_sample))
     if solution.is_setback or working.progress.is_setback:
         wanted = max(wanted, settings.GROWTH * size)
     if not (layout.in_memory or search.task.wants_any_point or solution.wants_sample):
@@ -88,10 +88,14 @@ def starts_from_bounds(search: Search) -> bool:
     return is_linear and stops_at_bounds(task.objective.to_minimise, *search.run.bounds)
 
 
-def size_for_interior(search: Search, held: Subsystem) -> int:
+def size_for_interior(search: Search, held: Subsystem, is_sample: bool = True) -> int:
     """The usual size; or all rows, if those cost no more than the usual rounds on these would."""
     layout, sums_rows = search.run.layout, search.task.sums_rows
-    size = search.placement.allow(sample_size(search))
+    size = sample_size(search)
+    if sums_rows and not is_sample:  # Few rows are broken, so a large set would be idle.
+        cheap = int(settings.CHEAP_BYTES / search.placement.row_bytes)
+        size = min(size, max(cheap, settings.ROWS_PER_COLUMN * layout.columns))
+    size = search.placement.allow(size)
     if search.task.wants_any_point or not (layout.in_memory or sums_rows):
         return size
     worth = rows_worth_holding(held.rows.A, max(size, held.size), sums_rows, search.effort)

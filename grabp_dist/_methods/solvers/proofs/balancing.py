@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from grabp_dist._core.certificate import CANCELLED
+from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats, Mask
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.linear.least_squares import shortest_solution
@@ -66,6 +67,11 @@ def netted(program: Program, weights: Floats) -> Floats:
     """Weight on both hard sides of a row only weakens a proof, so the lesser goes."""
     sides = program.constraints
     weights = weights.clip(sides.floor, sides.cap)
+    for limit in (
+        sides.floor,
+        sides.cap,
+    ):  # A tiny weight that missed its limit would pass for noise.
+        np.copyto(weights, limit, where=np.abs(weights - limit) < 4 * EPSILON * np.abs(weights))
     upper = np.flatnonzero((np.diff(sides.row) == 0) & sides.hard[1:] & sides.hard[:-1])
     common = np.minimum(weights[upper], weights[upper + 1])
     weights[upper] -= common
