@@ -9,6 +9,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linprog
+from scipy.spatial.distance import cdist
 
 import grabp_dist as gd
 from benchmarks.sequences import shared_sequences
@@ -93,7 +95,7 @@ class Separations:
 
 def pairs(count: int = 20_000, n: int = 20) -> None:
     """The cheapest weights for the axes, under which any two points are at least 1 apart."""
-    shared, rng = shared_sequences(), np.random.default_rng(71)
+    rng = np.random.default_rng(71)
     points = rng.standard_normal((count, n)) * rng.uniform(0.5, 2, n)
     b = np.full(count**2, -1.0)
     b[:: count + 1] = np.inf  # A point is not kept from itself.
@@ -102,9 +104,11 @@ def pairs(count: int = 20_000, n: int = 20) -> None:
     A = [gd.RowOperator(rows.shape, rows.__matmul__, rows.__getitem__) for rows in formulas]
     heading(f"all pairs, {count**2:,} x {n}", "objective", "seconds", "peak memory, GB")
     result = _measured("40 operators", partial(gd.minimize, A, b, cost=cost, bounds=bounds, seed=0))
-    assert gd.check(A, b, bounds=bounds, cost=cost, x=result.x, duals=result.duals).ok
-    peer = shared.RowGeneration(Separations(points, points), b, bounds=bounds)
-    assert np.isclose(_measured("peer", partial(peer.minimize, cost)).objective, result.objective)
+    # SciPy finds every pair apart, and no cheaper x for the rows that have weights.
+    scaled, binding = points * np.sqrt(result.x), Separations(points, points)[result.duals.rows]
+    for first in np.array_split(scaled, 40):
+        assert np.count_nonzero(cdist(first, scaled) < 1 - 1e-8) == len(first)
+    assert np.isclose(linprog(cost, binding, -np.ones(len(binding))).fun, result.objective)
 
 
 if __name__ == "__main__":
