@@ -158,12 +158,13 @@ def _priced(
     Then the gradient is not needed either, and is NaN.
     """
     measure, is_max = replace(question.measure, suspects_only=True), question.terms.loss.is_max
+    is_squared = question.terms.loss.is_squared
     if is_max:
         pieces = screening.unless_clear(ranking, measure.tol, is_max)
     elif isinstance(question, PriceFew):
-        pieces = screening.until_refuted(ranking, measure, held)
+        pieces = screening.until_refuted(ranking, measure, held, is_squared)
     else:
-        pieces = screening.all_formed(ranking)
+        pieces = screening.all_formed(ranking, 0.0 if is_squared else measure.tol)
     plain = Price(measure, question.terms, listing=question.listing)
     parts = (_of_piece(plain, piece, position, 0 if is_max else np.nan) for piece in pieces)
     return reduce(plain.combine, parts, _of_no_rows(plain, screening.chunk, position))
@@ -194,12 +195,12 @@ def _sampled(
 
 
 def _of_piece(question: Price, piece: Piece, position: Position, gradient: float) -> Prices:
-    """Stand-ins are taken to have this `gradient`."""
+    """Stand-ins are taken to have this `gradient`, unless they are met."""
     if not piece.is_stand_in:
         return question.answer(piece, position)
     moved = replace(question, measure=replace(question.measure, x=STAND_IN_POINT))
     prices = moved.answer(piece, position)
-    sums = np.full((2, len(question.x)), float(gradient))
+    sums = np.full((2, len(question.x)), 0.0 if piece.is_met else float(gradient))
     return prices._replace(tally=prices.tally._replace(sums=sums))
 
 
@@ -234,7 +235,9 @@ def _ray_scan(
     plain = replace(question, shortlist=None)
     stand_in = replace(plain, ray=STAND_IN_POINT, basis=None)
     ranking = Ranking(shortlist, not question.offers_soft_rows) if shortlist else None
-    doubt = screening.product.noise * (1 + question.tol / chunk.probe.rounding)
+    doubt = screening.product.noise + question.tol * chunk.probe.length * np.linalg.norm(
+        screening.product.x
+    )
     found = Slope(None, 0.0), NO_CANDIDATES
     for places in batches(screening.suspects(ranking), WINDOW // 8):
         is_clear = np.abs(screening.product.values[places]) > doubt

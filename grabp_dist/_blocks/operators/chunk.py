@@ -20,6 +20,8 @@ from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 # A formula's terms may cancel, as in a factorisation or a Fourier transform. So its rounding errors
 # are measured by its longest rows: they may be this share of |a| |x|, in float64 and in float32.
 _ROUNDING = (1e-10, 2e-5)
+# Mostly they are far less. They are taken for so many times the largest seen, and at least this.
+_CAUTION, _LEAST_ROUNDING = 1000, 1e-13
 _SPOT_CHECKS = 8  # So many rows of each product are formed, wherever they lie.
 _SPECIMEN_ROWS = 64
 
@@ -28,6 +30,7 @@ class Product(NamedTuple):
     x: Floats
     values: Floats
     noise: float  # No value is further than this from that of its row, as far as is known.
+    allowed: float  # One that is further than this is a mistake.
 
 
 class Probe(NamedTuple):
@@ -35,7 +38,6 @@ class Probe(NamedTuple):
 
     product: Product
     length: float  # The longest rows have about this one.
-    rounding: float
     specimen: Matrix
 
 
@@ -48,6 +50,7 @@ class Piece(Chunk):
         super().__init__(rows, owner.index, owner.start + int(places[0]))
         self.places, self._owner = places, owner
         self.is_stand_in, self.lends_places = is_stand_in, False
+        self.is_met = False  # If true, the rule lets all of its rows pass.
 
     def lend(self, picks: Indices) -> Picked:
         if self.lends_places:
@@ -106,9 +109,9 @@ class OperatorChunk(Chunk):
         rounding = _ROUNDING[self.formula.is_single or is_single(values)]
         length = float(max(values.max(), -values.min(), row_norms(specimen).max()))
         # The user's function may write its next result to the same place.
-        product = Product(x, values.copy(), rounding * length * float(np.linalg.norm(x)))
-        self._compare(specimen, places, product)
-        return Probe(product, length, rounding, specimen)
+        reach = length * float(np.linalg.norm(x))
+        product = Product(x, values.copy(), _LEAST_ROUNDING * reach, rounding * reach)
+        return Probe(self._calibrated(product, specimen, places), length, specimen)
 
     def check(self) -> None:
         _ = self.probe
@@ -118,14 +121,16 @@ class OperatorChunk(Chunk):
 
     def product(self, x: Floats) -> Product:
         """At a point in the user's coordinates."""
-        reach = self.probe.length * float(np.hypot.reduce(x))
-        if not reach < 1e300:  # The formula might overflow, so each row must speak for itself.
-            return Product(x, np.broadcast_to(0.0, self.size), math.inf)
+        probe, size = self.probe.product, float(np.hypot.reduce(x))
+        if (
+            not self.probe.length * size < 1e300
+        ):  # The formula might overflow, so each row must speak for itself.
+            return Product(x, np.broadcast_to(0.0, self.size), math.inf, math.inf)
         self._poll()
-        product = Product(x, self.formula.product(x), self.probe.rounding * reach)
+        factor = size / float(np.linalg.norm(probe.x))
+        product = Product(x, self.formula.product(x), factor * probe.noise, factor * probe.allowed)
         places = self.formula.scattered(_SPOT_CHECKS, xxhash.xxh3_64_intdigest(x.tobytes()))
-        self.confirm(places, product)
-        return product
+        return self._calibrated(product, self._formed(places), places)
 
     def confirm(self, places: Indices, product: Product) -> None:
         """It is an error if these few rows do not agree with the product."""
@@ -187,14 +192,20 @@ class OperatorChunk(Chunk):
             self._compare(A, places, known)
         return A
 
-    def _compare(self, A: Matrix, places: Indices, product: Product) -> None:
+    def _calibrated(self, product: Product, A: Matrix, places: Indices) -> Product:
+        seen = _CAUTION * self._compare(A, places, product)
+        return product._replace(noise=min(max(product.noise, seen), product.allowed))
+
+    def _compare(self, A: Matrix, places: Indices, product: Product) -> float:
+        """Returns the largest difference."""
         own, given = A @ product.x, product.values[places]
-        for k in (np.abs(own - given) > product.noise).nonzero()[0][:1]:
+        for k in ((errors := np.abs(own - given)) > product.allowed).nonzero()[0][:1]:
             raise InputError(
                 f"rows and matvec disagree in {self.formula.place(places[k])}: for one x, the row "
                 f"gives {own[k]:.12g} and matvec gives {given[k]:.12g}. Both must describe one "
                 "fixed matrix; a formula that works in float32 must return float32"
             )
+        return float(errors.max())
 
 
 def _distinct(vector: Floats) -> Floats:

@@ -5,7 +5,7 @@ formed either, if only its violation is wanted: a row (value, 1) stands in for i
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -70,7 +70,11 @@ class Screening:
                     found.clear()
 
     def until_refuted(
-        self, ranking: Ranking | None, measure: Measure, held: Indices = NO_PLACES
+        self,
+        ranking: Ranking | None,
+        measure: Measure,
+        held: Indices = NO_PLACES,
+        is_squared: bool = False,
     ) -> Iterator[Piece]:
         """The suspects, formed or as stand-ins.
 
@@ -83,6 +87,8 @@ class Screening:
                 is_odd = self._is_odd(places)
                 yield from self.formed(places[is_odd])
                 places = places[~is_odd]
+            if not (is_refuted or is_squared):  # A square has a slope even within the tolerance.
+                places = yield from self._unless_met(places, measure.tol)
             if not is_refuted:
                 clear = places[self._is_clear(places, measure.tol)]
                 is_refuted = not is_among(clear, held).all()
@@ -106,9 +112,10 @@ class Screening:
             yield from self.stood_in(places[is_clear])
             yield from self.formed(places[~is_clear])
 
-    def all_formed(self, ranking: Ranking | None = None) -> Iterator[Piece]:
-        for places in batches(self.suspects(ranking), self.chunk.formula.piece_rows):
-            yield from self.formed(places)
+    def all_formed(self, ranking: Ranking | None, tol: float = 0.0) -> Iterator[Piece]:
+        """But for those that are met at this tolerance."""
+        for places in batches(self.suspects(ranking), WINDOW // 8):
+            yield from self.formed((yield from self._unless_met(places, tol)))
 
     def every_row(self, ranking: Ranking | None) -> Iterator[Piece]:
         """The suspects are formed. In other coordinates all are, as only then have they sides."""
@@ -129,6 +136,19 @@ class Screening:
             A = np.ones((len(places), 2))
             A[:, 0] = self.product.values[places]
             yield Piece(self.chunk.sides_at(places, A), self.chunk, places, is_stand_in=True)
+
+    def _unless_met(self, places: Indices, tol: float) -> Generator[Piece, None, Indices]:
+        """Stand-ins for the rows that the rule lets pass at any length. Returns the others."""
+        if self.chunk.coordinates or not tol:
+            return places
+        rows, values = self.chunk.rows, self.product.values[places]
+        is_met = ~self._is_odd(places)
+        for sign, side in (1, rows.upper[places]), (-1, rows.lower_or_infinite[places]):
+            is_met &= sign * (values - side) + self.product.noise < tol * np.abs(side) / 2
+        for piece in self.stood_in(places[is_met]):
+            piece.is_met = True
+            yield piece
+        return np.asarray(places[~is_met])
 
     def _is_odd(self, places: Indices) -> Mask:
         """Whether a row may be 0, or has sides that cross."""
