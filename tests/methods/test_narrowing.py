@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 
 import grabp_dist as gd
 from grabp_dist._methods.working_set import sampled
+from tests.methods.modes import shrink_the_working_set, spread_the_working_set
 
 
 def regression(kind, rng, m=12_000, n=6):
@@ -41,3 +42,13 @@ def test_paths_jumps_and_random_weights(kind, monkeypatch):
             assert result.status == "optimal"
             assert result.objective == pytest.approx(least_loss(X, y, above, below), rel=1e-7)
     assert kind != "plain" or any(solution and solution.duals for solution in found)
+
+
+def test_a_forecast_from_rows_that_stay_with_their_chunks(monkeypatch):
+    shrink_the_working_set(monkeypatch)
+    spread_the_working_set(monkeypatch)
+    X, y = regression("plain", np.random.default_rng(0), m=3000)
+    with gd.Model(X, y, lower=y) as model:
+        for tau in 0.3, 0.35:
+            result = model.relax(weights=1 - tau, lower_weights=tau)
+            assert result.objective == pytest.approx(least_loss(X, y, 1 - tau, tau), rel=1e-7)

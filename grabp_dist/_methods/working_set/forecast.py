@@ -29,7 +29,7 @@ class Forecast(NamedTuple):
         if old is None or model.loss.is_squared or not model.size:
             return cls(x, trend, 0, x, np.zeros(len(x)))
         move = x - old.last
-        changes = np.array([move, move - old.move]) @ model.sample.A.T
+        changes = np.array([model.sample.A @ step for step in (move, move - old.move)])
         errors = np.sqrt(np.einsum("ij,ij->i", changes, changes) / model.size)
         goes_on = int(settings.STEADY_GAIN * errors[1] < errors[0])
         excess, change = model.excess(x), changes[goes_on]
