@@ -49,6 +49,6 @@ def test_a_forecast_from_rows_that_stay_with_their_chunks(monkeypatch):
     spread_the_working_set(monkeypatch)
     X, y = regression("plain", np.random.default_rng(0), m=3000)
     with gd.Model(X, y, lower=y) as model:
-        for tau in 0.3, 0.35:
-            result = model.relax(weights=1 - tau, lower_weights=tau)
+        for tau in 0.3, 0.35, 0.4:
+            result = model.relax(weights=1 - tau, lower_weights=tau, seed=0)
             assert result.objective == pytest.approx(least_loss(X, y, 1 - tau, tau), rel=1e-7)
