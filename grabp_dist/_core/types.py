@@ -11,3 +11,5 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 # A 2-d NumPy array or a SciPy CSR array, in memory. SciPy ships no type information.
 Matrix: TypeAlias = Any
+
+NO_ROWS: Indices = np.zeros(0, np.int64)

@@ -1,16 +1,14 @@
 """What one process keeps in memory: whole chunks, and the working set's rows of the others."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from grabp_dist._blocks.chunk import Chunk, View
 from grabp_dist._core.memory import matrix_bytes
-from grabp_dist._core.types import Indices, Matrix
-
-NO_ROWS = np.zeros(0, np.int64)
+from grabp_dist._core.types import NO_ROWS, Indices, Matrix
 
 
 class Excerpt(NamedTuple):
@@ -30,12 +28,19 @@ class Excerpt(NamedTuple):
     def nbytes(self) -> int:
         return self.picks.nbytes + matrix_bytes(self.A)
 
-    def merged(self, other: "Excerpt") -> "Excerpt":
+    @classmethod
+    def joined(cls, parts: Sequence["Excerpt"]) -> "Excerpt":
         from scipy import sparse
 
-        picks, firsts = np.unique(np.append(self.picks, other.picks), return_index=True)
-        stack = np.vstack if isinstance(self.A, np.ndarray) else sparse.vstack
-        return Excerpt(picks, stack([self.A, other.A])[firsts])
+        if len(parts) == 1:
+            return parts[0]
+        picks, firsts = np.unique(np.concatenate([p.picks for p in parts]), return_index=True)
+        if not isinstance(first := parts[0].A, np.ndarray):
+            return cls(picks, sparse.vstack([part.A for part in parts])[firsts])
+        A = np.empty((len(picks), first.shape[1]), first.dtype)
+        for part in parts:
+            A[picks.searchsorted(part.picks)] = part.A
+        return cls(picks, A)
 
 
 class ChunkCache:
@@ -105,13 +110,13 @@ class ChunkCache:
         self._put(chunk.index, excerpt)
         return excerpt.A, picks
 
-    def add(self, index: int, A: Matrix, places: Indices, picks: Indices) -> None:
-        """Hold the rows `picks` of a chunk too, which are A[places]."""
+    def add(self, index: int, parts: Sequence[tuple[Matrix, Indices, Indices]]) -> None:
+        """Hold these rows of a chunk too. Each part has the arguments of `Excerpt.of`."""
         if (chunk := self.chunks.get(index)) and chunk.is_plain:
-            self.hold(chunk, np.union1d(self.held(index), picks))
+            self.hold(chunk, np.unique(np.concatenate([self.held(index), *(p[2] for p in parts)])))
             return
-        excerpt, earlier = Excerpt.of(A, places, picks), self._excerpts.get(index)
-        self._put(index, excerpt if earlier is None else earlier.merged(excerpt))
+        earlier = [self._excerpts[index]] if index in self._excerpts else []
+        self._put(index, Excerpt.joined([*earlier, *(Excerpt.of(*part) for part in parts)]))
 
     def trim(self, index: int, picks: Indices) -> None:
         if (excerpt := self._excerpts.get(index)) is not None:

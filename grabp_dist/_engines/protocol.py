@@ -31,9 +31,8 @@ class Layout:
     digest: str | None
     first_bound: int  # m, unless rows have kept their numbers from a larger problem
     overrides: tuple[Override, ...] = ()
-    formed_row_bytes: float = (
-        0.0  # A row may take so many once it is picked, though a pass reads less.
-    )
+    # A row may take so many once it is picked, though a pass reads less.
+    formed_row_bytes: float = 0.0
 
     @property
     def chunks(self) -> int:

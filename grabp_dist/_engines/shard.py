@@ -5,6 +5,7 @@ import threading
 import time
 import weakref
 from bisect import bisect
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -20,8 +21,8 @@ from grabp_dist._blocks.operators.answers import answer
 from grabp_dist._blocks.questions import Answer, Batch, Listing, Question
 from grabp_dist._blocks.trail import Position, Trail
 from grabp_dist._core.rows import Picked
-from grabp_dist._core.types import Indices, Matrix
-from grabp_dist._engines.cache import NO_ROWS, ChunkCache
+from grabp_dist._core.types import NO_ROWS, Indices, Matrix
+from grabp_dist._engines.cache import ChunkCache
 from grabp_dist._engines.loading import Loader, Span
 from grabp_dist._engines.protocol import Leaves
 from grabp_dist._engines.tree import Tree
@@ -145,11 +146,14 @@ class Shard:
             for field in found:
                 self._leave(field, starts)
         elif isinstance(found, list) and found and isinstance(found[0], Picked):
+            of_chunks = defaultdict(list)  # An operator offers many parts, which are joined once.
             for k, part in enumerate(found):
                 if len(positions := part.positions):
                     start, index = starts[bisect(starts, (positions[0], math.inf)) - 1]
-                    self.cache.add(index, part.parent.A, part.picks, positions - start)
+                    of_chunks[index].append((part.parent.A, part.picks, positions - start))
                 found[k] = replace(part, parent=part.parent.without_columns())
+            for index, parts in of_chunks.items():
+                self.cache.add(index, parts)
 
     def _ask_rows(self, question: AboutRows[Answer], leaves: Leaves, tree: Tree[Answer]) -> None:
         if question.scratch_bytes:

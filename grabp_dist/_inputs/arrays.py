@@ -96,3 +96,12 @@ def _ragged_row(value: Any) -> str | None:
         if length != lengths[0]:
             return f"row {row} has length {length}, but row 0 has length {lengths[0]}"
     return None
+
+
+def as_matrix_or_lazy(value: Any, name: str = "A") -> Any:
+    if not is_lazy(value):
+        return as_matrix(value, name)
+    if value.ndim != 2:
+        raise InputError(f"{name} must have two dimensions, but its shape is {value.shape}")
+    kernel_dtype(value.dtype, name)
+    return value

@@ -12,7 +12,7 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.problem import Problem, with_source
 from grabp_dist._core.types import Floats
 from grabp_dist._inputs.align import align
-from grabp_dist._inputs.arrays import as_dense, as_matrix, kernel_dtype
+from grabp_dist._inputs.arrays import as_dense, as_matrix_or_lazy, kernel_dtype
 from grabp_dist._inputs.bounds import low_and_high
 from grabp_dist._inputs.frames import collected, frame_values
 from grabp_dist._inputs.kinds import is_constant, is_lazy, is_zarr_array
@@ -56,7 +56,7 @@ def as_system(
     vectors = {name: vector for name, vector in vectors.items() if vector is not None}
     stacked = _stacked(given, client, takes_operators) if has_operator(given.A) else None
     aligned = align(stacked or given.A, vectors, client, given.row_names)
-    matrix = stacked or _matrix(aligned.A)
+    matrix = stacked or as_matrix_or_lazy(aligned.A)
     (m, n), stay_lazy = matrix.shape, bool(stacked) or is_lazy(matrix)
     vectors = {
         name: _per_row(vector, name, m, stay_lazy) for name, vector in aligned.vectors.items()
@@ -181,15 +181,6 @@ def _bound(value: Any, side: str, n: int, absent: float) -> Floats:
     if wrong.size:
         raise InputError(f"{name} of column {wrong[0]} is {bound[wrong[0]]}")
     return bound
-
-
-def _matrix(value: Any) -> Any:
-    if not is_lazy(value):
-        return as_matrix(value)
-    if value.ndim != 2:
-        raise InputError(f"A must have two dimensions, but its shape is {value.shape}")
-    kernel_dtype(value.dtype, "A")
-    return value
 
 
 def _per_row(value: Any, name: str, m: int, stay_lazy: bool) -> Any:

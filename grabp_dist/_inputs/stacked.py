@@ -7,7 +7,7 @@ from typing import Any
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.operator import RowOperator
 from grabp_dist._inputs.align import align
-from grabp_dist._inputs.arrays import as_dense, as_matrix, kernel_dtype
+from grabp_dist._inputs.arrays import as_dense, as_matrix_or_lazy
 from grabp_dist._inputs.kinds import is_lazy, is_sparse
 
 
@@ -57,9 +57,4 @@ def _block(value: Any, name: str, client: Any) -> Any:
     if not (is_lazy(value) or is_sparse(value)):
         value = as_dense(value, name)
     value = value.reshape((1, value.shape[0])) if value.ndim == 1 else value
-    if not is_lazy(value):
-        return as_matrix(value, name)
-    if value.ndim != 2:
-        raise InputError(f"{name} must have two dimensions, but its shape is {value.shape}")
-    kernel_dtype(value.dtype, name)
-    return value
+    return as_matrix_or_lazy(value, name)

@@ -16,7 +16,6 @@ from grabp_dist._blocks.inspection import ExtremeEntries, Extremes, Findings, In
 from grabp_dist._blocks.left_rows import Leaving
 from grabp_dist._blocks.operators.chunk import OperatorChunk, Piece
 from grabp_dist._blocks.operators.screening import (
-    NO_PLACES,
     STAND_IN_POINT,
     WINDOW,
     Ranking,
@@ -39,7 +38,7 @@ from grabp_dist._blocks.scaling import row_norms
 from grabp_dist._blocks.trail import Position
 from grabp_dist._core.duality import Slope
 from grabp_dist._core.rows import is_among
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._core.types import NO_ROWS, Floats, Indices
 
 _ROWS_PER_COLUMN = 20  # So many tell the columns' sizes.
 _FIRST = np.zeros(1, np.int64)
@@ -122,12 +121,9 @@ def _completed(question: Measure, chunk: OperatorChunk, residual: Residual) -> R
 
 @_answer.register
 def _price(question: Price, chunk: OperatorChunk, position: Position) -> Prices:
-    screening, terms, shortlist = (
-        Screening(chunk, question.x, False),
-        question.terms,
-        question.shortlist,
-    )
-    held, ranking = NO_PLACES, None
+    screening = Screening(chunk, question.x, False)
+    terms, shortlist = question.terms, question.shortlist
+    held, ranking = NO_ROWS, None
     if isinstance(question, PriceFew):
         held = np.sort(chunk.places_of(question.held)[1])
     offers_soft_rows = terms.loss.is_max or isinstance(question, PriceFew)
@@ -216,7 +212,7 @@ def _inspect(question: Inspect, chunk: OperatorChunk, position: Position) -> Fin
     screening = Screening(chunk, question.x, question.terms is None)
     listed = np.unique(chunk.places_of(question.numbers)[1])
     others = (places[~is_among(places, listed)] for places in screening.suspects())
-    findings = _of_no_rows(replace(question, numbers=NO_PLACES, duals=np.zeros(0)), chunk, position)
+    findings = _of_no_rows(replace(question, numbers=NO_ROWS, duals=np.zeros(0)), chunk, position)
     findings = _with_rows(question, findings, screening, [listed], position)
     return _with_rows(question, findings, screening, others, position)
 
@@ -235,18 +231,15 @@ def _ray_scan(
     plain = replace(question, shortlist=None)
     stand_in = replace(plain, ray=STAND_IN_POINT, basis=None)
     ranking = Ranking(shortlist, not question.offers_soft_rows) if shortlist else None
-    doubt = screening.product.noise + question.tol * chunk.probe.length * np.linalg.norm(
-        screening.product.x
-    )
+    reach = chunk.probe.length * np.linalg.norm(screening.product.x)
+    doubt = screening.product.noise + question.tol * reach
     found = Slope(None, 0.0), NO_CANDIDATES
     for places in batches(screening.suspects(ranking), WINDOW // 8):
         is_clear = np.abs(screening.product.values[places]) > doubt
         if is_clear.any() and not question.basis and not chunk.coordinates:
             [piece] = screening.stood_in(places[is_clear])
-            found, places = (
-                plain.combine(found, stand_in.answer(piece, position)),
-                places[~is_clear],
-            )
+            found = plain.combine(found, stand_in.answer(piece, position))
+            places = places[~is_clear]
         if found[0].stopping_row is None:
             found = _with_rows(plain, found, screening, [places], position)
     if not shortlist:
@@ -294,7 +287,7 @@ def _offers(
     chunk, offers = screening.chunk, NO_CANDIDATES
     for piece in chunk.pieces(screening.offers, screening.product):
         offers = _unlimited(shortlist).merged(offers, ask(piece))
-    positions = np.concatenate([NO_PLACES, *(part.positions for part in offers.parts)])
+    positions = np.concatenate([NO_ROWS, *(part.positions for part in offers.parts)])
     return offers._replace(stretches=positions // shortlist.stretch_length)
 
 

@@ -108,8 +108,8 @@ class OperatorChunk(Chunk):
         values = self.formula.product(x)
         rounding = _ROUNDING[self.formula.is_single or is_single(values)]
         length = float(max(values.max(), -values.min(), row_norms(specimen).max()))
-        # The user's function may write its next result to the same place.
         reach = length * float(np.linalg.norm(x))
+        # The user's function may write its next result to the same place.
         product = Product(x, values.copy(), _LEAST_ROUNDING * reach, rounding * reach)
         return Probe(self._calibrated(product, specimen, places), length, specimen)
 
@@ -122,9 +122,8 @@ class OperatorChunk(Chunk):
     def product(self, x: Floats) -> Product:
         """At a point in the user's coordinates."""
         probe, size = self.probe.product, float(np.hypot.reduce(x))
-        if (
-            not self.probe.length * size < 1e300
-        ):  # The formula might overflow, so each row must speak for itself.
+        if not self.probe.length * size < 1e300:
+            # The formula might overflow, so each row must speak for itself.
             return Product(x, np.broadcast_to(0.0, self.size), math.inf, math.inf)
         self._poll()
         factor = size / float(np.linalg.norm(probe.x))

@@ -16,13 +16,12 @@ from grabp_dist._blocks.draws import uniforms
 from grabp_dist._blocks.operators.chunk import OperatorChunk, Piece, Product
 from grabp_dist._blocks.questions import Measure
 from grabp_dist._core.rows import Picked, is_among
-from grabp_dist._core.types import Floats, Indices, Mask
+from grabp_dist._core.types import NO_ROWS, Floats, Indices, Mask
 
 WINDOW = 2**15  # The vectors of so many rows stay in the cache.
 STAND_IN_POINT = np.array([1.0, 0.0])
 _MOST_WAITING = 2**19
 _LAST = 1e-200  # A broken row with this key ranks below all others.
-NO_PLACES = np.zeros(0, np.int64)
 
 
 class Ranking(NamedTuple):
@@ -31,7 +30,7 @@ class Ranking(NamedTuple):
     shortlist: Shortlist
     is_hard_only: bool
     level: float = 0.0  # Under `max`, a soft side may be broken at this price.
-    held: Indices = NO_PLACES
+    held: Indices = NO_ROWS
 
 
 class Screening:
@@ -73,7 +72,7 @@ class Screening:
         self,
         ranking: Ranking | None,
         measure: Measure,
-        held: Indices = NO_PLACES,
+        held: Indices = NO_ROWS,
         is_squared: bool = False,
     ) -> Iterator[Piece]:
         """The suspects, formed or as stand-ins.
@@ -97,7 +96,7 @@ class Screening:
                 for part in waiting:
                     yield from self.stood_in(part) if is_refuted else self.formed(part)
                 waiting, count = [], 0
-        yield from self.formed(np.concatenate([NO_PLACES, *waiting]))
+        yield from self.formed(np.concatenate([NO_ROWS, *waiting]))
 
     def unless_clear(
         self, ranking: Ranking | None, tol: float, is_max: bool = False
@@ -120,9 +119,7 @@ class Screening:
     def every_row(self, ranking: Ranking | None) -> Iterator[Piece]:
         """The suspects are formed. In other coordinates all are, as only then have they sides."""
         chunk, done = self.chunk, 0
-        for suspects in chain(
-            batches(self.suspects(ranking), chunk.formula.piece_rows), [NO_PLACES]
-        ):
+        for suspects in chain(batches(self.suspects(ranking), chunk.formula.piece_rows), [NO_ROWS]):
             yield from self.formed(suspects)
             start, done = done, int(suspects[-1]) + 1 if len(suspects) else chunk.size
             for met in _others(start, done, suspects):
@@ -141,38 +138,38 @@ class Screening:
         """Stand-ins for the rows that the rule lets pass at any length. Returns the others."""
         if self.chunk.coordinates or not tol:
             return places
-        rows, values = self.chunk.rows, self.product.values[places]
-        is_met = ~self._is_odd(places)
-        for sign, side in (1, rows.upper[places]), (-1, rows.lower_or_infinite[places]):
-            is_met &= sign * (values - side) + self.product.noise < tol * np.abs(side) / 2
+        excess, sides = self._sides(places)
+        is_met = (excess + self.product.noise < tol * sides / 2).all(axis=0)
+        is_met &= ~self._is_odd(places)
         for piece in self.stood_in(places[is_met]):
             piece.is_met = True
             yield piece
         return np.asarray(places[~is_met])
 
+    def _sides(self, places: Indices) -> tuple[Floats, Floats]:
+        """(2, k) each: the excess over the upper and the lower sides, and the sizes of those."""
+        rows, values = self.chunk.rows, self.product.values[places]
+        upper, lower = rows.upper[places], rows.lower_or_infinite[places]
+        return np.array([values - upper, lower - values]), np.abs([upper, lower])
+
     def _is_odd(self, places: Indices) -> Mask:
         """Whether a row may be 0, or has sides that cross."""
         rows = self.chunk.rows
-        return self.chunk.may_be_zero(places) | (
-            rows.lower_or_infinite[places] > rows.upper[places]
-        )
+        is_crossed = rows.lower_or_infinite[places] > rows.upper[places]
+        return self.chunk.may_be_zero(places) | is_crossed
 
     def _is_clear(self, places: Indices, tol: float) -> Mask:
         """Whether a row's value alone tells which of its sides the rule lets pass."""
-        rows, noise = self.chunk.rows, self.product.noise
-        if self.chunk.coordinates or not noise < math.inf:
+        if self.chunk.coordinates or not (noise := self.product.noise) < math.inf:
             return np.zeros(len(places), bool)
-        values, is_clear = self.product.values[places], ~self._is_odd(places)
-        for sign, side in (1, rows.upper[places]), (-1, rows.lower_or_infinite[places]):
-            excess = sign * (values - side)
-            is_clear &= (excess <= -noise) | (excess > noise + 2 * tol * (1 + np.abs(side)))
-        return is_clear
+        excess, sides = self._sides(places)
+        is_clear = (excess <= -noise) | (excess > noise + 2 * tol * (1 + sides))
+        return np.asarray(is_clear.all(axis=0) & ~self._is_odd(places))
 
     def _is_dearest(self, places: Indices, least: float) -> tuple[Mask, float]:
         """Marks the rows whose price may be the highest so far. Returns what that is at least."""
-        rows, values, noise = self.chunk.rows, self.product.values[places], self.product.noise
-        excess = np.array([values - rows.upper[places], rows.lower_or_infinite[places] - values])
-        weights = np.array([side[places] for side in rows.side_weights])
+        (excess, _), noise = self._sides(places), self.product.noise
+        weights = np.array([side[places] for side in self.chunk.rows.side_weights])
         weights[(weights == np.inf) | ~(excess > 0)] = 0
         excess = np.maximum(excess, 0)
         least = float((weights * (excess - noise)).max(initial=least))
@@ -235,7 +232,7 @@ def _others(start: int, stop: int, places: Indices) -> Iterator[Indices]:
 
 
 def places_in(references: list[Picked]) -> Indices:
-    return np.concatenate([NO_PLACES, *(part.picks for part in references)])
+    return np.concatenate([NO_ROWS, *(part.picks for part in references)])
 
 
 def batches(parts: Iterable[Indices], least: int) -> Iterator[Indices]:

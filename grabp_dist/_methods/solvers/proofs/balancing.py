@@ -67,10 +67,8 @@ def netted(program: Program, weights: Floats) -> Floats:
     """Weight on both hard sides of a row only weakens a proof, so the lesser goes."""
     sides = program.constraints
     weights = weights.clip(sides.floor, sides.cap)
-    for limit in (
-        sides.floor,
-        sides.cap,
-    ):  # A tiny weight that missed its limit would pass for noise.
+    # A tiny weight that missed its limit would pass for noise.
+    for limit in sides.floor, sides.cap:
         np.copyto(weights, limit, where=np.abs(weights - limit) < 4 * EPSILON * np.abs(weights))
     upper = np.flatnonzero((np.diff(sides.row) == 0) & sides.hard[1:] & sides.hard[:-1])
     common = np.minimum(weights[upper], weights[upper + 1])
