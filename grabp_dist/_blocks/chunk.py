@@ -12,7 +12,7 @@ from grabp_dist._blocks.trail import Clearances, Position, carry_over
 from grabp_dist._core.cached import cached_property
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.memory import matrix_bytes
-from grabp_dist._core.rows import Picked, Rows
+from grabp_dist._core.rows import Picked, Rows, gather
 from grabp_dist._core.sides import Override, check_vector
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 
@@ -86,6 +86,9 @@ class Chunk:
 
     def lend(self, picks: Indices) -> Picked:
         return Picked(self._with_positions, picks, self.numbers(picks), self.kept).lightened()
+
+    def copy_of(self, picks: Indices) -> Rows:
+        return gather([Picked(self._with_positions, picks, self.numbers(picks), self.kept)])
 
     @cached_property
     def _with_positions(self) -> Rows:

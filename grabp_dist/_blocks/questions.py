@@ -17,7 +17,7 @@ from grabp_dist._blocks.kernels import Distances
 from grabp_dist._blocks.partition import WHOLE, Partition
 from grabp_dist._blocks.scaling import column_squares, reciprocal
 from grabp_dist._blocks.trail import Position
-from grabp_dist._core.rows import Picked, Rows, gather
+from grabp_dist._core.rows import Picked, Rows
 from grabp_dist._core.sides import Override
 from grabp_dist._core.types import Floats, Indices
 
@@ -217,7 +217,7 @@ class Measure(Question[Residual]):
         if not 1e-280 < squares < 1e280:
             sides = np.append(chunk.rows.upper, chunk.rows.lower_or_infinite)
             side_norm = float(np.hypot.reduce(sides[np.isfinite(sides) & (sides != 0)], initial=0))
-        row = None if contradiction < 0 else gather([chunk.lend(np.array([contradiction]))]).hard()
+        row = None if contradiction < 0 else chunk.copy_of(np.array([contradiction])).hard()
         return Survey(count, side_norm, ByBlock(labels.first, frobenius), row)
 
 

@@ -111,6 +111,14 @@ def test_a_zero_row_that_no_x_meets_is_found():
     assert (result.status, result.certificate.rows.tolist()) == ("infeasible", [301 * 123])
 
 
+def test_a_hard_zero_row_among_sampled_soft_ones():
+    A, b, _ = tall(50_000)
+    weights = np.ones(len(b))
+    A[31_234], b[31_234], weights[31_234] = 0, -1, np.inf
+    result = gd.relax(operator_of(A), b, lower=b, weights=weights, seed=0)
+    assert (result.status, result.certificate.rows.tolist()) == ("infeasible", [31_234])
+
+
 def test_broken_zero_rows_do_not_hide_the_others():
     A, b, cost = tall(50_000)
     A[np.arange(len(A)) % 10 > 0], b[np.arange(len(A)) % 100 == 1] = 0, -1000
