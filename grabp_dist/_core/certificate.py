@@ -79,10 +79,11 @@ def flaw(rows: Rows, weights: Floats, tol: float, column_tol: float | None = Non
 
 def weighted_sums(A: Matrix, y: Floats) -> tuple[Floats, Floats]:
     """A'y, and |A|'|y|. The second is 0 only for an empty column, whatever has underflowed."""
-    sizes = abs(A).T @ np.abs(y)
+    columns = A.T
+    sizes = (absolute := abs(columns)) @ np.abs(y)
     if not sizes.all():
-        sizes[(sizes == 0) & (abs(A).T @ np.ones(len(y)) > 0)] = 1e-300
-    return A.T @ y, sizes
+        sizes[(sizes == 0) & (absolute @ np.ones(len(y)) > 0)] = 1e-300
+    return columns @ y, sizes
 
 
 def is_settled_exactly(rows: Rows, tol: float) -> bool:

@@ -65,21 +65,24 @@ class Hessian:
     def scaled(self, columns: Floats) -> "Hessian":
         """diag(columns) Q diag(columns)."""
         coupling = self.coupling
-        if coupling is not None:
+        if isinstance(coupling, np.ndarray):
             coupling = coupling * columns
             coupling *= columns[:, None]
-            coupling = coupling if isinstance(coupling, np.ndarray) else coupling.tocsr()
-        return Hessian(self.diagonal * columns**2, coupling)
-
-    def widened(self) -> "Hessian":
-        """With one more variable, which has no part in it."""
-        coupling, n = self.coupling, len(self.diagonal) + 1
-        if isinstance(coupling, np.ndarray):
-            coupling = np.pad(coupling, (0, 1))
         elif coupling is not None:
             coupling = coupling.copy()
+            coupling.data *= columns[coupling.indices]
+            coupling.data *= columns.repeat(np.diff(coupling.indptr))
+        return Hessian(self.diagonal * columns**2, coupling)
+
+    def widened(self, more: int = 1) -> "Hessian":
+        """With more variables, which have no part in it."""
+        coupling, n = self.coupling, len(self.diagonal) + more
+        if isinstance(coupling, np.ndarray):
+            coupling = np.pad(coupling, (0, more))
+        elif coupling is not None and more:
+            coupling = coupling.copy()
             coupling.resize(n, n)
-        return Hessian(np.append(self.diagonal, 0), coupling)
+        return Hessian(np.append(self.diagonal, np.zeros(more)), coupling)
 
     def matrix(self) -> Matrix:
         from scipy import sparse
@@ -87,7 +90,8 @@ class Hessian:
         if isinstance(self.coupling, np.ndarray):
             np.fill_diagonal(Q := self.coupling.copy(), self.diagonal)
             return Q
-        diagonal = sparse.diags_array(self.diagonal, format="csr")
+        places = np.arange(len(self.diagonal) + 1, dtype=np.int32)
+        diagonal = sparse.csr_array((self.diagonal.copy(), places[:-1], places))
         return diagonal if self.coupling is None else diagonal + self.coupling
 
     def root(self) -> Floats:

@@ -209,11 +209,19 @@ FIRST_LOOK_PER_ENTRY = 2500  # So much work costs about what planning a factor w
 FIRST_LOOK_FROM_BOUNDS = 3e9  # With hundreds of columns, the other method takes many times this.
 LAST_RESORT_WORK = 2e12  # Where rounding decides whether there is a point, a vertex may be one.
 LEAST_LAST_TRY = 3e10  # This is about a second.
-LARGEST_FOR_ACTIVE_SET = (100_000, 1000)  # With more entries or columns, one step is too long.
 MOST_NEW_ROWS = 400  # Each run pays for all rows in the model, and most of more would be idle.
 LOOSENINGS = (0.0, 0.2, 0.9)  # Sides give these shares of their allowance, if they barely meet.
 MOST_REFINEMENTS = 8  # Each gains at least two digits.
 ZOOMED_VIOLATION = 1e-3  # A correction of this size is far above HiGHS's absolute tolerances.
+
+# PIQP and Clarabel.
+
+FLAT_ROWS_PER_COLUMN = 10  # With more, most rows are idle, and our own path leaves those out.
+# With more entries, or more products within the envelope, it might not return within a second.
+LARGEST_FOR_PIQP = (100_000, 5e8)
+# They may have the work of so many of our own iterations. Without a factor, those are many more.
+LIBRARY_ITERATIONS = (60, 600)
+SIMPLEX_PER_ENTRY = 3e4  # Any library takes so much work, so the simplex method may have it first.
 
 # The geometry of a specimen of rows, and the coordinates that it suggests.
 

@@ -13,7 +13,7 @@ from grabp_dist._methods.effort import Effort
 
 Solver = Callable[[Floats], Floats | None]
 
-_SMALL = 500  # rows, up to which a factor takes no time that a limit could notice
+_SMALL = (500, 10_000)  # With so few rows or entries, no limit could notice the time of a factor.
 _BYTES_PER_ENTRY = 24  # of an envelope, for the two triangles of a sparse factor
 _WORK_PER_ENTRY = 5e4  # of the matrix: what conjugate gradients take if it is ill conditioned
 _MOST_STEPS = 30_000  # enough for a condition of some millions
@@ -24,7 +24,7 @@ _RESIDUAL = 1e-7
 
 def is_worth_a_factor(matrix: Matrix, effort: Effort) -> bool:
     """A sparse one may fill in, and then take far more time and memory than the solve."""
-    if isinstance(matrix, np.ndarray) or matrix.shape[0] <= _SMALL:
+    if isinstance(matrix, np.ndarray) or _is_small(matrix):
         return True
     envelope = envelope_of(matrix[:0], matrix)
     fits = _BYTES_PER_ENTRY * envelope.entries <= max(effort.memory, 100 * matrix.nnz)
@@ -36,13 +36,17 @@ def solver_for(matrix: Matrix, shift: Floats, effort: Effort, by_factor: bool) -
     if not by_factor:
         return partial(_conjugate_gradients, matrix, shift, effort)
     factor = partial(_factored, matrix, shift)
-    return factor() if len(shift) <= _SMALL else effort.wait_for(factor)
+    return factor() if _is_small(matrix) else effort.wait_for(factor)
 
 
 def is_definite(matrix: Matrix, shift: Floats, effort: Effort, by_factor: bool) -> bool:
     if (solve := solver_for(matrix, shift, effort, by_factor)) is None:
         return False
     return by_factor or solve(np.random.default_rng(0).standard_normal(len(shift))) is not None
+
+
+def _is_small(matrix: Matrix) -> bool:
+    return bool(matrix.shape[0] <= _SMALL[0] or matrix.size <= _SMALL[1])
 
 
 def _factored(matrix: Matrix, shift: Floats) -> Solver | None:

@@ -1,5 +1,7 @@
 """The work that each solver may do on a subproblem. With none, its turn is skipped."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from grabp_dist._engines.protocol import Layout
@@ -12,6 +14,8 @@ from grabp_dist._methods.solvers.highs_model import pivot_work
 from grabp_dist._methods.solvers.interface import Subproblem
 from grabp_dist._methods.solvers.interior.work import LITTLE_WORK, Work, dense_iteration, pass_work
 from grabp_dist._methods.solvers.program import Program
+
+Estimate = Callable[[Program], float]
 
 
 class Budgets:
@@ -80,30 +84,43 @@ class Budgets:
     def simplex_first(self, subproblem: Subproblem) -> float:
         """From the bounds an easy answer may come sooner than an estimate of the work."""
         program = subproblem.program
-        work = _glance(program) + settings.FIRST_LOOK_FROM_BOUNDS
-        return work * (_suits_simplex(program) and not simplex.is_lp_model(program))
+        if not _suits_simplex(program):
+            return 0.0
+        if simplex.is_lp_model(program):
+            return float(settings.SIMPLEX_PER_ENTRY * program.W.size + 2 * LITTLE_WORK)
+        return _glance(program) + settings.FIRST_LOOK_FROM_BOUNDS
 
-    def simplex_for_optimum(self, subproblem: Subproblem) -> float:
+    def simplex_for_optimum(self, library: Estimate, subproblem: Subproblem) -> float:
+        """It may have half of what a library would take, which is far more predictable."""
         if not _suits_simplex(program := subproblem.program):
             return 0.0
+        if (work := self.library(library, subproblem)) > 0:
+            return work / 2
         if simplex.is_lp_model(program):
             return self._for_lp_model(program)
         return settings.DUAL_ITERATIONS_ONCE * self._iteration(program)
 
+    def library(self, estimate: Estimate, subproblem: Subproblem) -> float:
+        """Where a sparse factor fills in, our own is quicker, or conjugate gradients are."""
+        if (work := estimate(program := subproblem.program)) == np.inf:
+            return 0.0
+        if work <= settings.LEAST_LAST_TRY:
+            return work
+        iteration = self._iteration(program)
+        assert self._estimate
+        steps = settings.LIBRARY_ITERATIONS[not self._estimate.normal.factored]
+        return work * (work <= steps * iteration)
+
+    def last_library(self, estimate: Estimate, subproblem: Subproblem) -> float:
+        work = estimate(subproblem.program)
+        return work if work <= settings.LAST_RESORT_WORK + self._effort.spent else 0.0
+
     def last_vertex(self, subproblem: Subproblem) -> float:
-        return self._last_try(subproblem.program) * (subproblem.program.hessian is None)
-
-    def last_active_set(self, subproblem: Subproblem) -> float:
-        """Its steps are slow, and older releases of HiGHS cannot be stopped between them."""
-        program, (entries, columns) = subproblem.program, settings.LARGEST_FOR_ACTIVE_SET
-        is_small = program.W.size <= entries and len(program.columns) <= columns
-        return self._last_try(program) * (is_small and program.hessian is not None)
-
-    def _last_try(self, program: Program) -> float:
         """A path that fails is no reason for a vertex to. It may have as much work again."""
+        program = subproblem.program
         assert program.cost
         work, rows = max(self._effort.spent, settings.LEAST_LAST_TRY), len(program.rows)
-        if program.cost.loss.is_squared or program.curvature.any() or not program.subsystem.whole:
+        if program.cost.is_quadratic or not program.subsystem.whole:
             return 0.0
         return work * (not program.is_soft or rows * pivot_work(rows, 0) <= 10 * work)
 

@@ -4,7 +4,6 @@ from threading import Event
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._methods.effort import Effort
@@ -17,10 +16,6 @@ _OPTIONS: dict[str, Any] = {
     "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,  # HiGHS allows no less, and drops smaller entries.
 }
-_ACTIVE_SET_STEPS = 10  # It may take so many for each column.
-# Only recent releases have the second.
-_INTERRUPTS = ("kCallbackSimplexInterrupt", "kHighsCallbackQpInterrupt")
-_TRIANGULAR = 1  # This is HiGHS's code for the format of a Hessian.
 _WORK_PER_ENTRY = 5000  # It costs so much to take an entry into the model.
 _WORK_PER_FILL = 40
 _STRETCH = 500  # So many pivots lie between two looks at the basis.
@@ -39,7 +34,7 @@ class HighsModel:
 
         self._stretch = _STRETCH if watch_fill else 2**31 - 1
         self._effort, self._columns, self._entries = effort, len(cost), 0
-        self._coupled, self._is_incomplete, self._most_steps = 0.0, False, np.inf
+        self._coupled, self._is_incomplete = 0.0, False
         self._unit = float(np.abs(cost).max(initial=0)) or 1.0
         self._highs: Any = highspy.Highs()
         self._statuses = highspy.HighsModelStatus
@@ -47,8 +42,7 @@ class HighsModel:
             self._highs.setOptionValue(name, value)
         self._highs.addVars(len(cost), np.zeros(len(cost)), np.zeros(len(cost)))
         self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost / self._unit)
-        kinds = highspy.cb.HighsCallbackType.__members__
-        self._interrupt_types = [kinds[name] for name in _INTERRUPTS if name in kinds]
+        self._interrupt = highspy.cb.HighsCallbackType.kCallbackSimplexInterrupt
         self._base = highspy._core._Highs
 
     def set_limits(self, low: Floats, high: Floats, floor: Floats, ceiling: Floats) -> None:
@@ -73,17 +67,6 @@ class HighsModel:
         self._entries += matrix.nnz
         self._effort.spend(_WORK_PER_ENTRY * matrix.nnz)
 
-    def add_curvature(self, Q: Matrix) -> None:
-        """z'Qz / 2 joins the cost, once all rows are there. HiGHS then uses an active set."""
-        total = self._highs.getNumCol()
-        triangle = sparse.csc_array(sparse.tril(Q / self._unit))
-        triangle.resize(total, total)
-        entries = triangle.indptr[:-1], triangle.indices, triangle.data
-        self._highs.passHessian(total, triangle.nnz, _TRIANGULAR, *entries)
-        self._highs.setOptionValue("qp_regularization_value", 0.0)
-        # It cannot be resumed, and it may go in circles.
-        self._stretch = self._most_steps = _ACTIVE_SET_STEPS * total
-
     def solve(self, budget: float) -> Floats | None:
         """An optimum, unless there is none or the work count reaches `budget` first."""
         highs, effort = self._highs, self._effort
@@ -101,8 +84,6 @@ class HighsModel:
                 return np.array(highs.getSolution().col_value[: self._columns])
             if highs.getModelStatus() != self._statuses.kIterationLimit or effort.spent >= budget:
                 return None
-            if taken >= self._most_steps:
-                return None
             self._coupled = self._coupled_rows()
 
     def _run(self, most_pivots: int) -> int:
@@ -111,15 +92,13 @@ class HighsModel:
         """
         highs, abandoned = self._highs, Event()
         highs.setOptionValue("simplex_iteration_limit", most_pivots)
-        highs.setOptionValue("qp_iteration_limit", most_pivots)
 
         def poll(kind: Any, message: Any, news: Any, reply: Any, data: Any) -> None:
             reply.user_interrupt = abandoned.is_set()
 
         def run() -> None:
             self._base.setCallback(highs, poll, None)
-            for kind in self._interrupt_types:
-                highs.startCallback(kind)
+            highs.startCallback(self._interrupt)
             try:
                 highs.run()
             finally:
@@ -131,8 +110,7 @@ class HighsModel:
             self._effort.wait_for(run)
         finally:
             abandoned.set()
-        info = highs.getInfo()
-        return int(max(info.simplex_iteration_count, 0) + max(info.qp_iteration_count, 0))
+        return int(max(highs.getInfo().simplex_iteration_count, 0))
 
     def _coupled_rows(self) -> float:
         """The usual count of entries in a row of the inverse basis.

@@ -16,7 +16,6 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.placement.policy import Placement
 from grabp_dist._methods.run import Outcome, Run
-from grabp_dist._methods.solvers.active_set import ActiveSet
 from grabp_dist._methods.solvers.budgets import Budgets
 from grabp_dist._methods.solvers.dual.method import DenseDual
 from grabp_dist._methods.solvers.duplicates import Merged
@@ -29,6 +28,7 @@ from grabp_dist._methods.solvers.proofs.farkas import Proof
 from grabp_dist._methods.solvers.proofs.optimum import Optimum
 from grabp_dist._methods.solvers.proofs.ray import Ray
 from grabp_dist._methods.solvers.simplex import Simplex
+from grabp_dist._methods.solvers.sparse.method import Library
 from grabp_dist._methods.solvers.subsystem import Subsystem, advising
 from grabp_dist._methods.solvers.unconstrained import Unconstrained
 
@@ -185,11 +185,13 @@ class Schedule:
         yield Turn(Unconstrained(self._effort), budgets.without_sides, returns=True, is_final=True)
         simplex = Simplex(self._effort, self._rng, self._report("highs"))
         yield Turn(simplex, budgets.simplex_first)
-        yield Turn(simplex, budgets.simplex_for_optimum)
+        library = Library(self._effort, self._rng, self._report("sparse"))
+        yield Turn(simplex, partial(budgets.simplex_for_optimum, library.work))
+        yield Turn(library, partial(budgets.library, library.work))
         for interior in self._interior(), self._interior(self._start_inside):
             yield Turn(interior, budgets.unlimited, returns=True, keeps_scale=False)
+        yield Turn(library, partial(budgets.last_library, library.work))
         yield Turn(simplex, budgets.last_vertex, returns=True)
-        yield Turn(ActiveSet(self._effort), budgets.last_active_set, returns=True)
 
     def _interior(self, start: Callable[[Subproblem], Found] | None = None) -> Interior:
         return Interior(self._budgets.take_estimate, self._rng, self._report("interior"), start)
