@@ -2,11 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
+PORTFOLIOS ?= .venv-portfolios
 
 # The tests start many processes, each of which would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-random test-real test-oldest lint
+.PHONY: demo test test-random test-real test-oldest test-portfolios lint
 
 demo: $(VENV)/.runtime
 	@set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
@@ -22,7 +23,7 @@ test-random: $(VENV)/.development
 	RANDOM_MODELS=5000 $(BIN)/python -m pytest -q --numprocesses 2 \
 		tests/methods/test_random_models.py tests/methods/test_reduce.py \
 		tests/methods/test_disguised_models.py tests/plugins/test_raw_units.py \
-		tests/model/test_never_stale.py
+		tests/plugins/test_sums.py tests/model/test_never_stale.py
 
 test-real: $(VENV)/.development
 	ALL_TABLES=1 $(BIN)/python -m pytest -q --numprocesses 2 \
@@ -31,6 +32,9 @@ test-real: $(VENV)/.development
 # The cluster tests, with each dependency at the lower bound that pyproject.toml gives it.
 test-oldest: $(OLDEST)/.installed
 	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/numba $(OLDEST)/bin/python -m pytest -q tests/engines
+
+test-portfolios: $(PORTFOLIOS)/.installed
+	$(PORTFOLIOS)/bin/python -m pytest -q tests/plugins/test_portfolio_libraries.py
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
@@ -51,6 +55,14 @@ $(VENV)/.development: pyproject.toml | $(BIN)/python
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[test,lint]' || \
 		$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint]'
 	touch $@ $(VENV)/.runtime
+
+# skfolio brings cvxpy-base, whose files would replace CVXPY's with those of another version.
+$(PORTFOLIOS)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(PORTFOLIOS)
+	$(PORTFOLIOS)/bin/python -m pip install --quiet --no-compile --editable '.[cvxpy]' \
+		skfolio PyPortfolioOpt riskfolio-lib hypothesis pytest pytest-timeout
+	$(PORTFOLIOS)/bin/python -m pip install --quiet --no-compile --force-reinstall --no-deps cvxpy
+	touch $@
 
 $(OLDEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(OLDEST)

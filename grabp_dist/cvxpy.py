@@ -1,6 +1,7 @@
 """A CVXPY solver for linear and quadratic programmes with many rows. It needs the extra `cvxpy`."""
 
 import re
+import sys
 import time
 from typing import Any
 
@@ -16,6 +17,7 @@ try:
     from cvxpy import settings
     from cvxpy.error import SolverError
     from cvxpy.reductions.solution import Solution, failure_solution
+    from cvxpy.reductions.solvers import defines
     from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
     from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 except ImportError as error:
@@ -27,7 +29,7 @@ if tuple(map(int, re.findall(r"\d+", _cvxpy_version)[:2])) < _OLDEST_CVXPY:
         f"{_cvxpy_version}: pip install --upgrade 'grabp-dist[cvxpy]'"
     )
 
-__all__ = ["Solver"]
+__all__ = ["Solver", "register"]
 
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
@@ -86,7 +88,7 @@ class Solver(QpSolver):  # type: ignore[misc]
             raise InputError(f"there is no option {name!r}; there are {', '.join(known)}")
         if (data[settings.G] == -np.inf).any() or np.isinf(data[settings.B]).any():
             return {"status": settings.INFEASIBLE, "duals": None, "stats": {}}
-        model, cache = _model(data), {} if solver_cache is None else solver_cache
+        model, cache = _standard_form(data), {} if solver_cache is None else solver_cache
         if not warm_start:
             cache.pop(self.name(), None)
         last = cache.setdefault(self.name(), LastModel()) if warm_start else None
@@ -105,7 +107,7 @@ class Solver(QpSolver):  # type: ignore[misc]
         status = _STATUSES[result.status]
         if status == settings.USER_LIMIT:
             # Given none, CVXPY would keep those of the last solve.
-            duals = np.full(len(model.rows.upper), np.nan)
+            duals = np.full(len(model.b) + len(model.g), np.nan)
         return {"status": status, "x": x, "value": value, "duals": duals, "stats": stats}
 
     def invert(self, solution: dict[str, Any], inverse_data: Any) -> Any:
@@ -119,15 +121,27 @@ class Solver(QpSolver):  # type: ignore[misc]
         return Solution(status, value, {inverse_data[self.VAR_ID]: solution["x"]}, duals, stats)
 
 
-def _model(data: dict[str, Any]) -> Any:
-    """A x = b and F x <= g, as one set of rows."""
+def register() -> None:
+    """Make `solver="GRABP"` work, for libraries that take only a solver's name.
+
+    CVXPY's own choice of a solver stays as it is. Each process must call this for itself.
+    """
+    solver = Solver()
+    defines.SOLVER_MAP_QP[solver.name()] = solver
+    # skfolio makes its own list when it is imported, which may have been before this call.
+    skfolios = getattr(
+        sys.modules.get("skfolio.optimization.convex._base"), "INSTALLED_SOLVERS", []
+    )
+    for names in defines.QP_SOLVERS, skfolios:
+        if solver.name() not in names:
+            names.append(solver.name())
+
+
+def _standard_form(data: dict[str, Any]) -> Any:
     from scipy import sparse
 
-    from grabp_dist._core.rows import Rows
-    from grabp_dist._plugins.folding import Model
+    from grabp_dist._plugins.folding.chain import StandardForm
 
-    A, b, F, g = (data[name] for name in (settings.A, settings.B, settings.F, settings.G))
-    matrix = sparse.vstack([A, F], "csc") if len(b) and len(g) else A if len(b) else F
-    rows = Rows(matrix, np.append(b, g), np.append(b, np.full(len(g), -np.inf)))
-    P = data[settings.P]
-    return Model(sparse.csc_array((P + P.T) / 2), np.asarray(data[settings.Q], np.float64), rows)
+    P, cost = data[settings.P], np.asarray(data[settings.Q], np.float64)
+    rows = (data[name] for name in (settings.A, settings.B, settings.F, settings.G))
+    return StandardForm(sparse.csc_array((P + P.T) / 2), cost, *rows)

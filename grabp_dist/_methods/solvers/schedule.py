@@ -190,7 +190,9 @@ class Schedule:
         yield Turn(library, partial(budgets.library, library.work))
         for interior in self._interior(), self._interior(self._start_inside):
             yield Turn(interior, budgets.unlimited, returns=True, keeps_scale=False)
-        yield Turn(library, partial(budgets.last_library, library.work))
+        yield Turn(
+            library, partial(budgets.last_library, partial(library.work, is_last_resort=True))
+        )
         yield Turn(simplex, budgets.last_vertex, returns=True)
 
     def _interior(self, start: Callable[[Subproblem], Found] | None = None) -> Interior:

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from grabp_dist._core.cached import cached_property
 from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
+from grabp_dist._methods.placement.matrix import gathered
 from grabp_dist._methods.solvers.program import Program
 
 _CROWDED = 10  # A node with so many times the root of their number for neighbours is ordered last.
@@ -39,7 +40,7 @@ class Form:
 
     def __init__(self, program: Program) -> None:
         sides, n = program.constraints, len(program.columns)
-        G = sparse.csr_array(program.W)[sides.row]
+        G = sparse.csr_array(gathered(program.W))[sides.row]
         G.data *= sides.sign.repeat(np.diff(G.indptr))
         self.G, self.level, self.is_equation = G, sides.level, sides.floor < 0
         self.bound_column: Indices = program.bound_column

@@ -24,16 +24,18 @@ from grabp_dist._methods.solvers.sparse.libraries import Clarabel, by_piqp
 # factor, and for a product in the factorisation.
 _PIQP_WORK, _CLARABEL_WORK = (1000, 300, 18), (3000, 600, 3)
 _USUAL_STEPS = 20
+_SMALL = settings.LARGEST_FOR_PIQP[0]
 _BYTES_PER_ENTRY = (400, 24)  # These are for the model, and for the factor.
 
 
 def is_sparse_model(program: Program) -> bool:
     """Whether it is of the kind that a general sparse factor is made for, as a whole."""
-    subsystem, hessian = program.subsystem, program.hessian
+    subsystem, n = program.subsystem, len(program.columns)
     rows = np.count_nonzero(~subsystem.is_bound)
-    is_flat = subsystem.whole and rows <= settings.FLAT_ROWS_PER_COLUMN * len(program.columns)
-    has_dense_cost = hessian and isinstance(hessian.coupling, np.ndarray)
-    return bool(is_flat and sparse.issparse(program.W) and not has_dense_cost)
+    is_flat = subsystem.whole and rows <= settings.FLAT_ROWS_PER_COLUMN * n
+    has_dense_cost = program.hessian and isinstance(program.hessian.coupling, np.ndarray)
+    is_sparse = sparse.issparse(program.W) and not (has_dense_cost and n * n > _SMALL)
+    return bool(is_flat and is_sparse)
 
 
 class Plan:
@@ -91,9 +93,11 @@ class Library:
         self._plan: Plan | None = None
         self._has_failed = False
 
-    def work(self, program: Program) -> float:
+    def work(self, program: Program, is_last_resort: bool = False) -> float:
         """That of a usual solve; infinite if it is not to be tried."""
-        if self._has_failed or not is_sparse_model(program):
+        size = program.W.size + len(program.columns) ** 2 * bool(program.hessian)
+        is_welcome = is_last_resort and program.subsystem.whole and size <= _SMALL
+        if self._has_failed or not (is_welcome or is_sparse_model(program)):
             return np.inf
         if not (self._plan and self._plan.program is program):
             self._plan = Plan(program, self._effort)
@@ -124,14 +128,16 @@ class Library:
     def _optimum(self, program: Program, z: Floats, weights: Floats, work: float) -> Optimum | None:
         effort, versions = self._effort, (_on_their_limits(program, z, weights), weights)
         for allowed, y in product((0, work / 2), versions):
-            if found := optimum_from(program, z, y, effort, False, effort.spent + allowed - 1, True):
+            if found := optimum_from(
+                program, z, y, effort, False, effort.spent + allowed - 1, True
+            ):
                 return found
         return None
 
     def _conflict(self, program: Program, weights: Floats, work: float) -> Proof | None:
         """A basis names a single conflict, where the weights of a path touch many."""
         hard, effort = Program(program.subsystem.hard(), program.columns, None), self._effort
-        budget = effort.spent + work + settings.FIRST_LOOK_FROM_BOUNDS
+        budget = effort.spent + work + settings.SIMPLEX_PER_ENTRY * 10_000
         found = Simplex(effort, self._rng).point(hard, np.zeros(len(hard.columns)), budget)
         if found is not None:
             return found if isinstance(found, Proof) else None
