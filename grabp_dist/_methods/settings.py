@@ -222,6 +222,8 @@ LARGEST_FOR_PIQP = (100_000, 5e8)
 # They may have the work of so many of our own iterations. Without a factor, those are many more.
 LIBRARY_ITERATIONS = (60, 600)
 SIMPLEX_PER_ENTRY = 3e4  # Any library takes so much work, so the simplex method may have it first.
+WIDE = 5  # With so many columns for each row it takes few pivots, and a library need not be asked.
+SIMPLEX_SHARE = 0.75  # It mostly wins on LP models, and may have this share of a library's work.
 
 # The geometry of a specimen of rows, and the coordinates that it suggests.
 

@@ -87,33 +87,34 @@ class Budgets:
         if not _suits_simplex(program):
             return 0.0
         if simplex.is_lp_model(program):
+            rows = np.count_nonzero(~program.subsystem.is_bound)
+            if settings.WIDE * rows < len(program.columns):
+                return self._for_lp_model(program)
             return float(settings.SIMPLEX_PER_ENTRY * program.W.size + 2 * LITTLE_WORK)
         return _glance(program) + settings.FIRST_LOOK_FROM_BOUNDS
 
-    def simplex_for_optimum(self, library: Estimate, subproblem: Subproblem) -> float:
-        """It may have half of what a library would take, which is far more predictable."""
+    def simplex_before_library(self, library: Estimate, subproblem: Subproblem) -> float:
+        """A library's work is far more predictable, and so bounds what can be lost here."""
+        if not (_suits_simplex(subproblem.program) and (work := self._usual(library, subproblem))):
+            return 0.0
+        return max(0.0, settings.SIMPLEX_SHARE * work - self.simplex_first(subproblem))
+
+    def library(self, library: Estimate, subproblem: Subproblem) -> float:
+        """If its first answer to an LP is no proof, the simplex method is the better hope."""
+        if not self._usual(library, subproblem):
+            return 0.0
+        return LITTLE_WORK / 100 if _suits_simplex(subproblem.program) else np.inf
+
+    def simplex_for_optimum(self, subproblem: Subproblem) -> float:
         if not _suits_simplex(program := subproblem.program):
             return 0.0
-        if (work := self.library(library, subproblem)) > 0:
-            return work / 2
         if simplex.is_lp_model(program):
             return self._for_lp_model(program)
         return settings.DUAL_ITERATIONS_ONCE * self._iteration(program)
 
-    def library(self, estimate: Estimate, subproblem: Subproblem) -> float:
-        """Where a sparse factor fills in, our own is quicker, or conjugate gradients are."""
-        if (work := estimate(program := subproblem.program)) == np.inf:
-            return 0.0
-        if work <= settings.LEAST_LAST_TRY:
-            return work
-        iteration = self._iteration(program)
-        assert self._estimate
-        steps = settings.LIBRARY_ITERATIONS[not self._estimate.normal.factored]
-        return work * (work <= steps * iteration)
-
     def last_library(self, estimate: Estimate, subproblem: Subproblem) -> float:
         work = estimate(subproblem.program)
-        return work if work <= settings.LAST_RESORT_WORK + self._effort.spent else 0.0
+        return np.inf if work <= settings.LAST_RESORT_WORK + self._effort.spent else 0.0
 
     def last_vertex(self, subproblem: Subproblem) -> float:
         """A path that fails is no reason for a vertex to. It may have as much work again."""
@@ -123,6 +124,15 @@ class Budgets:
         if program.cost.is_quadratic or not program.subsystem.whole:
             return 0.0
         return work * (not program.is_soft or rows * pivot_work(rows, 0) <= 10 * work)
+
+    def _usual(self, library: Estimate, subproblem: Subproblem) -> float:
+        """A library's work; or 0 where its factor fills in, and our own method is quicker."""
+        if (work := library(subproblem.program)) <= settings.LEAST_LAST_TRY or work == np.inf:
+            return work if work < np.inf else 0.0
+        iteration = self._iteration(subproblem.program)
+        assert self._estimate
+        steps = settings.LIBRARY_ITERATIONS[not self._estimate.normal.factored]
+        return work * (work <= steps * iteration)
 
     def _for_lp_model(self, program: Program) -> float:
         return settings.LP_ITERATIONS[not is_dense(program.W)] * self._iteration(program)

@@ -186,8 +186,9 @@ class Schedule:
         simplex = Simplex(self._effort, self._rng, self._report("highs"))
         yield Turn(simplex, budgets.simplex_first)
         library = Library(self._effort, self._rng, self._report("sparse"))
-        yield Turn(simplex, partial(budgets.simplex_for_optimum, library.work))
+        yield Turn(simplex, partial(budgets.simplex_before_library, library.work))
         yield Turn(library, partial(budgets.library, library.work))
+        yield Turn(simplex, budgets.simplex_for_optimum)
         for interior in self._interior(), self._interior(self._start_inside):
             yield Turn(interior, budgets.unlimited, returns=True, keeps_scale=False)
         yield Turn(

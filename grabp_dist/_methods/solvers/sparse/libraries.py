@@ -12,8 +12,9 @@ from grabp_dist._methods.solvers.sparse.form import Form, Iterate
 
 _MOST_STEPS = 100
 # With so many digits the weights mostly are a proof as they stand, and they take few more steps.
-_PIQP_TOL, _CLARABEL_TOL = 1e-13, 1e-12
-_STRICT_RESIDUALS = (1e-11, 1e-15)  # Where x is large, rows need these: absolute, and relative.
+# Each pair is absolute, and relative. Where x is large, rows need the second pair of residuals.
+_PIQP_GAP, _PIQP_RESIDUALS = (1e-12, 1e-11), ((1e-13, 1e-13), (1e-11, 1e-15))
+_CLARABEL_TOL = 1e-12
 
 
 def by_piqp(form: Form, is_strict: bool) -> Iterate:
@@ -22,8 +23,8 @@ def by_piqp(form: Form, is_strict: bool) -> Iterate:
 
     solver: Any = piqp.SparseSolver()
     settings = solver.settings
-    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _PIQP_TOL
-    settings.eps_abs, settings.eps_rel = _STRICT_RESIDUALS if is_strict else (_PIQP_TOL,) * 2
+    settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = _PIQP_GAP
+    settings.eps_abs, settings.eps_rel = _PIQP_RESIDUALS[is_strict]
     settings.max_iter = _MOST_STEPS
     G, level, is_equation = form.G, form.level, form.is_equation
     bounds = np.flatnonzero(form.is_bound & ~is_equation)

@@ -12,6 +12,7 @@ from grabp_dist._core.types import Floats
 from grabp_dist._methods import settings
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.solvers.interface import Failure, Found, Report, Subproblem
+from grabp_dist._methods.solvers.interior.work import LITTLE_WORK
 from grabp_dist._methods.solvers.program import Program
 from grabp_dist._methods.solvers.proofs.farkas import Proof, proof_from
 from grabp_dist._methods.solvers.proofs.optimum import Optimum, optimum_from
@@ -62,6 +63,7 @@ class Plan:
         prices = _PIQP_WORK if self.is_small else _CLARABEL_WORK
         return float(_USUAL_STEPS * np.dot(prices, (entries, *self._fill)))
 
+    @cached_property
     def attempts(self) -> Iterator[tuple[str, Iterate]]:
         """Each is tried only if the last has fallen short."""
         for is_strict in (False, True) * self.is_small:
@@ -91,27 +93,28 @@ class Library:
     def __init__(self, effort: Effort, rng: np.random.Generator, report: Report) -> None:
         self._effort, self._rng, self._report = effort, rng, report
         self._plan: Plan | None = None
-        self._has_failed = False
 
     def work(self, program: Program, is_last_resort: bool = False) -> float:
         """That of a usual solve; infinite if it is not to be tried."""
         size = program.W.size + len(program.columns) ** 2 * bool(program.hessian)
         is_welcome = is_last_resort and program.subsystem.whole and size <= _SMALL
-        if self._has_failed or not (is_welcome or is_sparse_model(program)):
+        if not (is_welcome or is_sparse_model(program)):
             return np.inf
         if not (self._plan and self._plan.program is program):
             self._plan = Plan(program, self._effort)
         return self._plan.work
 
     def solve(self, subproblem: Subproblem, budget: float) -> Found:
-        program, plan, self._plan = subproblem.program, self._plan, None
+        """A later turn goes on with the attempts that this one has left."""
+        program, plan = subproblem.program, self._plan
         assert plan
         self._report(subproblem.far_sides.start, program.violation(subproblem.z))
-        for self.name, iterate in plan.attempts():
+        for self.name, iterate in plan.attempts:
             self._effort.spend(plan.work * iterate.steps / _USUAL_STEPS)
             if found := self._proved(program, iterate, plan.work):
                 return found
-        self._has_failed = True
+            if self._effort.spent > budget:
+                break
         return Failure()
 
     def _proved(self, program: Program, iterate: Iterate, work: float) -> Found | None:
@@ -137,7 +140,7 @@ class Library:
     def _conflict(self, program: Program, weights: Floats, work: float) -> Proof | None:
         """A basis names a single conflict, where the weights of a path touch many."""
         hard, effort = Program(program.subsystem.hard(), program.columns, None), self._effort
-        budget = effort.spent + work + settings.SIMPLEX_PER_ENTRY * 10_000
+        budget = effort.spent + work + 3 * LITTLE_WORK
         found = Simplex(effort, self._rng).point(hard, np.zeros(len(hard.columns)), budget)
         if found is not None:
             return found if isinstance(found, Proof) else None
