@@ -11,12 +11,12 @@ from scipy import sparse
 
 cp = pytest.importorskip("cvxpy", reason="it comes with the extra 'cvxpy'")
 
+from cvxpy.reductions.solvers import defines  # noqa: E402
 from cvxpy.tests import solver_test_helpers as standard  # noqa: E402
 from cvxpy.tests import test_qp_solvers  # noqa: E402
 
 import grabp_dist as gd  # noqa: E402
-from grabp_dist._plugins import standard_form  # noqa: E402
-from grabp_dist.cvxpy import Solver  # noqa: E402
+from grabp_dist.cvxpy import Solver, register  # noqa: E402
 from tests.methods.planted import out_of_time_at  # noqa: E402
 
 M, N = 120, 5
@@ -34,23 +34,17 @@ LOSSES = {
     "sum_squares": cp.sum_squares,
     "squared hinge": lambda r: cp.sum_squares(cp.pos(r)),
     "mixed": lambda r: cp.norm1(r[:70]) + cp.sum_squares(r[70:]),
-}
-UNFOLDED = {
     "huber": lambda r: cp.sum(cp.huber(r)),
     "dead zone": lambda r: cp.sum(cp.pos(cp.abs(r) - 0.5)),
     "mixed hinge": lambda r: cp.norm1(r[:70]) + cp.sum_squares(cp.pos(r[70:])),
+    "huber beside kinks": lambda r: cp.sum(cp.huber(r[:70], 0.3)) + cp.sum(cp.pos(r[70:])),
+    "largest excess": lambda r: cp.max(cp.pos(r)),
 }
+UNFOLDED = {
+    "largest sizes": lambda r: cp.sum_largest(cp.abs(r), 10),
+}
+LIMITED = "norm1", "pos", "pinball", "both parts", "tail risk", "sum_largest", "dead zone"
 TERMS = (lambda x: 0, lambda x: 3 * cp.sum_squares(x), lambda x: 4 * cp.norm1(x))
-
-
-@pytest.fixture
-def widths(monkeypatch):
-    """The number of columns in each model that reaches the solver."""
-    seen, solve = [], standard_form._solve
-    monkeypatch.setattr(
-        standard_form, "_solve", lambda model, *a: seen.append(len(model.cost)) or solve(model, *a)
-    )
-    return seen
 
 
 def data(seed):
@@ -98,9 +92,17 @@ def test_slacks_that_the_user_has_written_out(widths):
     assert widths == [N, N]
 
 
-def test_a_norm_in_a_constraint_is_not_folded():
-    A, b, x = data(0)
-    assert_optimal(cp.Problem(cp.Minimize(cp.sum(x)), [cp.norm1(A @ x - b) <= 2 * M]))
+@pytest.mark.parametrize("loss", LIMITED)
+def test_a_limit_on_a_sum_arrives_tall(loss, widths):
+    for seed in range(4):
+        A, b, x = data(seed)
+        total = LOSSES[loss](A @ x - b)
+        least = cp.Problem(cp.Minimize(total), [cp.abs(x) <= 3]).solve(solver=cp.CLARABEL)
+        rows = [total <= least + 3, x <= 3, x >= -3]
+        problem = cp.Problem(cp.Minimize(cp.sum(x) + TERMS[seed % 3](x)), rows)
+        duals = assert_optimal(problem)
+        assert rows[0].dual_value == pytest.approx(duals[0], rel=1e-3, abs=1e-6)
+    assert max(widths) <= 2 * N + 1
 
 
 def test_dependent_columns_are_no_ray():
@@ -237,6 +239,24 @@ def test_more_time_never_gives_a_worse_value():
             values.append(problem.solve(solver=Solver()))
     assert len(set(values)) > 3
     assert all(later <= earlier * (1 + 1e-8) for earlier, later in pairwise(values)), values
+
+
+def test_the_name_works_once_it_is_registered(monkeypatch):
+    monkeypatch.setattr(defines, "QP_SOLVERS", list(defines.QP_SOLVERS))
+    monkeypatch.setitem(defines.SOLVER_MAP_QP, "GRABP", None)
+    A, b, x = data(0)
+    problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - b)))
+    with pytest.raises(cp.SolverError, match="not installed"):
+        problem.solve(solver="GRABP")
+    register()
+    register()
+    assert cp.installed_solvers().count("GRABP") == 1
+    least = problem.solve()
+    assert problem.solver_stats.solver_name != "GRABP"
+    assert problem.solve(solver="GRABP") == pytest.approx(least)
+    assert problem.solver_stats.solver_name == "GRABP"
+    with pytest.raises(cp.SolverError, match="GRABP"):
+        cp.Problem(cp.Minimize(cp.norm2(x - 1))).solve(solver="GRABP")
 
 
 def test_an_old_cvxpy_is_a_clear_error(monkeypatch):

@@ -1,7 +1,6 @@
 """The plug-ins on data in raw units. `make test-random` runs thousands of the random models."""
 
 import os
-from contextlib import suppress
 
 import dask.array as da
 import numpy as np
@@ -14,7 +13,7 @@ pytest.importorskip("sklearn", reason="it comes with the extra 'sklearn'")
 
 from grabp_dist.cvxpy import Solver  # noqa: E402
 from grabp_dist.sklearn import QuantileRegressor  # noqa: E402
-from tests.methods.disguises import CALLS, WAYS, disagreement, tame_model  # noqa: E402
+from tests.methods.disguises import CALLS, WAYS, disagreement  # noqa: E402
 from tests.plugins.disguises import (  # noqa: E402
     REGRESSIONS,
     by_cvxpy,
@@ -41,15 +40,9 @@ def test_random_regressions(kind, batch):
 @pytest.mark.parametrize("way", [way for way in WAYS if way != "repeated"])
 def test_random_models_through_cvxpy(way, batch):
     first = 2 * len(CALLS) * (batch * len(WAYS) + WAYS.index(way))
-    # A maximum of thousands of written-out violations is not tall, and takes long.
-    seeds = [seed for seed in range(first, first + 2 * len(CALLS)) if not is_wide(seed)]
+    seeds = range(first, first + 2 * len(CALLS))
     failures = {seed: disagreement(seed, way, by_cvxpy) for seed in seeds}
     assert {seed: why for seed, why in failures.items() if why} == {}
-
-
-def is_wide(seed):
-    model = tame_model(seed)[1]
-    return model.get("penalty") == "max" and len(model["b"]) > 1000
 
 
 def assert_least_loss(X, y, tame=None, **options):
@@ -155,11 +148,7 @@ def test_squares_beside_absolute_values_in_raw_years(degree):
         loss = cp.norm1(errors[:200]) + cp.sum_squares(errors[200:])
         problems.append(cp.Problem(cp.Minimize(loss)))
     least = problems[1].solve(solver=cp.CLARABEL)
-    # Beyond squares there may be no verdict, but there is no wrong one.
-    with suppress(*[cp.SolverError] * (degree > 2)):
-        assert problems[0].solve(solver=Solver()) == pytest.approx(
-            least, rel=1e-5 + degree // 4 / 50
-        )
+    assert problems[0].solve(solver=Solver()) == pytest.approx(least, rel=1e-5 + degree // 4 / 50)
 
 
 def test_slacks_that_are_written_out_far_from_0():

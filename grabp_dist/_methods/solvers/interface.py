@@ -65,6 +65,7 @@ class Subproblem:
 class Failure(NamedTuple):
     cause: str = ""
     x: Floats | None = None  # If given, it is a better start for the next solver.
+    is_final: bool = False  # No solver could do better in these coordinates.
 
 
 # A solver that measures all rows may itself see the run end, and then gives that outcome.

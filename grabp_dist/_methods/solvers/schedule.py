@@ -154,7 +154,7 @@ class Schedule:
                 found = turn.solver.solve(subproblem, self._deadline)
                 if subproblem.cost and not isinstance(found, Failure):
                     self._run.stage = turn.solver.name  # It may have needed no step.
-                if not isinstance(found, Failure) or turn.is_final:
+                if not isinstance(found, Failure) or turn.is_final or found.is_final:
                     return found
                 cause, self._deadline = found.cause or cause, None
                 subproblem.x = subproblem.x if found.x is None else found.x
@@ -185,7 +185,7 @@ class Schedule:
         yield Turn(Unconstrained(self._effort), budgets.without_sides, returns=True, is_final=True)
         simplex = Simplex(self._effort, self._rng, self._report("highs"))
         yield Turn(simplex, budgets.simplex_first)
-        library = Library(self._effort, self._rng, self._report("sparse"))
+        library = Library(self._effort, self._rng, self._report)
         yield Turn(simplex, partial(budgets.simplex_before_library, library.work))
         yield Turn(library, partial(budgets.library, library.work))
         yield Turn(simplex, budgets.simplex_for_optimum)

@@ -113,11 +113,13 @@ def _cancelling_shares(model: Model, maxima: Maxima) -> Floats:
 
 def _with_middle_planes(model: Model, maxima: Maxima) -> Maxima:
     """Three planes fold if the second is a mean of the others, and lies above that mean."""
-    rises = _probed(model, maxima)
+    rises, levels = _probed(model, maxima), model.level[maxima.rows] * maxima.scales
     order, shares = np.tile([[0], [1], [2]], len(maxima.column)), np.zeros(len(maxima.column))
     for planes in (0, 1, 2), (1, 0, 2), (0, 2, 1):
         f, g, h = rises[list(planes)]
         share = np.einsum("ij,ij->i", g - h, f - h) / np.einsum("ij,ij->i", f - h, f - h)
+        # Of three parallel planes, as a row of zeros gives, the highest will do.
+        share[(f == h).all(axis=1) & (levels[planes[1]] == levels.min(axis=0))] = 0.5
         is_between = (share > 0) & (share < 1) & ~maxima.is_pair
         order[:, is_between], shares[is_between] = np.array(planes)[:, None], share[is_between]
     rows = np.take_along_axis(maxima.rows, order, 0)

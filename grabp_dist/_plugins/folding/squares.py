@@ -20,6 +20,7 @@ def squares_of(model: Model) -> tuple[Entries, Entries]:
         is_pair &= (model.count(value > 0) != 1) & (model.count(prices.below[0, row] > 0) == 0)
         is_idle = is_pair[column] & model.is_lone[row]
         is_idle &= value * _free_best(model)[column] <= model.level[row]
+        is_idle[1:] &= ~is_idle[:-1] | (np.diff(column) > 0)  # Of two such bounds, one is its row.
     is_square &= model.count(~is_idle) == 1
     is_square = model.apart(model.entries.take(is_square[column]))[column]
     return model.entries.take(is_square & ~is_idle), model.entries.take(is_square & is_idle)

@@ -65,7 +65,7 @@ class Path:
 
     def follow(self, accuracy: float, poll: Callable[[], None]) -> Floats:
         left, price = 1.0, 0.0  # This share of the first residuals is left.
-        for self.steps in range(_MOST_STEPS):
+        for _ in range(_MOST_STEPS):
             poll()
             share = float(self._shares(None, 0, 0).mean())
             # The gap is measured by the sums as they are now, once their multipliers have settled.

@@ -12,7 +12,12 @@ from grabp_dist._core.types import Floats
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.placement.picking import pick_rows
 from grabp_dist._methods.solvers.program import NO_BASIS, Basis, Constraints, Program
-from grabp_dist._methods.solvers.proofs.balancing import NEGLIGIBLE, balanced_versions, remainders
+from grabp_dist._methods.solvers.proofs.balancing import (
+    NEGLIGIBLE,
+    balanced_versions,
+    netted,
+    remainders,
+)
 
 NEAREST = 1e-7  # Rounding leaves this relative error in a point that is known by its cost.
 _CANCELLED_SHARE = 1e-3  # The columns must cancel to this share of tol.
@@ -91,6 +96,11 @@ def optimum_from(
     if program.hessian or is_lenient:
         most, sizes = _leeway(program, z, weights, effort, size)
         share = max(share, most) if is_lenient else share
+        if is_lenient and not nearest and (y := netted(program, weights)).any():
+            left = np.abs(remainders(program, y, gradient, effort)[0])
+            gap = _gap(sides, slack, noise, y) + left @ np.abs(z)
+            if (left <= tol / 4 * sizes).all() and gap <= allowed:
+                return Optimum(z * program.columns, program.by_row(y))
         # What is left in a curved column could be cancelled only by a move of z.
         leeway = most * sizes * (program.hessian.diagonal > 0 if program.hessian else 0)
     versions = balanced_versions(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from grabp_dist._blocks.scaling import power_of_two
 from grabp_dist._core.cached import cached_property
 from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
@@ -36,6 +37,7 @@ class Form:
     """The least x'Qx / 2 + cost.x with G x <= level, or = level. The program's z leads x.
 
     The first rows are the program's constraints, and the others keep violations from below 0.
+    The solvers' tolerances are absolute below 1, so x has the unit `length` and weights `price`.
     """
 
     def __init__(self, program: Program) -> None:
@@ -49,9 +51,11 @@ class Form:
             curvature = np.append(curvature, self._add_violations(program))
         hessian = program.hessian or Hessian(np.zeros(n))
         hessian = hessian.widened(len(curvature) - n)
-        self.Q: Matrix = sparse.csr_array(
-            Hessian(hessian.diagonal + curvature, hessian.coupling).matrix()
-        )
+        hessian = Hessian(hessian.diagonal + curvature, hessian.coupling)
+        self.length = _unit(self.level if self.level.any() else self.cost / hessian.diagonal.max())
+        self.price = _unit(np.append(self.cost, self.length * hessian.diagonal))
+        self.level, self.cost = self.level / self.length, self.cost / self.price
+        self.Q: Matrix = sparse.csr_array(hessian.times(self.length / self.price).matrix())
 
     @cached_property
     def is_bound(self) -> Mask:
@@ -93,3 +97,9 @@ class Form:
         self.is_equation = np.pad(self.is_equation, (0, count))
         self.bound_column = np.append(self.bound_column, n + np.arange(count))
         return np.zeros(count)
+
+
+def _unit(values: Floats) -> float:
+    """It brings the largest up to about 1, and leaves larger ones as they are."""
+    largest = float(np.abs(values).max(initial=0))
+    return float(power_of_two(largest)) if 0 < largest < 1 else 1.0

@@ -1,6 +1,7 @@
 """Which library solves a program, and what our tests make of its answer."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -20,6 +21,7 @@ from grabp_dist._methods.solvers.proofs.ray import ray_from
 from grabp_dist._methods.solvers.simplex import Simplex
 from grabp_dist._methods.solvers.sparse.form import Form, Iterate
 from grabp_dist._methods.solvers.sparse.libraries import Clarabel, by_piqp
+from grabp_dist._methods.solvers.subsystem import ROUNDING
 
 # Measured for an iteration, in the units of `Effort`: for an entry of the model, for one of the
 # factor, and for a product in the factorisation.
@@ -50,7 +52,7 @@ class Plan:
         entries, work = settings.LARGEST_FOR_PIQP
         if self.form.entries > entries:
             return False
-        return self.form.envelope.work <= work or self._fill[1] <= work / 10
+        return self.form.envelope.work <= work or self._fill[1] <= work / 5
 
     @cached_property
     def work(self) -> float:
@@ -64,12 +66,11 @@ class Plan:
         return float(_USUAL_STEPS * np.dot(prices, (entries, *self._fill)))
 
     @cached_property
-    def attempts(self) -> Iterator[tuple[str, Iterate]]:
-        """Each is tried only if the last has fallen short."""
+    def attempts(self) -> Iterator[tuple[str, Callable[[], Iterate]]]:
+        """Each is made only if the last has fallen short."""
         for is_strict in (False, True) * self.is_small:
-            self._effort.poll()
-            yield "piqp", by_piqp(self.form, is_strict)
-        yield "clarabel", self._clarabel.solve()
+            yield "piqp", partial(by_piqp, self.form, is_strict)
+        yield "clarabel", lambda: self._clarabel.solve()
 
     @cached_property
     def _clarabel(self) -> Clarabel:
@@ -90,8 +91,10 @@ class Plan:
 class Library:
     name = "piqp"
 
-    def __init__(self, effort: Effort, rng: np.random.Generator, report: Report) -> None:
-        self._effort, self._rng, self._report = effort, rng, report
+    def __init__(
+        self, effort: Effort, rng: np.random.Generator, reporter: Callable[[str], Report]
+    ) -> None:
+        self._effort, self._rng, self._reporter = effort, rng, reporter
         self._plan: Plan | None = None
 
     def work(self, program: Program, is_last_resort: bool = False) -> float:
@@ -108,25 +111,30 @@ class Library:
         """A later turn goes on with the attempts that this one has left."""
         program, plan = subproblem.program, self._plan
         assert plan
-        self._report(subproblem.far_sides.start, program.violation(subproblem.z))
-        for self.name, iterate in plan.attempts:
+        for self.name, attempt in plan.attempts:
+            self._reporter(self.name)(subproblem.far_sides.start, program.violation(subproblem.z))
+            iterate = attempt()
             self._effort.spend(plan.work * iterate.steps / _USUAL_STEPS)
-            if found := self._proved(program, iterate, plan.work):
+            if (found := self._proved(plan, iterate)) is not None:
                 return found
             if self._effort.spent > budget:
                 break
         return Failure()
 
-    def _proved(self, program: Program, iterate: Iterate, work: float) -> Found | None:
-        z, weights = iterate.x[: len(program.columns)], iterate.weights[: len(program.keys)]
+    def _proved(self, plan: Plan, iterate: Iterate) -> Found | None:
+        program, form = plan.program, plan.form
+        z = form.length * iterate.x[: len(program.columns)]
+        weights = form.price * iterate.weights[: len(program.keys)]
         if not np.isfinite(z.sum() + weights.sum()):
             return None
         if iterate.is_unbounded:
             return ray_from(program, z, self._effort)
         if iterate.is_infeasible:
-            return self._conflict(program, weights * program.constraints.hard, work)
-        self._report(program.clipped(z) * program.columns, program.violation(z))
-        return self._optimum(program, z, weights, work)
+            return self._conflict(plan, weights * program.constraints.hard)
+        self._reporter(self.name)(program.clipped(z) * program.columns, program.violation(z))
+        if not plan.is_small and _is_lost_in_rounding(program, z):
+            return Failure(ROUNDING, is_final=True)  # A new origin costs less than a long path.
+        return self._optimum(program, z, weights, plan.work)
 
     def _optimum(self, program: Program, z: Floats, weights: Floats, work: float) -> Optimum | None:
         effort, versions = self._effort, (_on_their_limits(program, z, weights), weights)
@@ -137,15 +145,25 @@ class Library:
                 return found
         return None
 
-    def _conflict(self, program: Program, weights: Floats, work: float) -> Proof | None:
+    def _conflict(self, plan: Plan, weights: Floats) -> Proof | None:
         """A basis names a single conflict, where the weights of a path touch many."""
-        hard, effort = Program(program.subsystem.hard(), program.columns, None), self._effort
-        budget = effort.spent + work + 3 * LITTLE_WORK
-        found = Simplex(effort, self._rng).point(hard, np.zeros(len(hard.columns)), budget)
-        if found is not None:
-            return found if isinstance(found, Proof) else None
+        program, effort = plan.program, self._effort
+        if plan.is_small:
+            hard = Program(program.subsystem.hard(), program.columns, None)
+            budget = effort.spent + plan.work + 3 * LITTLE_WORK
+            found = Simplex(effort, self._rng).point(hard, np.zeros(len(hard.columns)), budget)
+            if found is not None:
+                return found if isinstance(found, Proof) else None
         proof = proof_from(program, weights, effort)
         return proof and proof._replace(irreducible=False)
+
+
+def _is_lost_in_rounding(program: Program, z: Floats) -> bool:
+    """Whether z misses rows only by rounding errors, which are above their tolerance."""
+    is_missed = (missed := program.missed(program.clipped(z))) > 0
+    noise = program.noise(z, is_missed)
+    is_drowned = noise[is_missed] > program.constraints.allowance[is_missed]
+    return bool(is_drowned.any() and (missed <= 100 * noise).all())
 
 
 def _on_their_limits(program: Program, z: Floats, weights: Floats) -> Floats:
