@@ -75,7 +75,13 @@ def test_several_limits_arrive_tall(kind, widths):
 @pytest.mark.parametrize("error", [0, 1e-2, np.nan])
 def test_no_verdict_rests_on_the_estimate(most, truth, error, monkeypatch):
     follow = Path.follow
-    monkeypatch.setattr(Path, "follow", lambda *arguments: follow(*arguments) + error)
+
+    def astray(path, *arguments):
+        follow(path, *arguments)
+        path.z = path.z + error
+        return True
+
+    monkeypatch.setattr(Path, "follow", astray)
     assert assert_like_clarabel(best_return(most)) == truth
 
 

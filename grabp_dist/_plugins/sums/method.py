@@ -1,18 +1,22 @@
 """The steps from sums to a verdict: an estimate, coordinates that suit it, and the finish."""
 
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from grabp_dist._core.arguments import whole_number
 from grabp_dist._core.certificate import CANCELLED
+from grabp_dist._core.cgroups import usable_cpus
 from grabp_dist._core.result import Status
 from grabp_dist._core.types import Floats
 from grabp_dist._methods.blas import single_threaded_blas
+from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.run import stalled
 from grabp_dist._plugins.one_call import Answer
 from grabp_dist._plugins.sums.estimate import Estimate
@@ -30,44 +34,54 @@ class _OutOfTime(Exception):
 
 def solve_sums(sums: Sums, options: Mapping[str, Any], deadline: float) -> Answer:
     """Its duals are those of the rows, and then of the limits."""
-    rng = np.random.default_rng(options.get("seed"))
 
     def poll() -> None:
         if time.perf_counter() > deadline:
             raise _OutOfTime
 
-    def solved(moved: Moved, x: Floats, is_rough: bool) -> Answer:
-        estimate = Estimate(moved.sums, rng, poll)
-        estimate.x = moved.basis.solve(x - moved.origin)
-        with _estimating():
-            if is_rough and len(moved.basis.mixed):
-                estimate.from_a_sample()
-            estimate.from_bands()
-        pieces = Pieces(moved.sums, estimate.x, estimate.lengths())
-        return Finish(pieces, options, deadline).answer()
-
-    with single_threaded_blas(), np.errstate(all="ignore"):
-        first = Estimate(sums, rng, poll)
+    threads = options.get("threads")
+    effort = Effort(usable_cpus() if threads is None else whole_number("threads", threads, 1), poll)
+    with closing(effort), single_threaded_blas(), np.errstate(all="ignore"):
+        first = Estimate(sums, np.random.default_rng(options.get("seed")), effort)
         with _estimating():
             first.from_a_sample()
-        answer = solved(moved := Moved.about(sums, first.x), first.x, True)
-        # As in iterative refinement, an optimum that lies far from the estimate is the next origin.
-        for _ in range(_MOST_REFINEMENTS):
-            if answer.result.success and is_far(moved.sums, answer.x):
-                x = moved.point(answer.x)
-                answer = solved(moved := Moved.about(sums, x, always_shifts=True), x, False)
-        if moved.origin.any() and _is_conflict_by_rounding(sums, answer):
-            answer = solved(moved := Moved.nowhere(sums), first.x, False)
-        answer = answer._replace(x=moved.point(answer.x))
+        answer, moved = _refined(first, partial(Finish, options=options, deadline=deadline))
     if answer.result.status is Status.UNBOUNDED and sums.prices.limits:
         found = solve_sums(_without_objective(sums), options, deadline)
         answer = answer._replace(x=found.x) if found.result.success else found
     if moved.undecidable and answer.result.status in (Status.OPTIMAL, Status.INFEASIBLE):
         end = stalled(f"{moved.undecidable}.")
-        return Answer(
-            replace(answer.result, status=end.status, message=end.message), answer.x, None
-        )
+        result = replace(answer.result, status=end.status, message=end.message)
+        return Answer(result, answer.x, None)
     return answer
+
+
+def _refined(first: Estimate, finish: Callable[[Pieces], Finish]) -> tuple[Answer, Moved]:
+    """As in iterative refinement, an optimum that lies far from the origin becomes the next."""
+
+    def solved(moved: Moved, x: Floats, is_rough: bool = False) -> Answer:
+        estimate = first.of(moved.sums, moved.basis.solve(x - moved.origin))
+
+        def from_all() -> Pieces:
+            with _estimating():
+                estimate.from_all()
+            return estimate.pieces()
+
+        with _estimating():
+            if is_rough and len(moved.basis.mixed):
+                estimate.from_a_sample()
+            estimate.from_bands()
+        return finish(estimate.pieces()).answer(None if estimate.has_read_all else from_all)
+
+    sums, start = first.sums, first.x
+    answer = solved(moved := Moved.about(sums, start), start, is_rough=True)
+    for _ in range(_MOST_REFINEMENTS):
+        if answer.result.success and is_far(moved.sums, answer.x):
+            x = moved.point(answer.x)
+            answer = solved(moved := Moved.about(sums, x, always_shifts=True), x)
+    if moved.origin.any() and _is_conflict_by_rounding(sums, answer):
+        answer = solved(moved := Moved.nowhere(sums), start)
+    return answer._replace(x=moved.point(answer.x)), moved
 
 
 @contextmanager

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
-from grabp_dist._core.types import Floats
+from grabp_dist._blocks.scaling import scaled
+from grabp_dist._core.types import Floats, Matrix
+from grabp_dist._methods.effort import Effort, pieces
 from grabp_dist._methods.settings import TO_THE_BOUNDARY
 from grabp_dist._methods.solvers.subsystem import quantile
 from grabp_dist._plugins.sums.terms import Sums
@@ -24,7 +25,7 @@ _FIRST_MULTIPLIER = 300  # A path that starts below the true one jams, and one a
 _FIRST_PRODUCTS = 10  # Hard rows and limits start so many times further inside than the terms.
 _MOST_CORRECTIONS = 2  # More of Gondzio's corrections seldom lengthen a step.
 _MOST_STEPS = 80
-_SETTLED, _LEAST_LENGTH = 0.1, 1e-3
+_SETTLED, _LEAST_LENGTH, _LEAST_PRICE = 0.1, 1e-3, 1e-2
 _BLOCK_ENTRIES = 2**16  # A block of this size stays in the cache while it is scaled and multiplied.
 
 
@@ -38,9 +39,10 @@ class Step(NamedTuple):
 class Path:
     """The arrays of shape (2, m + k) have p and q, or their rooms, for the terms and the limits."""
 
-    def __init__(self, sums: Sums) -> None:
+    def __init__(self, sums: Sums, effort: Effort) -> None:
         m, count, (above, below, compliance) = len(sums.level), sums.prices.limits, sums.prices
         self._sums, self._m, self._above, self._below = sums, m, above[1:], below[1:]
+        self._effort = effort
         self._is_linear = not (compliance.any() or sums.Q.any())
         self._softening = _SOFTENING * (sums.prices.is_hard & (below[0] > 0))
         self.z, multipliers = np.zeros(len(sums.cost)), np.full(count, float(_FIRST_MULTIPLIER))
@@ -61,21 +63,24 @@ class Path:
         self._products = np.maximum(slacks * rooms, width / 2)
         self._slacks = self._products / self._rooms
         self._soft = np.flatnonzero(is_soft)[:: m // 500 + 1]
+        own = np.minimum(above[0] + below[0], 1 / compliance)[is_soft[:m]]
+        self._own_price = max(float(own.sum()), _LEAST_PRICE)
         self._first_gap = width * len(is_soft)
 
-    def follow(self, accuracy: float, poll: Callable[[], None]) -> Floats:
+    def follow(self, accuracy: float) -> bool:
+        """Moves z, and returns whether it has become so accurate."""
         left, price = 1.0, 0.0  # This share of the first residuals is left.
         for _ in range(_MOST_STEPS):
-            poll()
+            self._effort.poll()
             share = float(self._shares(None, 0, 0).mean())
             # The gap is measured by the sums as they are now, once their multipliers have settled.
-            before, price = price, 1 + float(self._y[self._m :].sum())
+            before, price = price, self._own_price + float(self._y[self._m :].sum())
             length = np.clip(
                 quantile(self._slacks[:, self._soft].sum(axis=0), 0.3), _LEAST_LENGTH, 1
             )
             is_close = max(share * self._first_gap / price, left) < accuracy * length
             if is_close and abs(price - before) < _SETTLED * price:
-                break
+                return True
             step = self._step(share)
             primal, dual = self._lengths(step, TO_THE_BOUNDARY)
             if not np.isfinite(step.z.sum() + primal + dual):
@@ -83,7 +88,7 @@ class Path:
             self.z, self._slacks = self.z + primal * step.z, self._slacks + primal * step.slacks
             self._y, self._rooms = self._y + dual * step.y, self._rooms + dual * step.rooms
             left *= 1 - min(primal, dual)
-        return self.z
+        return False
 
     def _step(self, share: float) -> Step:
         direction = self._linearised(share)
@@ -124,7 +129,7 @@ class Path:
         coupling, widths = above * up - below * down, above + below
         border = sums.limits + (coupling * weights) @ sums.A
         corner = (widths * (up * down * weights)) @ widths.T + np.diag(ratios[:, m:].sum(axis=0))
-        solve = _factored(sums.Q + _normal_matrix(sums, weights), border, corner)
+        solve = _factored(sums.Q + _normal_matrix(sums.A, weights, self._effort), border, corner)
         totals = sums.limits @ self.z + above @ p[:m] + below @ q[:m] - sums.ceilings
         errors = np.append(sums.residuals(self.z) - sums.prices.compliance * y[:m], totals) - p + q
         gradient = sums.cost + sums.Q @ self.z + _RIDGE * self.z + y[m:] @ sums.limits
@@ -143,16 +148,19 @@ class Path:
         return direction
 
 
-def _normal_matrix(sums: Sums, weights: Floats) -> Floats:
-    A, n = sums.A, len(sums.cost)
-    total = _RIDGE * np.eye(n)
-    if not isinstance(A, np.ndarray):
-        return np.asarray(total + (A.T @ (sparse.diags_array(weights) @ A)).toarray())
-    roots, step = np.sqrt(weights), max(_BLOCK_ENTRIES // n, n)
-    for first in range(0, len(A), step):
-        block = A[first : first + step] * roots[first : first + step, None]
-        total += block.T @ block
-    return total
+def _normal_matrix(A: Matrix, weights: Floats, effort: Effort) -> Floats:
+    (m, n), roots = A.shape, np.sqrt(weights)
+
+    def part(run: tuple[int, int]) -> Floats:
+        step = max(_BLOCK_ENTRIES // n, n) if isinstance(A, np.ndarray) else max(1, m)
+        total = np.zeros((n, n))
+        for first in range(*run, step):
+            rows = slice(first, min(first + step, run[1]))
+            block = scaled(A[rows], roots[rows])
+            total += block.T @ block
+        return total
+
+    return np.asarray(sum(effort.map(part, pieces(m, A.size**2 / max(1, m))), _RIDGE * np.eye(n)))
 
 
 def _factored(

@@ -1,6 +1,6 @@
 """An objective and limits that are sums of terms, each a convex function of one row's residual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -45,10 +45,10 @@ class Prices(NamedTuple):
 
     def take(self, picks: Indices | slice) -> "Prices":
         if isinstance(picks, slice):
-            return Prices._make(field[..., picks] for field in self)
-        return Prices._make(field.take(picks, axis=-1) for field in self)
+            return Prices._make(part[..., picks] for part in self)
+        return Prices._make(part.take(picks, axis=-1) for part in self)
 
-    def times(self, factors: Floats) -> "Prices":
+    def times(self, factors: Floats | float) -> "Prices":
         return Prices(self.above * factors, self.below * factors, self.compliance / factors)
 
     def with_limits(self, count: int) -> "Prices":
@@ -75,6 +75,7 @@ class Sums:
     prices: Prices
     limits: Floats
     ceilings: Floats
+    _last: list[Floats] = field(default_factory=list, init=False)
 
     @classmethod
     def without_limits(
@@ -90,7 +91,10 @@ class Sums:
         return bool(prices.limits or (has_slope and prices.compliance.any()))
 
     def residuals(self, x: Floats) -> Floats:
-        return np.asarray(self.A @ x - self.level)
+        """The last are kept, for a point that has been tested is often the next centre."""
+        if not (self._last and self._last[0] is x):
+            self._last[:] = x, self.A @ x - self.level
+        return self._last[1]
 
     def excess(self, x: Floats, residuals: Floats) -> Floats:
         """By how much each limit is broken."""

@@ -10,7 +10,7 @@ from grabp_dist._core.types import Floats
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.solvers.sparse.form import Form, Iterate
 
-_MOST_STEPS = 100
+_PIQP_STEPS, _CLARABEL_STEPS = (60, 120), 200  # PIQP may have long since stopped gaining.
 # With so many digits the weights mostly are a proof as they stand, and they take few more steps.
 # Each pair is absolute, and relative. Where x is large, rows need the second pair of residuals.
 _PIQP_GAP, _PIQP_RESIDUALS = (1e-12, 1e-11), ((1e-13, 1e-13), (1e-11, 1e-15))
@@ -25,7 +25,7 @@ def by_piqp(form: Form, is_strict: bool) -> Iterate:
     settings = solver.settings
     settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = _PIQP_GAP
     settings.eps_abs, settings.eps_rel = _PIQP_RESIDUALS[is_strict]
-    settings.max_iter = _MOST_STEPS
+    settings.max_iter = _PIQP_STEPS[is_strict]
     G, level, is_equation = form.G, form.level, form.is_equation
     bounds = np.flatnonzero(form.is_bound & ~is_equation)
     columns, signs = form.bound_column[bounds], G.data[G.indptr[bounds]]
@@ -48,7 +48,7 @@ class Clarabel:
         import clarabel
 
         settings: Any = clarabel.DefaultSettings()
-        settings.verbose, settings.max_iter = False, 2 * _MOST_STEPS
+        settings.verbose, settings.max_iter = False, _CLARABEL_STEPS
         settings.max_threads = 1  # Its sums must not depend on the machine's cores.
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _CLARABEL_TOL
         self._order, self._effort = np.argsort(~form.is_equation, kind="stable"), effort
