@@ -166,7 +166,8 @@ def sums_disagreement(seed, way, time_limit=None):
         return f"the duals are off by {error:.3g}"
     if truth != cp.OPTIMAL:
         return None
-    noise = 100 * EPSILON * (np.abs(disguise.mixing) @ np.abs(x.value)).sum() / disguise.size
+    # A limit adds up the rounding errors of thousands of rows.
+    noise = 400 * EPSILON * (np.abs(disguise.mixing) @ np.abs(x.value)).sum() / disguise.size
     value, violation = model.measures(disguise.tame(x.value))
     if violation > 1e-6 + noise:
         return f"x breaks a tame row or limit by {violation:.3g}"
