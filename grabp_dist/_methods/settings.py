@@ -217,8 +217,10 @@ ZOOMED_VIOLATION = 1e-3  # A correction of this size is far above HiGHS's absolu
 # PIQP and Clarabel.
 
 FLAT_ROWS_PER_COLUMN = 10  # With more, most rows are idle, and our own path leaves those out.
-# With more entries, or more products within the envelope, it might not return within a second.
-LARGEST_FOR_PIQP = (100_000, 5e8)
+# With more entries, or more products in a factor, it might not return within a second or two.
+MOST_PIQP_ENTRIES, MOST_PIQP_PRODUCTS = 100_000, 1e8
+# Within either pair of entries and of products in the envelope, the fill need not be asked for.
+PLAINLY_SMALL = ((100_000, 5e7), (20_000, 5e8))
 # They may have the work of so many of our own iterations. Without a factor, those are many more.
 LIBRARY_ITERATIONS = (60, 600)
 SIMPLEX_PER_ENTRY = 3e4  # Any library takes so much work, so the simplex method may have it first.

@@ -12,7 +12,7 @@ from grabp_dist._core.result import Result
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices, Matrix
 from grabp_dist._plugins.reuse import LastModel, solved
-from grabp_dist._plugins.sums.terms import Sums
+from grabp_dist._plugins.terms import Sums
 
 # Squares become a cost only if A'A, with a unit diagonal, has no smaller eigenvalue; and if the fit
 # leaves this share of |y|, for the least value is then a difference of two terms like |y|^2.

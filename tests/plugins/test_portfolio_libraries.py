@@ -128,6 +128,12 @@ def test_skfolios_cones_are_refused(measure):
         MeanRisk(risk_measure=skfolio.RiskMeasure[measure], solver="GRABP").fit(RETURNS)
 
 
+def test_a_limit_on_variance_is_refused():
+    frontier = pypfopt.EfficientFrontier(RETURNS.mean(), RETURNS.cov(), solver="GRABP")
+    with pytest.raises(cp.SolverError, match="GRABP"):
+        frontier.efficient_risk(0.02)
+
+
 @pytest.mark.parametrize("measure", ["MV", "MSV"])
 def test_riskfolio_takes_its_next_solver_for_cones(measure, values):
     portfolio = riskfolio.Portfolio(returns=RETURNS)

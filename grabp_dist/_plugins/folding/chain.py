@@ -13,7 +13,7 @@ from grabp_dist._plugins.folding.kinks import fold_maxima, maxima_of
 from grabp_dist._plugins.folding.model import Fold, Model
 from grabp_dist._plugins.folding.slacks import fold_slacks, fold_totals
 from grabp_dist._plugins.folding.squares import fold_squares, squares_of
-from grabp_dist._plugins.sums.terms import Prices, Sums
+from grabp_dist._plugins.terms import Prices, Sums
 
 _MOST_THIN_ENTRIES = 12  # An auxiliary column has up to three rows of its own, and some limits.
 _DENSE_SHARE = 1 / 3

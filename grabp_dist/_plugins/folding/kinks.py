@@ -8,7 +8,7 @@ from scipy import sparse
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._plugins.folding.model import Fold, Model, selection
-from grabp_dist._plugins.sums.terms import Prices
+from grabp_dist._plugins.terms import Prices
 
 _PROBES = 2
 

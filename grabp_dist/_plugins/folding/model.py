@@ -10,7 +10,7 @@ from scipy import sparse
 
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
-from grabp_dist._plugins.sums.terms import Prices
+from grabp_dist._plugins.terms import Prices
 
 # Fewer terms might as well keep their variables, unless those are such a share of all.
 _MANY, _LEAST_SHARE = 32, 1 / 4

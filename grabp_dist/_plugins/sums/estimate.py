@@ -15,7 +15,7 @@ from grabp_dist._methods.solvers.subsystem import quantile
 from grabp_dist._plugins.sums.path import Path
 from grabp_dist._plugins.sums.pieces import Pieces
 from grabp_dist._plugins.sums.scaling import Scaled, basis_of, row_lengths
-from grabp_dist._plugins.sums.terms import Sums
+from grabp_dist._plugins.terms import Sums
 
 _FEWEST_ROWS, _ROWS_PER_COLUMN = 800, 15  # With fewer, a step costs hardly less.
 _SAMPLE_SHARE = 0.4  # A sample has this share of the first band's rows.

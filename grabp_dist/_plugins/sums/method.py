@@ -23,7 +23,7 @@ from grabp_dist._plugins.sums.estimate import Estimate
 from grabp_dist._plugins.sums.finish import Finish
 from grabp_dist._plugins.sums.moved import Moved, is_far
 from grabp_dist._plugins.sums.pieces import Pieces
-from grabp_dist._plugins.sums.terms import Prices, Sums
+from grabp_dist._plugins.terms import Prices, Sums
 
 _MOST_REFINEMENTS = 2
 

@@ -16,7 +16,7 @@ from grabp_dist._methods import settings
 from grabp_dist._methods.geometry.scales import Geometry
 from grabp_dist._methods.solvers.subsystem import quantile
 from grabp_dist._methods.verification.invariant import lost_columns
-from grabp_dist._plugins.sums.terms import Sums, spread_over
+from grabp_dist._plugins.terms import Sums, spread_over
 
 _FAR = 200  # If x adds so many usual residuals to the rows, it is worth a new origin.
 _NEAR = 1e5  # Within so many of them, a bound stops x before a weak direction could matter.

@@ -16,7 +16,7 @@ from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._methods.effort import Effort, pieces
 from grabp_dist._methods.settings import TO_THE_BOUNDARY
 from grabp_dist._methods.solvers.subsystem import quantile
-from grabp_dist._plugins.sums.terms import Sums
+from grabp_dist._plugins.terms import Sums
 
 _HIGH_PRICE = 1e6  # What has no price gets so many times its usual weight.
 _RIDGE = 1e-12

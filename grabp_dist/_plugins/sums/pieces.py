@@ -13,7 +13,7 @@ from grabp_dist._blocks.candidates import largest_keys
 from grabp_dist._blocks.scaling import column_maxima, scaled
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats, Indices, Mask
-from grabp_dist._plugins.sums.terms import Prices, Sums
+from grabp_dist._plugins.terms import Prices, Sums
 
 
 class Pieces:
@@ -30,6 +30,7 @@ class Pieces:
         self._end = np.where(is_above, np.inf, np.where(is_below, low, high))
         self._slopes = np.where(is_above, above, np.where(is_below & ~is_hard, -below, 0))
         self.distances = np.minimum(residuals - self._start, self._end - residuals) / lengths
+        self.distances[lengths == 0] = np.inf  # A row of zeros stays where it is.
         self.distances[is_hard & (below[0] > 0)] = -np.inf  # An equation always takes part.
 
     def nearest(self, count: int, is_taken: Mask) -> Indices:

@@ -10,7 +10,7 @@ from grabp_dist._blocks.scaling import column_maxima, reciprocal, row_norms, sca
 from grabp_dist._core.rounding import ROUNDING
 from grabp_dist._core.types import Floats, Matrix
 from grabp_dist._methods.solvers.subsystem import NO_LIMIT, quantile
-from grabp_dist._plugins.sums.terms import Prices, Sums, spread_over
+from grabp_dist._plugins.terms import Prices, Sums, spread_over
 
 _PROBES = 12  # A row's length is then right to about a fifth.
 
@@ -42,9 +42,9 @@ def basis_of(sums: Sums, x: Floats) -> Matrix:
 
 
 def row_lengths(A: Matrix, basis: Matrix, rng: np.random.Generator) -> Floats:
-    """About those of A in this basis, and never 0."""
+    """About those of A in this basis."""
     images = A @ (basis @ rng.standard_normal((A.shape[1], _PROBES)))
-    return (row_norms(images) / math.sqrt(_PROBES)).clip(1e-300)
+    return row_norms(images) / math.sqrt(_PROBES)
 
 
 class Scaled(NamedTuple):

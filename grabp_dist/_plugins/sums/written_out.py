@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from grabp_dist._plugins.one_call import Answer
-from grabp_dist._plugins.sums.terms import Prices, Sums
+from grabp_dist._plugins.terms import Prices, Sums
 
 
 class WrittenOut:

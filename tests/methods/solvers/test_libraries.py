@@ -17,7 +17,7 @@ def library(request, monkeypatch):
     """It comes before the simplex method too."""
     monkeypatch.setattr("grabp_dist._methods.solvers.budgets._suits_simplex", lambda _: False)
     if request.param == "clarabel":
-        monkeypatch.setattr(settings, "LARGEST_FOR_PIQP", (0, 0))
+        monkeypatch.setattr(settings, "MOST_PIQP_ENTRIES", 0)
     return request.param
 
 
@@ -33,7 +33,7 @@ def ramps(n=600, seed=0):
 CALLS = {
     "linear": lambda y: ("minimize", {"cost": y, "bounds": (-2, 2)}),
     "quadratic": lambda y: ("minimize", {"cost": -y, "quadratic": 1 + y * y}),
-    "sum": lambda y: ("relax", {"cost": -y, "quadratic": np.ones(len(y)), "weights": 0.3}),
+    "sum": lambda y: ("relax", {"cost": -y, "quadratic": np.ones(len(y)), "penalty": "sum"}),
     "squares": lambda y: ("relax", {"cost": y, "bounds": (-1, 1), "penalty": "squares"}),
 }
 
@@ -42,15 +42,14 @@ CALLS = {
 def test_optima(kind, library):
     model, y = ramps()
     call, keywords = CALLS[kind](y)
-    model |= keywords | ({"penalty": keywords.get("penalty", "sum")} if call == "relax" else {})
+    model |= keywords
+    if call == "relax":
+        weights = np.full(len(model["b"]), 0.3)
+        model |= {"weights": weights, "lower_weights": weights}
     result = getattr(gd, call)(**model, seed=0)
     assert (result.status, result.stage) == ("optimal", library)
     assert gd.check(**model, x=result.x, duals=result.duals).ok
-    weights = (
-        {"weights": np.full(len(model["b"]), model.get("weights", 1.0))} if call == "relax" else {}
-    )
-    weights |= {"lower_weights": weights["weights"]} if weights else {}
-    assert result.objective == pytest.approx(optimum(**model | weights)[1], rel=1e-6)
+    assert result.objective == pytest.approx(optimum(**model)[1], rel=1e-6)
 
 
 def test_a_conflict_and_a_ray(library):

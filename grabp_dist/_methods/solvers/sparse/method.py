@@ -27,7 +27,6 @@ from grabp_dist._methods.solvers.subsystem import ROUNDING
 # factor, and for a product in the factorisation.
 _PIQP_WORK, _CLARABEL_WORK = (1000, 300, 18), (3000, 600, 3)
 _USUAL_STEPS = 20
-_SMALL = settings.LARGEST_FOR_PIQP[0]
 _BYTES_PER_ENTRY = (400, 24)  # These are for the model, and for the factor.
 
 
@@ -37,7 +36,9 @@ def is_sparse_model(program: Program) -> bool:
     rows = np.count_nonzero(~subsystem.is_bound)
     is_flat = subsystem.whole and rows <= settings.FLAT_ROWS_PER_COLUMN * n
     has_dense_cost = program.hessian and isinstance(program.hessian.coupling, np.ndarray)
-    is_sparse = sparse.issparse(program.W) and not (has_dense_cost and n * n > _SMALL)
+    is_sparse = sparse.issparse(program.W) and not (
+        has_dense_cost and n * n > settings.MOST_PIQP_ENTRIES
+    )
     return bool(is_flat and is_sparse)
 
 
@@ -49,10 +50,14 @@ class Plan:
 
     @cached_property
     def is_small(self) -> bool:
-        entries, work = settings.LARGEST_FOR_PIQP
-        if self.form.entries > entries:
+        form = self.form
+        if form.entries > settings.MOST_PIQP_ENTRIES:
             return False
-        return self.form.envelope.work <= work or self._fill[1] <= work / 5
+        is_plain = any(
+            form.entries <= entries and form.envelope.work <= work
+            for entries, work in settings.PLAINLY_SMALL
+        )
+        return is_plain or self._fill[1] <= settings.MOST_PIQP_PRODUCTS
 
     @cached_property
     def work(self) -> float:
@@ -100,7 +105,8 @@ class Library:
     def work(self, program: Program, is_last_resort: bool = False) -> float:
         """That of a usual solve; infinite if it is not to be tried."""
         size = program.W.size + len(program.columns) ** 2 * bool(program.hessian)
-        is_welcome = is_last_resort and program.subsystem.whole and size <= _SMALL
+        is_small = size <= settings.MOST_PIQP_ENTRIES
+        is_welcome = is_last_resort and program.subsystem.whole and is_small
         if not (is_welcome or is_sparse_model(program)):
             return np.inf
         if not (self._plan and self._plan.program is program):
