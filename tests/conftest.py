@@ -23,9 +23,10 @@ def ctrl_c_is_heard():
 
 
 def pytest_collection_modifyitems(items):
-    """Slow files first, so that parallel processes end together. The first compile the kernels."""
+    """Slow files first, so that processes end together. The readers' run while kernels compile."""
     slow = (
         "test_random_models",
+        "formats/",
         "test_relax",
         "test_docs",
         "engines/",
