@@ -49,11 +49,13 @@ class Finish:
                 answer, still_missed = self._attempt(is_near, fence)
                 if still_missed is None:
                     return answer
-            count = (_GROWTH - 1) * np.count_nonzero(is_near & ~is_hard) // 2 + 1
-            if better and count > _MOST_NEAR_PER_COLUMN * n + _MOST_NEAR:
+            count = (_GROWTH - 1) * int(np.count_nonzero(is_near & ~is_hard)) // 2 + 1
+            if 0 < len(missed) <= n:  # So few are left that the next call is likely to be the last.
+                count = max(len(missed), count // _GROWTH)
+            elif better and count > _MOST_NEAR_PER_COLUMN * n + _MOST_NEAR:
                 return replace(self, pieces=better()).answer(None)
             is_near[missed[np.argsort(pieces.distances[missed])[:count]]] = True
-            is_near[pieces.nearest(int(count), is_near)] = True
+            is_near[pieces.nearest(count, is_near)] = True
 
     def _has_strayed(self, crossed: Indices) -> bool:
         """Whether they are only in limits that the estimate leaves slack. A fence is then free."""
