@@ -26,7 +26,7 @@ from benchmarks.objectives import gaussian
 from benchmarks.timing import heading, row
 
 Case = tuple[str, dict[str, Any]]
-_ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[1]
 _SERVER = """
 import json, pickle, sys, time
 import grabp_dist as gd
@@ -74,6 +74,12 @@ GROUPS: dict[str, dict[str, Callable[[], Case]]] = {
 }
 
 
+def extract(commit: str, folder: Path) -> None:
+    archive = subprocess.check_output(["git", "archive", commit, "grabp_dist"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+
+
 @contextmanager
 def server(folder: Path) -> Iterator[Callable[[str], list[Any]]]:
     """Given a path it loads that case, and given none it solves the last again."""
@@ -107,10 +113,9 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=2, help="to repeat each case for")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        command, case = ["git", "archive", options.commit, "grabp_dist"], Path(scratch, "case")
-        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command, cwd=_ROOT))) as tar:
-            tar.extractall(scratch, filter="data")
-        with server(Path(scratch)) as earlier, server(_ROOT) as present:
+        extract(options.commit, Path(scratch))
+        case = Path(scratch, "case")
+        with server(Path(scratch)) as earlier, server(ROOT) as present:
             for group in options.groups:
                 heading(group, f"{options.commit}, s", "now, s", "ratio")
                 ratios = []

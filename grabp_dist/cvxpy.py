@@ -2,11 +2,11 @@
 
 import re
 import sys
-import time
 from typing import Any
 
 import numpy as np
 
+from grabp_dist._core import clock
 from grabp_dist._core.errors import InputError, missing_extra
 from grabp_dist._core.result import Status
 
@@ -81,7 +81,7 @@ class Solver(QpSolver):  # type: ignore[misc]
         from grabp_dist._plugins.reuse import LastModel
         from grabp_dist._plugins.standard_form import solve_standard_form
 
-        started = time.perf_counter()
+        started = clock.now()
         known = [name for name in (*Options._fields, *Place._fields) if name != "callback"]
         options = {name: v for name, v in solver_opts.items() if name not in _CVXPYS_OWN}
         for name in options.keys() - known:
@@ -100,7 +100,7 @@ class Solver(QpSolver):  # type: ignore[misc]
             raise SolverError(f"Solver {self.name()!r} failed. {result.message}")
         value = float((model.Q @ x / 2 + model.cost) @ x)
         stats = {
-            settings.SOLVE_TIME: time.perf_counter() - started,
+            settings.SOLVE_TIME: clock.now() - started,
             settings.NUM_ITERS: result.iterations,
             settings.EXTRA_STATS: {"message": result.message},
         }

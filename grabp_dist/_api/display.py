@@ -14,10 +14,7 @@ if TYPE_CHECKING:
 
     from grabp_dist._core.result import Progress, StageProgress
 
-_COMPILING = "Compiling kernels for this machine; later runs reuse them."
 _SECONDS_BETWEEN_LINES = 5.0
-# Long enough to bridge the gaps between one kernel and the next.
-_SECONDS_OF_NOTICE = 1.0
 
 
 def plain(text: object) -> str:
@@ -27,38 +24,6 @@ def plain(text: object) -> str:
 
 def on_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
-
-
-class _Compiler:
-    """What Numba is doing, here or on workers that tell us."""
-
-    def __init__(self) -> None:
-        self._open, self._ended = 0, -math.inf
-
-    def note(self, started: bool) -> None:
-        self._open, self._ended = max(0, self._open + (1 if started else -1)), time.monotonic()
-
-    def busy(self) -> bool:
-        return self._open > 0 or time.monotonic() - self._ended < _SECONDS_OF_NOTICE
-
-
-compiler = _Compiler()
-
-
-def watch_compiler(note: Callable[[bool], object]) -> Callable[[], None]:
-    """Call `note(started)` around each kernel that is not cached. Returns the way to stop."""
-    from numba.core import event
-
-    class Listener(event.Listener):
-        def on_start(self, event: object) -> None:
-            note(True)
-
-        def on_end(self, event: object) -> None:
-            note(False)
-
-    listener = Listener()
-    event.register("numba:compile", listener)
-    return lambda: event.unregister("numba:compile", listener)
 
 
 class Activity:
@@ -74,7 +39,6 @@ class Activity:
         self._state = (label, done, total)
 
     def __rich__(self) -> "RenderableType":
-        from rich.console import Group
         from rich.progress_bar import ProgressBar
         from rich.table import Table
         from rich.text import Text
@@ -87,7 +51,7 @@ class Activity:
             cells += [ProgressBar(total or None, done, width=24), Text(amount)]
         line = Table.grid(padding=(0, 1))
         line.add_row(*cells)
-        return Group(line, Text(f"  {_COMPILING}", "dim")) if compiler.busy() else line
+        return line
 
 
 @contextmanager
@@ -101,11 +65,7 @@ def activity(label: str) -> Iterator[Activity]:
     # What a callback prints goes above the line, unless standard output leads somewhere else.
     shared = sys.stdout is not None and sys.stdout.isatty()
     with Live(line, console=console, transient=True, refresh_per_second=8, redirect_stdout=shared):
-        stop_watching = watch_compiler(compiler.note)
-        try:
-            yield line
-        finally:
-            stop_watching()
+        yield line
 
 
 @contextmanager

@@ -1,10 +1,10 @@
 """Where jobs run: on a cluster if there is one for them, else on local threads."""
 
 import sys
-import time
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from grabp_dist._core import clock
 from grabp_dist._core.arguments import whole_number
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.problem import Problem
@@ -50,7 +50,7 @@ class Executor:
         if self.cluster:
             is_last = not self._is_reused
             return self.cluster.run(job, stack, self._threads, listener, started, is_last)
-        watch = Watch(listener, job.seconds, time.perf_counter() - started)
+        watch = Watch(listener, job.seconds, clock.now() - started)
         self._host = self._host or ThreadHost(stack.columns, self._threads or default_threads())
         self._host.begin(stack, int((1 - DRIVER_SHARE) * self._memory(stack)), watch.poll)
         # A chunk such as `A @ x` must round alike each time, which depends on BLAS's threads.

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import time
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -16,6 +15,7 @@ from grabp_dist._api.naming import named_result
 from grabp_dist._api.requests import REQUESTS
 from grabp_dist._api.running import Options, Prepared, Session
 from grabp_dist._api.system import System
+from grabp_dist._core import clock
 from grabp_dist._core.arguments import one_of
 from grabp_dist._core.errors import ClusterError, InputError, warn
 from grabp_dist._core.memory import memory_budget
@@ -38,7 +38,7 @@ class _Case(NamedTuple):
 def solve_cases(
     session: Session, call: str, cases: Iterable[Mapping[str, Any]], keywords: dict[str, Any]
 ) -> list[Result]:
-    started, call = time.perf_counter(), one_of("call", call, REQUESTS)
+    started, call = clock.now(), one_of("call", call, REQUESTS)
     seconds = Options(time_limit=keywords.pop("time_limit", None)).checked()[1].seconds
     is_shown = keywords.pop("progress", False)
     if isinstance(cases, Mapping):
@@ -49,7 +49,7 @@ def solve_cases(
         prepared = [_prepared(session, call, k, case, keywords) for k, case in enumerate(cases)]
         with live_count(len(prepared)) if is_shown else nullcontext() as show:
             listener = UserListener(show)
-            watch = Watch(listener, seconds, time.perf_counter() - started)
+            watch = Watch(listener, seconds, clock.now() - started)
             with listener.catching_signals():
                 return _Cases(session, prepared, listener, watch).results()
 
@@ -114,7 +114,7 @@ class _Cases:
         if any(c.call.checkpoint or c.call.callback is not first.callback for c in cases):
             return 1
         job = OnCase(GroupSize(first.solve), system.case)
-        size = session.executor.run(job, system.stack, UserListener(), time.perf_counter())
+        size = session.executor.run(job, system.stack, UserListener(), clock.now())
         copied = max(
             sum(v.nbytes for name, v in case.call.vectors.items() if _is_copied(name, v))
             for case in cases
@@ -123,7 +123,7 @@ class _Cases:
         return max(1, min(size, int(room / max(1, copied))))
 
     def _solve(self, group: list[_Case]) -> None:
-        session, started = self._session, time.perf_counter()
+        session, started = self._session, clock.now()
         calls = [self._within_the_limit(case.call, started) for case in group]
         if len(group) == 1:
             system = _with_bounds(session.system, group[0])

@@ -2,7 +2,6 @@
 
 import os
 import threading
-import time
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ from grabp_dist._api.requests import (
     solving,
 )
 from grabp_dist._api.running import Options, Place, Session
+from grabp_dist._core import clock
 from grabp_dist._core.result import Progress, Report, Result
 from grabp_dist._methods.run import Method
 
@@ -160,7 +160,7 @@ class Model:
         raise TypeError("a Model cannot be pickled or copied; make another from the same arrays")
 
     def _run(self, request: Request, options: _Options) -> Result:
-        started = time.perf_counter()
+        started = clock.now()
         for name in options.keys() - Options._fields:
             raise TypeError(_unknown(name))
         with self._in_use() as session:

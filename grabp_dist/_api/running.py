@@ -3,7 +3,6 @@
 import math
 import os
 import secrets
-import time
 from collections.abc import Callable, Mapping
 from contextlib import closing, nullcontext
 from dataclasses import replace
@@ -17,6 +16,7 @@ from grabp_dist._api.naming import named_result, report_with_names
 from grabp_dist._api.objectives import per_column
 from grabp_dist._api.requests import CheckRequest, Request
 from grabp_dist._api.system import System
+from grabp_dist._core import clock
 from grabp_dist._core.arguments import number, whole_number
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.result import Progress, Report, Result
@@ -130,13 +130,13 @@ class Session:
         listener.save = call.checkpoint.write if call.checkpoint else None
         job = WarmSolve(call.solve, system.case, call.remembers)
         result = named_result(self.executor.run(job, system.stack, listener, started), system)
-        return replace(result, seconds=earlier + time.perf_counter() - started)
+        return replace(result, seconds=earlier + clock.now() - started)
 
     def check(self, request: CheckRequest) -> Report:
         with self.executor.in_use():
             system = self.with_vectors(self.system, self._checked(request.weights))
             job = OnCase(request.job(system, self.executor.memory_limit), system.case)
-            report = self.executor.run(job, system.stack, UserListener(), time.perf_counter())
+            report = self.executor.run(job, system.stack, UserListener(), clock.now())
             return report_with_names(report, system.problem)
 
     def update(self, b: Any, lower: Any, bounds: Any) -> None:
@@ -175,12 +175,12 @@ class Session:
     def _validate(self, system: System, first_chunk: int) -> None:
         """Lazy data is read once before it is accepted."""
         job = OnCase(Validate(first_chunk), system.case)
-        self.executor.run(job, system.stack, UserListener(), time.perf_counter())
+        self.executor.run(job, system.stack, UserListener(), clock.now())
 
 
 def run(given: tuple[Any, ...], request: Request, options: Options, place: Place) -> Result:
     """One call, in a session of its own."""
-    started = time.perf_counter()
+    started = clock.now()
     options.checked()
     with closing(Session(given, place, request.weights, request.has_expensive_rows)) as session:
         return session.solve(request._replace(weights={}), options, started)

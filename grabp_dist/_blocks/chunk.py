@@ -203,9 +203,12 @@ class Chunk:
     def check(self) -> None:
         """Check the rows and compute their norms, if no sweep has yet."""
         if self._fresh:
-            # An odometer of -inf leaves every row due, and a noise of -inf makes none suspect.
-            nowhere = Position(np.zeros(1), 0, -np.inf, -np.inf)
-            self.sweep(np.zeros(self.columns), nowhere, np.inf, np.zeros((1, 1)))
+            bad = kernels.measure_rows(
+                self._A, self._scratch, self._ahead, np.zeros(self.columns), self.norms
+            )
+            if bad >= 0:
+                raise self._bad_row(bad)
+            self._expiry[:], self._slots[:], self._fresh = -np.inf, 0, False  # Every row is due.
 
     def check_pointers(self) -> None:
         """Enough of a check on a CSR chunk for SciPy to copy rows from it safely."""

@@ -18,18 +18,23 @@ import numpy as np
 from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 
+from grabp_dist._blocks.compiler.pipeline import Pipeline
+from grabp_dist._core import clock
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels borrow their arrays and allocate none, so reference counting (_nrt) is pure cost.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-OPTIONS["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and wrappers compile slowly.
-OPTIONS["fastmath"] = False  # Else a callee takes the flags of whichever kernel first calls it.
-_WITHOUT_ENTRY: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS["pipeline_class"] = Pipeline
+_OPTIONS["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and wrappers compile slowly.
+_OPTIONS["fastmath"] = False  # Else a callee takes the flags of whichever kernel first calls it.
+_WITHOUT_ENTRY: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+INLINED: Any = _WITHOUT_ENTRY | {"forceinline": True}
 _FINITE, _REORDERED = {"nnan", "nsz"}, {"reassoc", "contract"}
 
 _LONGEST_COMPILATION = 60  # After so many seconds, the process that has the turn may be frozen.
 
-IS_ON = not cast(Any, numba.config).DISABLE_JIT
+IS_ON = not numba.config.DISABLE_JIT
 
 _PACKAGE = f"{__name__.partition('.')[0]}."
 _COMPILES = re.compile(rb"^(import numba|from numba\b|from .*\bjit\b)", re.MULTILINE)
@@ -56,7 +61,7 @@ def finite_kernel(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """Only kernels can call it. An entry for Python would take long to compile for large tuples."""
+    """Only kernels can call it. It is not inlined, and so is compiled once in each of them."""
     return cast(Function, numba.njit(**_WITHOUT_ENTRY)(function))
 
 
@@ -67,17 +72,17 @@ def finite_subroutine(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A small part of other kernels."""
-    return cast(Function, numba.njit(forceinline=True, **OPTIONS)(function))
+    return cast(Function, numba.njit(**INLINED)(function))
 
 
 def shared_with_kernels(function: Function) -> Function:
     """A plain function, which kernels can inline too."""
-    return numba.extending.register_jitable(forceinline=True, **OPTIONS)(function)
+    return cast(Function, numba.extending.register_jitable(**INLINED)(function))
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     """An operation for kernels, given by the LLVM code that it emits."""
-    return numba.extending.intrinsic(definition)
+    return cast(Callable[..., Any], numba.extending.intrinsic(definition))
 
 
 def _njit(options: dict[str, Any], fastmath: Any) -> Any:
@@ -87,7 +92,7 @@ def _njit(options: dict[str, Any], fastmath: Any) -> Any:
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     if not IS_ON:
         return _refusing(function)
-    compiled: Any = _njit(OPTIONS, fastmath)(function)
+    compiled: Any = _njit(_OPTIONS, fastmath)(function)
     with suppress(RuntimeError, OSError):  # no writable directory, as in a read-only container
         compiled._cache = _Cache(function)
         compiled.compile = partial(compiled._cache.in_turn, compiled.compile)
@@ -108,7 +113,7 @@ def _refusing(function: Function) -> Function:
     return cast(Function, refuse)
 
 
-class _Cache(cast(Any, caching).FunctionCache):  # type: ignore[misc]
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
     """A cache that is full, damaged or another user's costs a compilation, and no more."""
 
     def __init__(self, function: Any) -> None:
@@ -120,7 +125,7 @@ class _Cache(cast(Any, caching).FunctionCache):  # type: ignore[misc]
 
     def in_turn(self, compile: Callable[[Any], Any], sig: Any) -> Any:
         """Of the processes that lack a kernel, one compiles it, and the others then load it."""
-        with global_compiler_lock, ExitStack() as turn:
+        with clock.paused(clock.Wait.LOADING), global_compiler_lock, ExitStack() as turn:
             self._turns.append(turn)
             turn.callback(self._turns.pop)
             return compile(sig)
@@ -130,6 +135,7 @@ class _Cache(cast(Any, caching).FunctionCache):  # type: ignore[misc]
             return found
         from filelock import FileLock
 
+        self._turns[-1].enter_context(clock.paused(clock.Wait.COMPILING))
         with suppress(OSError, NotImplementedError):  # Without a lock, work is only done twice.
             self._impl.locator.ensure_cache_path()
             lock = FileLock(f"{self._cache_file._index_path}.lock", _LONGEST_COMPILATION)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import inlined, kernel
+from grabp_dist._blocks.jit import inlined, kernel, subroutine
 from grabp_dist._blocks.row_ops import (
     activity_range,
     add_row,
@@ -127,12 +127,18 @@ def sweep(
             if sums.shape[1] > 1:
                 add_row(A, due[k], (over - under) * factor, sums[block, 1:])
             if log_powers.size:
-                term = np.logaddexp(power * np.log(over), power * np.log(under))
-                log_powers[block] = np.logaddexp(log_powers[block], term)
+                term = _log_of_sum(power * math.log(over), power * math.log(under))
+                log_powers[block] = _log_of_sum(log_powers[block], term)
     return read, largest, squares, relative, worst
 
 
-@kernel
+@inlined
+def _log_of_sum(a: float, b: float) -> float:
+    """np.logaddexp, whose implementation takes a tenth of a second to compile."""
+    return max(a, b) + math.log1p(1.0 if a == b else math.exp(-abs(a - b)))
+
+
+@subroutine
 def _multiply(
     A: Any, due: Any, ahead: int, x: Floats, scratch: Any, fresh: bool, norms: Floats, out: Floats
 ) -> int:
@@ -156,7 +162,7 @@ def _excess(value: float, upper: Floats, lower: Floats, i: Any) -> float:
     return float(excess) if math.isfinite(value) else math.inf
 
 
-@kernel
+@subroutine
 def _list_suspects(
     due: Any,
     values: Floats,
@@ -196,7 +202,7 @@ def _list_suspects(
     return int(np.int64(count))
 
 
-@kernel
+@subroutine
 def _list_due(
     start: int,
     expiry: Floats,
@@ -226,6 +232,17 @@ def _list_due(
         due[count] = i
         count += np.uint64((labels[i] == only) & (fresh or not expiry[i] > horizons[slots[i]]))
     return int(np.int64(count))
+
+
+@kernel
+def measure_rows(A: Any, scratch: Any, ahead: int, zeros: Floats, norms: Floats) -> int:
+    """Fills `norms` as a first sweep would. Returns a row that is bad, or -1."""
+    for i in range(norms.size):
+        _, norm = dot_and_norm(A, i, min(i + ahead, norms.size - 1), zeros, scratch)
+        if not norm < math.inf:
+            return i
+        norms[i] = norm
+    return -1
 
 
 @kernel

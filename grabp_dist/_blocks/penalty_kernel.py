@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import inlined, kernel
+from grabp_dist._blocks.compiler.records import by_reference
+from grabp_dist._blocks.jit import inlined, kernel, subroutine
 from grabp_dist._blocks.row_ops import (
     add_row,
     add_rows_and_sizes,
@@ -34,6 +35,7 @@ _TOTAL, _WINSORISED, _KEPT, _LARGEST = range(9 * _TILE, 13 * _TILE, _TILE)
 Sides = tuple[Floats, Floats, Floats, Floats]  # upper, lower, and their weights
 
 
+@by_reference
 class Terms(NamedTuple):
     loss: Loss
     tol: float
@@ -67,7 +69,7 @@ def _slope(kind: int, weight: float, excess: float, allowance: float) -> float:
     return weight if kind == _SUM and excess > allowance else 0.0
 
 
-@inlined
+@subroutine
 def _beyond_rounding(A: Any, i: int, x: Floats, side: float, excess: float, terms: Terms) -> float:
     noise = terms.rounding * (abs(side) + math.sqrt(scaled_squares(A, i, x, 1.0)))
     return math.copysign(max(abs(excess) - noise, 0.0), excess)
@@ -112,7 +114,7 @@ def _price_sides(tile: Floats, terms: Terms, kind: int, sign: float) -> None:
         tile[_KEY + j] = larger(tile[_KEY + j], key if is_soft else -math.inf)
 
 
-@kernel
+@subroutine
 def _unavoidable(
     A: Any, sides: Sides, i: int, x: Floats, value: float, norm: float, terms: Terms
 ) -> float:
@@ -129,7 +131,7 @@ def _unavoidable(
     return min(above, below) * total
 
 
-@kernel
+@subroutine
 def _with_gap(
     A: Any, sides: Sides, i: int, x: Floats, value: float, norm: float, terms: Terms, gap: float
 ) -> float:
@@ -175,11 +177,13 @@ def price(
             if not norm < math.inf:
                 return start + j, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
             tile[_VALUE + j], tile[_NORM + j] = value, norm
-        tile[_W:_KEY], tile[_KEY:_TOTAL] = 0.0, -math.inf
+        for j in range(_W, _TOTAL):
+            tile[j] = 0.0 if j < _KEY else -math.inf
         for k in range(2 if sides[1].size else 1):
-            sign, own, weights = 1.0 - 2.0 * k, sides[k][start:], sides[2 + k][start:]
+            sign, own, weights = 1.0 - 2.0 * k, sides[k], sides[2 + k]
             for j in range(count):
-                tile[_SIDE + j], tile[_W + j] = sign * own[j], weights[j]
+                row = np.uint64(start + j)
+                tile[_SIDE + j], tile[_W + j] = sign * own[row], weights[row]
             if is_max:
                 _price_sides(tile, terms, _MAX, sign)
             elif _kind(terms) == _SQUARES:

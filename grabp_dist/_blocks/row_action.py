@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import kernel
+from grabp_dist._blocks.jit import kernel, subroutine
 from grabp_dist._blocks.row_ops import add_row, dot
 from grabp_dist._core.types import Floats, Indices
 
@@ -63,7 +63,7 @@ def paskm(
         _move(system, row, -gamma * weight, u)
 
 
-@kernel
+@subroutine
 def _worst(system: Inequalities, samples: Indices, step: int, x: Floats) -> tuple[int, float]:
     """The chosen row, and the multiple of it that is v."""
     A, rows, sides, scales, scratch, ahead = system
@@ -82,7 +82,7 @@ def _worst(system: Inequalities, samples: Indices, step: int, x: Floats) -> tupl
     return rows[chosen], largest * abs(scales[chosen]) * scales[chosen]
 
 
-@kernel
+@subroutine
 def _move(system: Inequalities, row: int, weight: float, x: Floats) -> None:
     if weight == 0.0:
         return

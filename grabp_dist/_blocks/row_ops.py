@@ -14,12 +14,11 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from grabp_dist._blocks.jit import OPTIONS, kernel
+from grabp_dist._blocks.jit import INLINED, inlined, subroutine
 from grabp_dist._blocks.simd import prefetch, prefetching_row_sums, row_sums
 from grabp_dist._core.types import Floats
 
 _TINY, _HUGE = 1e-280, 1e280
-_INLINED: Any = {**OPTIONS, "forceinline": True}
 
 
 def _by_format(dense: Any, csr: Any, strided: Any = None) -> Callable[..., Any]:
@@ -28,16 +27,16 @@ def _by_format(dense: Any, csr: Any, strided: Any = None) -> Callable[..., Any]:
     def operation(A: Any, *args: Any) -> Any:
         raise TypeError("row operations exist only inside kernels")
 
-    @overload(operation, jit_options=_INLINED, strict=False)
     def choose(A: Any, *args: Any) -> Any:
         if not isinstance(A, types.Array):
             return csr
         return dense if A.layout == "C" or strided is None else strided
 
+    overload(operation, jit_options=INLINED, strict=False)(choose)
     return operation
 
 
-@kernel
+@subroutine
 def _scaled_length(values: Any) -> float:
     """The 2-norm where its square would leave float64's range. NaN if an entry is not finite."""
     largest = 0.0
@@ -53,7 +52,14 @@ def _scaled_length(values: Any) -> float:
     return largest * math.sqrt(squares)
 
 
-@kernel
+@subroutine
+def fill(values: Floats, value: float) -> None:
+    """Numba's own `values[:] = value` is some 300 instructions at each place."""
+    for j in range(values.size):
+        values[j] = value
+
+
+@subroutine
 def _gather(A: Any, i: int, scratch: Any) -> Any:
     for j in range(scratch.size):
         scratch[j] = A[i, j]
@@ -231,7 +237,7 @@ def _csr_scaled_squares(A: Any, i: int, columns: Floats, factor: float) -> float
     return total
 
 
-@kernel
+@inlined
 def _widened(least: float, most: float, a: float, low: float, high: float) -> tuple[float, float]:
     if a == 0.0:
         return least, most
@@ -256,14 +262,14 @@ def _csr_activity_range(A: Any, i: int, low: Floats, high: Floats) -> Any:
     return least, most
 
 
-@kernel
+@inlined
 def _halves(value: float) -> tuple[float, float]:
     spread = 134217729.0 * value  # 2**27 + 1
     high = spread - (spread - value)
     return high, value - high
 
 
-@kernel
+@inlined
 def _add_product(total: float, error: float, a: float, b: float) -> tuple[float, float]:
     """total + a b, and the rounding error so far (Dekker's product and Knuth's sum)."""
     product = a * b

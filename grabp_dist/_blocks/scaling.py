@@ -61,7 +61,7 @@ def row_norms(A: Matrix, columns: Floats | None = None) -> Floats:
     """Those of A diag(columns), for a checked float64 matrix, without overflow or a copy."""
     norms = np.empty(A.shape[0])
     columns = np.ones(A.shape[1]) if columns is None else columns
-    kernels.scaled_norms(as_operand(A), columns, norms)
+    kernels.scaled_norms(frozen_operand(A), frozen(columns), norms)
     return norms
 
 
@@ -76,7 +76,7 @@ def column_maxima(A: Matrix, skipped: Mask | None = None) -> Floats:
     """The size of each column's largest entry, in a float64 matrix less some of its rows."""
     largest = np.zeros(A.shape[1])
     skipped = np.zeros(A.shape[0], bool) if skipped is None else skipped
-    kernels.column_maxima(as_operand(A), skipped, largest)
+    kernels.column_maxima(frozen_operand(A), skipped, largest)
     return largest
 
 

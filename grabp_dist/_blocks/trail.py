@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grabp_dist._blocks.compiler.records import by_reference
 from grabp_dist._blocks.jit import kernel, vector_kernel
 from grabp_dist._core.types import Floats, Indices
 
@@ -49,6 +50,7 @@ class Trail:
         return Position(self._horizons.copy(), slot, odometer, noise)
 
 
+@by_reference
 class Clearances(NamedTuple):
     """What sweeps have learned about a chunk's rows, under these sides."""
 

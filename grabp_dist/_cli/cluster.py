@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from grabp_dist._api.display import compiler, on_terminal, watch_compiler
 from grabp_dist._cli.signals import interrupts_postponed, sigint_blocked
 from grabp_dist._cli.terminal import working
 from grabp_dist._core.errors import ClusterError, InputError
@@ -15,7 +14,6 @@ from grabp_dist._core.memory import memory_budget
 from grabp_dist._core.result import counted
 
 _LOOPBACK = "127.0.0.1"
-_COMPILER_TOPIC = "grabp-compiler"
 # Below this, Python and its libraries alone have a worker paused or restarted.
 _LEAST_WORKER_BYTES = 400_000_000
 
@@ -52,8 +50,6 @@ def dask_setup(worker: Any) -> None:
     if hasattr(os, "setpgid"):
         # A signal to the command's group must leave the workers to finish their round.
         os.setpgid(0, 0)
-    if on_terminal():
-        watch_compiler(lambda started: worker.log_event(_COMPILER_TOPIC, started))
 
 
 def _connected(address: str) -> Any:
@@ -93,7 +89,6 @@ def _started(options: Namespace, stack: ExitStack) -> Any:
             client = stack.enter_context(Client(stack.enter_context(cluster)))
         except (OSError, RuntimeError) as error:
             raise ClusterError(f"the workers did not start: {error.__cause__ or error}") from error
-    client.subscribe_topic(_COMPILER_TOPIC, lambda event: compiler.note(event[1]))
     return client
 
 

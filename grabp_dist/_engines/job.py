@@ -1,8 +1,8 @@
 """Work for a driver, and the ways in which it is stopped."""
 
-import time
 from typing import Any, Protocol, TypeVar
 
+from grabp_dist._core import clock
 from grabp_dist._core.result import Status
 
 Outcome = TypeVar("Outcome", covariant=True)
@@ -30,17 +30,17 @@ class Watch:
 
     def __init__(self, listener: Listener, seconds: float, spent: float) -> None:
         self.listener = listener
-        self.started = time.perf_counter() - spent
+        self.started = clock.now() - spent
         self.deadline = self.started + seconds
 
     def limited(self, seconds: float) -> "Watch":
         """The same clock, with another limit."""
-        return Watch(self.listener, seconds, time.perf_counter() - self.started)
+        return Watch(self.listener, seconds, clock.now() - self.started)
 
     def poll(self) -> None:
         if self.listener.interrupted():
             raise Stopped(Status.INTERRUPTED, "Interrupted.")
-        if time.perf_counter() >= self.deadline:
+        if clock.now() >= self.deadline:
             raise Stopped(Status.TIME_LIMIT, "Out of time, with no verdict. Raise time_limit.")
 
 

@@ -2,7 +2,6 @@
 
 import math
 import threading
-import time
 import weakref
 from bisect import bisect
 from collections import defaultdict
@@ -20,6 +19,7 @@ from grabp_dist._blocks.left_rows import OFFERS_LEFT, OFFERS_SENT, AboutRows, Le
 from grabp_dist._blocks.operators.answers import answer
 from grabp_dist._blocks.questions import Answer, Batch, Listing, Question
 from grabp_dist._blocks.trail import Position, Trail
+from grabp_dist._core import clock
 from grabp_dist._core.rows import Picked
 from grabp_dist._core.types import NO_ROWS, Indices, Matrix
 from grabp_dist._engines.cache import ChunkCache
@@ -110,15 +110,15 @@ class Shard:
             return answers if isinstance(question, Batch) else answers[0]
 
         def work(queue: Iterable[tuple[int, int]]) -> float:
-            started = time.perf_counter()
+            started = clock.now()
             for leaf, index in queue:
                 chunk = self.loader.chunk(index, members[0])
-                if streaming or time.perf_counter() - started > _LONG_PASS:
+                if streaming or clock.now() - started > _LONG_PASS:
                     self.poll()
                 with cores or nullcontext():
                     tree.add_leaf(leaf, ask(chunk))
                 del chunk  # Its memory is free before the next is loaded.
-            return time.perf_counter() - started
+            return clock.now() - started
 
         seconds = work(leaves) if workers <= 1 else self._share(work, leaves, workers)
         if len(leaves) > 1:

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
@@ -12,6 +11,7 @@ import numpy as np
 
 from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.questions import Answer, Digest, Measure, Question, Residual, Survey
+from grabp_dist._core import clock
 from grabp_dist._core.cached import cached_property
 from grabp_dist._core.certificate import Certificate, certificate_of, flaw
 from grabp_dist._core.errors import InputError
@@ -351,7 +351,7 @@ class Run:
         )
 
     def _elapsed(self) -> float:
-        return self._seconds_before + time.perf_counter() - self.watch.started
+        return self._seconds_before + clock.now() - self.watch.started
 
     def _remember(self, entry: tuple[int, float, float, float]) -> None:
         history = self.state.history

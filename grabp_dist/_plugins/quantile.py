@@ -1,6 +1,5 @@
 """A quantile regression as soft equations: one for each sample, and one for each penalised term."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from scipy import sparse
 from grabp_dist._api.mapping import solve_cases
 from grabp_dist._api.requests import Request
 from grabp_dist._api.running import Options, Place, Session, options_and_place, run
+from grabp_dist._core import clock
 from grabp_dist._core.buffers import byte_buffer
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.errors import InputError
@@ -173,13 +173,13 @@ def _solve_all(
     keywords = {name: value for name, value in options.items() if name not in Place._fields}
     has_vectors = samples.weights is not None or len(prices) > 0
     count = max(1, _MOST_WEIGHTS // (2 * len(samples.y))) if has_vectors else len(order)
-    limit, started = Options(time_limit=options.get("time_limit")).checked()[1], time.perf_counter()
+    limit, started = Options(time_limit=options.get("time_limit")).checked()[1], clock.now()
     results: list[Result] = []
     with closing(Session(system, place, is_reused=True)) as session:
         for first in range(0, len(order), count):
             taus = [quantiles[k] for k in order[first : first + count]]
             cases = [{"weights": weights(1 - tau), "lower_weights": weights(tau)} for tau in taus]
-            left = max(0.0, limit.seconds - (time.perf_counter() - started))
+            left = max(0.0, limit.seconds - (clock.now() - started))
             results += solve_cases(session, "relax", cases, keywords | {"time_limit": left})
             if results[-1].status is Status.INTERRUPTED:
                 raise KeyboardInterrupt

@@ -2,7 +2,6 @@ import dataclasses
 import io
 import sys
 
-import numba
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -93,7 +92,6 @@ def attach_terminal(monkeypatch):
     def attach():
         monkeypatch.setenv("TERM", "xterm")
         monkeypatch.setenv("COLUMNS", "100")
-        monkeypatch.setattr(display, "compiler", display._Compiler())
         monkeypatch.setattr(sys, "stderr", Terminal())
         return sys.stderr
 
@@ -106,15 +104,7 @@ def test_a_terminal_sees_the_figures_and_stdout_is_left_alone(capsys, attach_ter
         show(Progress(1200, 3.5, 1.0, 2e-4, np.zeros(1)))
         print("mine")
     assert "iteration 1,200, 3.5 passes, max violation 2.00e-04" in terminal.getvalue()
-    assert "Compiling" not in terminal.getvalue()
     assert capsys.readouterr().out == "mine\n"
-
-
-def test_a_compile_says_what_it_is(attach_terminal):
-    terminal = attach_terminal()
-    with display.live_progress():
-        numba.njit(lambda: 1)()
-    assert "Compiling kernels" in terminal.getvalue()
 
 
 def test_a_long_read_has_a_bar_and_a_plain_name(attach_terminal):

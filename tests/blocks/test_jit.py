@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from grabp_dist._blocks import jit
+from grabp_dist._core import clock
 
 KERNEL = """\
 from grabp_dist._blocks.jit import kernel
@@ -30,6 +31,9 @@ def write(tmp_path):
     folder.mkdir(parents=True)
     (folder.parent / "__init__.py").touch()
     shutil.copy(jit.__file__, folder)
+    shutil.copytree(Path(jit.__file__).with_name("compiler"), folder / "compiler")
+    (folder.parent / "_core").mkdir()
+    shutil.copy(clock.__file__, folder.parent / "_core")
 
     def write(name, value, callee=None):
         imports = f"from grabp_dist._blocks.{callee} import {callee}" if callee else ""

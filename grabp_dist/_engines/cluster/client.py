@@ -16,6 +16,7 @@ import dask.config
 import distributed
 from dask.utils import parse_timedelta
 
+from grabp_dist._core import clock
 from grabp_dist._core.errors import ClusterError, InputError
 from grabp_dist._core.memory import pickled_size
 from grabp_dist._core.rows import Rows, RowSource
@@ -140,15 +141,16 @@ class Connection:
             return Payload(load, pickled_size(load, pickled))
 
         def is_over() -> bool:
-            return listener.interrupted() or time.perf_counter() - started > job.seconds
+            return listener.interrupted() or clock.now() - started > job.seconds
 
         sizes = stack.edges.tolist(), stack.chunk_bytes
         setup = Setup(stack.columns, threads, self._deadline)
-        spent, owner = time.perf_counter() - started, None if is_last else self._client.id
-        message: Start | Poll = Start(dumps(job), dropped, specs, *sizes, setup, spent, owner)
+        spent, owner = clock.now() - started, None if is_last else self._client.id
+        message = Start(dumps(job), dropped, specs, *sizes, setup, spent, owner)
         self._stack = stack
         try:
-            while not isinstance(reply := self._ask(message), Done):
+            reply = self._ask(message)
+            while not isinstance(reply, Done):
                 payloads = {}
                 if isinstance(reply, PayloadRequest):
                     payloads = self._send(reply.destinations, payload, is_over)
@@ -156,7 +158,8 @@ class Connection:
                     listener.tell(reply)
                 elif not reply.workers:
                     self._ask_for_workers()
-                message = Poll(listener.interrupted(), payloads)
+                with clock.paused_if(isinstance(reply, Waiting) and reply.is_compiling):
+                    reply = self._ask(Poll(listener.interrupted(), payloads))
         except BaseException:
             self._disconnect()  # That ends the driver. The next job starts from nothing.
             raise

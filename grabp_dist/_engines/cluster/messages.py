@@ -98,6 +98,7 @@ class Waiting(NamedTuple):
     """Scheduler to client: nothing to report."""
 
     workers: int  # that are not paused
+    is_compiling: bool
 
 
 class Done(NamedTuple):
@@ -129,7 +130,7 @@ ASK, AGAIN = b"q", b"r"
 STOP = b"s"  # the only one that may come before the last has its reply, which it hastens
 # A worker's reply starts with one of these bytes. An answer is tree nodes and new fingerprints.
 # A key that is missing comes with the chunks that the worker has kept, and needs no more.
-BUSY, ANSWER, MISSING, FAILED = b"b", b"a", b"m", b"f"
+BUSY, COMPILING, ANSWER, MISSING, FAILED = b"b", b"c", b"a", b"m", b"f"
 
 
 NO_WORKERS = "the cluster has no workers"

@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 
 from grabp_dist._blocks.left_rows import AboutRows, Addressed
 from grabp_dist._blocks.questions import Answer, Question
+from grabp_dist._core import clock
+from grabp_dist._core.clock import Wait
 from grabp_dist._core.errors import ClusterError
 from grabp_dist._core.sides import Override
 from grabp_dist._engines.cluster import dask_internals
@@ -132,7 +134,8 @@ class _ClientLink:
                     message, reply = await self._outbox.get()
             except TimeoutError:
                 running = len(view.workers()) - len(view.paused())
-                message, reply = dumps(Waiting(running)), self._loop.create_future()
+                is_compiling = clock.is_paused_for(Wait.COMPILING, Wait.COMPILING_ELSEWHERE)
+                message, reply = dumps(Waiting(running, is_compiling)), self._loop.create_future()
             await channel.send(message)
             if reply is None:
                 return

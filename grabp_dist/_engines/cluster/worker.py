@@ -12,6 +12,7 @@ from typing import Any
 
 import psutil
 
+from grabp_dist._core import clock
 from grabp_dist._core.memory import memory_budget, return_freed_memory
 from grabp_dist._core.rows import Rows
 from grabp_dist._engines.cache import ChunkCache
@@ -64,8 +65,13 @@ async def serve(worker: Any, channel: dask_internals.Channel) -> None:
                     timer = loop.call_later(pause, replies.put_nowait, messages.BUSY)
                     reply = await replies.get()
                     timer.cancel()
-                    await channel.send(reply)
+                    await channel.send(_sign_of_life() if reply == messages.BUSY else reply)
 
+    def report_at_once() -> None:
+        with suppress(RuntimeError):
+            loop.call_soon_threadsafe(replies.put_nowait, messages.BUSY)
+
+    clock.watchers.add(report_at_once)
     threading.Thread(target=work, name="grabp-worker", daemon=True).start()
     asked, answering = asyncio.Semaphore(0), asyncio.create_task(answer())
     try:
@@ -76,9 +82,14 @@ async def serve(worker: Any, channel: dask_internals.Channel) -> None:
                 requests.put(request)
                 asked.release()
     finally:
+        clock.watchers.discard(report_at_once)
         answering.cancel()
         solve.abandoned = True
         requests.put(b"")
+
+
+def _sign_of_life() -> bytes:
+    return messages.COMPILING if clock.is_paused_for(clock.Wait.COMPILING) else messages.BUSY
 
 
 class _WorkerSolve:

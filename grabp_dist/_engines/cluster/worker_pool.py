@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from grabp_dist._core import clock
 from grabp_dist._core.errors import ClusterError
 from grabp_dist._engines.cluster import messages
 from grabp_dist._engines.cluster.dask_internals import Channel, SchedulerView, open_channel
@@ -276,8 +277,11 @@ class WorkerPool:
             channel = state.channel
             await channel.send(request)
             state.is_sending = False
-            while (reply := await channel.receive()) == messages.BUSY:
+            reply = await channel.receive()
+            while reply in (messages.BUSY, messages.COMPILING):
                 state.last_seen = time.monotonic()
+                with clock.paused_if(reply == messages.COMPILING):
+                    reply = await channel.receive()
         except OSError as error:
             state.unwanted = None
             return self._back_off(address, f"was lost ({error})", 0)

@@ -3,14 +3,13 @@
 It decides nothing: at anything unusual it gives up, and `number.parse_number` reads the chunk.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
 
-from grabp_dist._blocks.jit import OPTIONS, Function, kernel
+from grabp_dist._blocks.jit import inlined, intrinsic, kernel
 from grabp_dist._core.types import Floats
 from grabp_dist._formats.text.decoding import Chunk
 
@@ -56,10 +55,6 @@ def _powers_of_ten() -> Any:
 _POWERS = _powers_of_ten()
 
 
-def _inlined(function: Function) -> Function:
-    return cast(Function, numba.njit(forceinline=True, **OPTIONS)(function))
-
-
 @intrinsic
 def _high_product(context: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -78,14 +73,14 @@ def _leading_zeros(context: Any, a: Any) -> Any:
     return numba.uint64(numba.uint64), generate
 
 
-@_inlined
+@inlined
 def _nearest_float(digits: Any, is_cut: bool, top: Any, rest: Any, exponent: Any) -> Any:
     """The bits of the float64 nearest to `digits` times a power of ten (Eisel and Lemire's way).
 
     The product's leading 128 bits fall short by less than 2, or by less than 17 * 2**64 if digits
     were cut off. That matters only next to a tie, which is left undecided, as are subnormals.
     """
-    shift: Any = _leading_zeros(digits)  # type: ignore[call-arg]
+    shift: Any = _leading_zeros(digits)
     digits <<= shift
     carried = _high_product(digits, rest)
     low = digits * top + carried
@@ -108,7 +103,7 @@ def _nearest_float(digits: Any, is_cut: bool, top: Any, rest: Any, exponent: Any
     return ((field - _ONE) << _U(52)) + (high >> spare) + _U(remainder >= half)
 
 
-@_inlined
+@inlined
 def _digits(text: Any, at: Any, value: Any) -> Any:
     """The end of a run of digits, and `value` with them appended."""
     while _U(text[at]) - _U(_ZERO) < _U(10):
@@ -117,7 +112,7 @@ def _digits(text: Any, at: Any, value: Any) -> Any:
     return at, value
 
 
-@_inlined
+@inlined
 def _leading_digits(text: Any, start: Any, end: Any, mark: int) -> Any:
     """As many digits of a long number as fit, and the count of those cut off."""
     digits, cut = _U(0), 0
@@ -131,7 +126,7 @@ def _leading_digits(text: Any, start: Any, end: Any, mark: int) -> Any:
     return digits, cut
 
 
-@_inlined
+@inlined
 def _magnitude(text: Any, start: Any, mark: int, powers: Any) -> Any:
     """The end of a number without a sign, and its bits."""
     at, digits = _digits(text, start, _U(0))
@@ -165,14 +160,14 @@ def _magnitude(text: Any, start: Any, mark: int, powers: Any) -> Any:
     return at, _nearest_float(digits, cut > 0, powers[row, 0], powers[row, 1], powers[row, 2])
 
 
-@_inlined
+@inlined
 def _past_spaces(text: Any, at: Any, delimiter: int) -> Any:
     while text[at] == _SPACE or (text[at] == _TAB and delimiter != _TAB):
         at += _ONE
     return at
 
 
-@_inlined
+@inlined
 def _past_name(text: Any, at: Any, delimiter: int) -> Any:
     if text[at] != _QUOTE:
         while text[at] != delimiter and text[at] >= _SPACE:

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import finite_subroutine, kernel
+from grabp_dist._blocks.compiler.records import by_reference
+from grabp_dist._blocks.jit import finite_subroutine, kernel, subroutine
+from grabp_dist._blocks.row_ops import fill
 from grabp_dist._blocks.simd import multiply_add
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.types import Floats, Indices
@@ -25,6 +27,7 @@ _USUAL_PIVOTS, _MOST_PIVOTS = 30, 200
 _WORK_PER_PIVOT = 1500  # This comes on top of a pivot's multiplications.
 
 
+@by_reference
 class Polyhedron(NamedTuple):
     """normals x <= slacks, with normals of length 1. A side of infinite slack is not there."""
 
@@ -35,6 +38,7 @@ class Polyhedron(NamedTuple):
     box: Floats  # Its two rows are the most that x can be, and that -x can.
 
 
+@by_reference
 class Basis(NamedTuple):
     """n sides, and room to work. Each of them is left along one of the `edges`."""
 
@@ -59,6 +63,7 @@ class Basis(NamedTuple):
         return cls(np.zeros(n, np.int64), *vectors)
 
 
+@by_reference
 class Findings(NamedTuple):
     outcomes: Indices  # A side that has not been judged has -1.
     bounds: Floats  # These bound a.x, as far as that is proved.
@@ -108,7 +113,7 @@ def add_products(by_column: Floats, x: Floats, out: Floats) -> None:
             out[i] = multiply_add(p, a[i], out[i])
 
 
-@kernel
+@subroutine
 def box_bound(box: Floats, a: Floats) -> float:
     total = 0.0
     for j in range(a.size):
@@ -116,10 +121,11 @@ def box_bound(box: Floats, a: Floats) -> float:
     return total
 
 
-@kernel
+@subroutine
 def _start(box: Floats, a: Floats, at: Basis) -> None:
-    at.normals[:], at.edges[:] = 0.0, 0.0
     for j in range(a.size):
+        fill(at.normals[j], 0.0)
+        fill(at.edges[j], 0.0)
         is_lower = a[j] < 0.0 or (a[j] == 0.0 and box[1, j] < box[0, j])
         at.normals[j, j] = at.edges[j, j] = -1.0 if is_lower else 1.0
         slack = box[int(is_lower), j]
@@ -127,17 +133,17 @@ def _start(box: Floats, a: Floats, at: Basis) -> None:
         at.sides[j], at.noise[j], at.weights[j] = -1, 0.0, abs(a[j])
 
 
-@kernel
+@subroutine
 def _vertex(at: Basis, slacks: Floats, x: Floats) -> None:
     """Refined once, since the edges gather rounding errors."""
-    x[:] = 0.0
+    fill(x, 0.0)
     add_products(at.edges, slacks, x)
     for k in range(x.size):
         at.scratch[k] = slacks[k] - dot(at.normals[k], x)
     add_products(at.edges, at.scratch, x)
 
 
-@kernel
+@subroutine
 def _excused_bound(at: Basis) -> float:
     total = 0.0
     for k in range(at.weights.size):
@@ -146,7 +152,7 @@ def _excused_bound(at: Basis) -> float:
     return total
 
 
-@kernel
+@subroutine
 def _proved_bound(box: Floats, a: Floats, at: Basis) -> float:
     """By the weights alone, and on the sides themselves. It does not trust the edges."""
     left, y = at.scratch, at.weights
@@ -166,7 +172,7 @@ def _proved_bound(box: Floats, a: Floats, at: Basis) -> float:
     return _excused_bound(at) + box_bound(box, left)
 
 
-@kernel
+@subroutine
 def _leaving(at: Basis) -> int:
     """The first side whose weight falls to 0; of those that tie, the firmest pivot (Harris)."""
     least, step, leaving = _LEAST_PIVOT * max(1.0, _largest_size(at.shares)), math.inf, -1
@@ -179,7 +185,7 @@ def _leaving(at: Basis) -> int:
     return leaving
 
 
-@kernel
+@subroutine
 def _doubt(region: Polyhedron, side: int, at: Basis, slacks: Floats, x: Floats, far: bool) -> float:
     """How much of a side's excess at this vertex may be rounding error."""
     total = _ROUNDING * _size(region.normals[side], x)
@@ -190,7 +196,7 @@ def _doubt(region: Polyhedron, side: int, at: Basis, slacks: Floats, x: Floats, 
     return total
 
 
-@kernel
+@subroutine
 def _exchange(region: Polyhedron, at: Basis, far: bool, draw: int) -> bool:
     """Let a side enter that is broken at x, or along d: the worst, unless there is a `draw`.
 
@@ -236,7 +242,7 @@ def _pivot(region: Polyhedron, side: int, k: int, at: Basis) -> None:
     at.slacks[k], at.noise[k] = region.slacks[side], region.noise[side]
 
 
-@kernel
+@subroutine
 def _solve(region: Polyhedron, a: Floats, level: float, at: Basis) -> tuple[int, float, int]:
     """The outcome, a proved bound, and the pivots taken. A side is broken along `at.d`."""
     _start(region.box, a, at)
@@ -251,7 +257,8 @@ def _solve(region: Polyhedron, a: Floats, level: float, at: Basis) -> tuple[int,
             if bound <= level:
                 return IMPLIED, bound, pivots
         draw = pivots * 2654435761 % 1000003 if pivots > _USUAL_PIVOTS * (a.size + 5) else 0
-        at.d[:], reach, is_far = 0.0, 0.0, largest(at.is_far, 0.0) > 0.0
+        fill(at.d, 0.0)
+        reach, is_far = 0.0, largest(at.is_far, 0.0) > 0.0
         if is_far:
             _vertex(at, at.is_far, at.d)
             for i in range(rates.size):
@@ -294,7 +301,7 @@ def judge(
     It stops once the work passes `budget`, or `quota` sides are not implied. Returns how many it
     has judged, and the work.
     """
-    n, work, (outcomes, bounds, witnesses) = normals.shape[1], 0.0, found
+    n, work, outcomes, bounds = normals.shape[1], 0.0, found.outcomes, found.bounds
     for i in range(levels.size):
         if own[i] >= 0:
             slack, region.slacks[own[i]] = region.slacks[own[i]], math.inf
@@ -305,7 +312,7 @@ def judge(
         if outcomes[i] != IMPLIED:
             quota -= 1
             for j in range(n):
-                witnesses[i, j] = at.d[j]
+                found.witnesses[i, j] = at.d[j]
         if work > budget or not quota:
             return i + 1, work
     return levels.size, work

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grabp_dist._blocks.compiler.records import by_reference
 from grabp_dist._blocks.jit import kernel
-from grabp_dist._blocks.row_ops import add_row
+from grabp_dist._blocks.row_ops import add_row, fill
 from grabp_dist._blocks.scaling import frozen, frozen_operand
 from grabp_dist._blocks.tolerance import side_scale
 from grabp_dist._core.rows import Rows
@@ -20,6 +21,7 @@ _NOISE = 1e-14  # A slack's rounding error is this share of its terms.
 _USED_TOLERANCE = 0.5
 
 
+@by_reference
 class Sides(NamedTuple):
     normals: Floats
     slacks: Floats
@@ -34,6 +36,7 @@ class Sides(NamedTuple):
         return Sides._make(field[picks] for field in self)
 
 
+@by_reference
 class Frame(NamedTuple):
     """The user's x is origin + columns * ours."""
 
@@ -94,7 +97,8 @@ def shoot(
         if box_bound(box, sides.normals[k]) <= sides.slacks[k] + leeway:
             is_open[ids[k]] = False
             continue
-        scratch[:], nearer = 0.0, 0
+        nearer = 0
+        fill(scratch, 0.0)
         add_products(rays, sides.normals[k], scratch)
         inverse = 1.0 / (max(sides.slacks[k], 0.0) + leeway + 1e-100)
         for r in range(scratch.size):

@@ -7,6 +7,7 @@ takes a few steps where an LP takes some 3 n. It may fail for a side that is nee
 import math
 
 from grabp_dist._blocks.jit import finite_subroutine, kernel
+from grabp_dist._blocks.row_ops import fill
 from grabp_dist._core.types import Floats, Mask
 from grabp_dist._methods.redundancy.dual_simplex import Polyhedron, add_products, largest
 from grabp_dist._methods.solvers.dual.tableau import dot
@@ -19,7 +20,7 @@ _LEAST_PIVOT = 1e-3  # Nearly parallel sides would magnify rounding errors beyon
 def _has_witness(region: Polyhedron, own: int, level: float, work: Floats, excess: Floats) -> bool:
     """`work` has a row for x, and one for each direction that is used up."""
     x, side, miss = work[-1], own, -level - _MARGIN * abs(level)
-    x[:] = 0.0
+    fill(x, 0.0)
     for step in range(x.size):
         normal, direction = region.normals[side], work[step]
         for j in range(x.size):

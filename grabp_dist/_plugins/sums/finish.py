@@ -1,13 +1,13 @@
 """The exact optimum of sums. The near terms get their variables back, and a call proves it."""
 
 import math
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from grabp_dist._core import clock
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.result import Status
 from grabp_dist._core.types import NO_ROWS, Floats, Indices, Mask
@@ -71,7 +71,7 @@ class Finish:
         narrowed = pieces.narrowed(near)
         model = WrittenOut(pieces.fenced(narrowed, fence) if len(fence) else narrowed)
         if self.deadline < math.inf:
-            options["time_limit"] = max(0.0, self.deadline - time.perf_counter())
+            options["time_limit"] = max(0.0, self.deadline - clock.now())
         result, x, weights = answer = model.answer(solve_at_once(model.sums, options, None))
         is_all = not len(pieces.nearest(1, is_near))
         if result.ray is not None:

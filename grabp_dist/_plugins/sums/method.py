@@ -1,6 +1,5 @@
 """The steps from sums to a verdict: an estimate, coordinates that suit it, and the finish."""
 
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from grabp_dist._core import clock
 from grabp_dist._core.arguments import whole_number
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.cgroups import usable_cpus
@@ -36,7 +36,7 @@ def solve_sums(sums: Sums, options: Mapping[str, Any], deadline: float) -> Answe
     """Its duals are those of the rows, and then of the limits."""
 
     def poll() -> None:
-        if time.perf_counter() > deadline:
+        if clock.now() > deadline:
             raise _OutOfTime
 
     threads = options.get("threads")

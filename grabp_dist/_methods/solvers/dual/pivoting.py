@@ -8,8 +8,8 @@ import math
 from typing import Any
 
 from grabp_dist._blocks.jit import inlined, kernel, subroutine
-from grabp_dist._blocks.row_ops import add_row
-from grabp_dist._core.types import Floats, Indices
+from grabp_dist._blocks.row_ops import add_row, fill
+from grabp_dist._core.types import NO_ROWS, Floats, Indices
 from grabp_dist._methods.solvers.dual.pricing import (
     ACTIVE,
     CONFLICTING,
@@ -67,8 +67,7 @@ def _load(A: Any, sides: Sides, at: Tableau, p: int, factor: float) -> bool:
         sides.variables[p], sides.counts[VARIABLES] = j, j + 1
         at.diagonal[j], at.edges[j, j] = 1.0 / compliance, math.sqrt(compliance)
         at.owners[j] = CURVED
-    for j in range(normal.size):
-        normal[j] = 0.0
+    fill(normal, 0.0)
     add_row(A, p >> 1, (-factor if p & 1 else factor) / sides.lengths[p >> 1], normal[:n])
     for j in range(n):
         normal[j] *= sides.columns[j]
@@ -102,22 +101,17 @@ def _deactivate(sides: Sides, at: Tableau, slot: int, is_at_cap: bool) -> float:
 def _sum_gradient(A: Any, sides: Sides, at: Tableau, linear: Floats) -> None:
     for j in range(at.gradient.size):
         at.gradient[j] = linear[j] if j < linear.size else 0.0
-    for i in sides.used[: sides.counts[USED_ROWS]]:
-        for p in range(2 * i, 2 * i + 2):
+    for k in range(sides.counts[USED_ROWS]):
+        for p in range(2 * sides.used[k], 2 * sides.used[k] + 2):
             if sides.weights[p]:
                 _load(A, sides, at, p, 1.0)
                 add_multiple(sides.weights[p], at.entering, at.gradient)
 
 
-@kernel
-def install(
+@subroutine
+def _install(
     A: Any, sides: Sides, at: Tableau, linear: Floats, active: Indices, limited: Indices
 ) -> None:
-    """Starts from a basis. A side p is at its cap, and a side ~p at its floor.
-
-    A slot whose weight breaks its limits goes to the curvature, or else to an artificial limit,
-    which the caller is to move outwards.
-    """
     n = at.z.size
     for k in range(len(at.coupling)):
         release_to_curvature(at, k)
@@ -200,11 +194,10 @@ def _enter(sides: Sides, at: Tableau, p: int, excess: float) -> int:
     return at.z.size
 
 
-@kernel
-def iterate(
+@subroutine
+def _iterate(
     A: Any, sides: Sides, at: Tableau, linear: Floats, row_entries: float, budget: float
 ) -> tuple[int, float]:
-    """Returns how it has ended, and its work. In a conflict the shares make up the last side."""
     n, work = at.z.size, 0.0
     step_work = n * (3.0 * _WORK_PER_ENTRY * n + _WORK_PER_SLOT)
     row_work = _WORK_PER_ROW + _WORK_PER_ENTRY * row_entries
@@ -231,6 +224,35 @@ def iterate(
                 return CONFLICT, work
             work += steps * step_work + min(sides.counts[LISTED], sides.shortlist.size) * row_work
     return UNFINISHED, work
+
+
+@kernel
+def _install_or_iterate(
+    A: Any, sides: Sides, at: Tableau, linear: Floats, basis: Any, row_entries: float, budget: float
+) -> tuple[int, float]:
+    """The two share most of their subroutines, which two kernels would each compile."""
+    if budget:
+        return _iterate(A, sides, at, linear, row_entries, budget)
+    _install(A, sides, at, linear, basis[0], basis[1])
+    return UNFINISHED, 0.0
+
+
+def install(
+    A: Any, sides: Sides, at: Tableau, linear: Floats, active: Indices, limited: Indices
+) -> None:
+    """Starts from a basis. A side p is at its cap, and a side ~p at its floor.
+
+    A slot whose weight breaks its limits goes to the curvature, or else to an artificial limit,
+    which the caller is to move outwards.
+    """
+    _install_or_iterate(A, sides, at, linear, (active, limited), 0.0, 0.0)
+
+
+def iterate(
+    A: Any, sides: Sides, at: Tableau, linear: Floats, row_entries: float, budget: float
+) -> tuple[int, float]:
+    """Returns how it has ended, and its work. In a conflict the shares make up the last side."""
+    return _install_or_iterate(A, sides, at, linear, (NO_ROWS, NO_ROWS), row_entries, budget)
 
 
 def step_work(slots: int, row_entries: float) -> float:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grabp_dist._blocks.compiler.records import by_reference
 from grabp_dist._blocks.jit import inlined, subroutine
 from grabp_dist._blocks.row_ops import dot as row_dot
 from grabp_dist._blocks.tolerance import side_scale
@@ -23,6 +24,7 @@ LISTED, VARIABLES, STRIDE, CONFLICTING, USED_ROWS = range(5)  # These index `Sid
 ACTIVE, USED, EXCUSED = 1, 4, 8
 
 
+@by_reference
 class Sides(NamedTuple):
     """An empty array stands for lower sides, prices or variables that no row has."""
 
@@ -150,7 +152,8 @@ def refill_shortlist(A: Any, sides: Sides, z: Floats, usual_weight: float) -> tu
 def best_listed(A: Any, sides: Sides, z: Floats, usual_weight: float) -> tuple[int, float]:
     """A soft side whose weight has little room gains little, and so waits until z has settled."""
     chosen, chosen_excess, best, noise, x = -1, 0.0, 0.0, _locate(sides, z), sides.x
-    for p in sides.shortlist[: sides.counts[LISTED]]:
+    for k in range(min(sides.counts[LISTED], sides.shortlist.size)):
+        p = sides.shortlist[k]
         value = row_dot(A, p >> 1, p >> 1, x, x)
         over, i = (-value if p & 1 else value) - level_of(sides, p), p >> 1
         is_equation = sides.lower.size > 0 and sides.lower[i] == sides.upper[i]

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabp_dist._blocks.jit import finite_subroutine, inlined
+from grabp_dist._blocks.compiler.records import by_reference
+from grabp_dist._blocks.jit import finite_subroutine, subroutine
+from grabp_dist._blocks.row_ops import fill
 from grabp_dist._blocks.simd import multiply_add, row_sums
 from grabp_dist._core.types import Floats, Indices
 
@@ -20,6 +22,7 @@ _LEAST_SHARE = 1e-11  # A share below this part of its edge's length is rounding
 _ARTIFICIAL_BONUS = 1e3  # In a tie, an artificial limit leaves unless its pivot is this much worse.
 
 
+@by_reference
 class Tableau(NamedTuple):
     owners: Indices
     normals: Floats
@@ -55,7 +58,7 @@ def new_tableau(
     return Tableau(*slots, z.copy(), *scratch, diagonal, coupling, flatness, overshoot)
 
 
-@inlined
+@subroutine
 def dot(a: Floats, b: Floats) -> float:
     return float(row_sums(a, b)[0])
 
@@ -89,8 +92,7 @@ def find_shares(at: Tableau) -> float:
 @finite_subroutine
 def find_curved_move(at: Tableau) -> None:
     """z moves against this as the entering side's weight rises."""
-    for j in range(at.move.size):
-        at.move[j] = 0.0
+    fill(at.move, 0.0)
     for k in range(at.move.size):
         if at.owners[k] == CURVED and at.shares[k]:
             add_multiple(at.shares[k], at.edges[k], at.move)
