@@ -3,7 +3,6 @@
 python -m benchmarks.few_binding [core] [kinds] [small]
 """
 
-import statistics
 from collections.abc import Callable
 from functools import partial
 
@@ -17,7 +16,7 @@ from benchmarks.applications import equal_rows
 from benchmarks.grid import Grid
 from benchmarks.models import Model, fit, secure_dispatch
 from benchmarks.optimisation import objective
-from benchmarks.timing import heading, race_for, row, run_parts
+from benchmarks.timing import heading, race_for, row, run_parts, summarise
 
 
 def gaussian_rows(m: int, n: int, is_quadratic: bool = False) -> Model:
@@ -135,7 +134,7 @@ def _compare(table: Table) -> None:
         ratios.append(theirs / ours)
         size = "{:,} x {:,}".format(*model["A"].shape)
         row(name, size, 1e3 * ours, result.passes, 1e3 * theirs, ratios[-1])
-    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.3g}, least {min(ratios):.2g}.")
+    summarise(ratios)
 
 
 def core() -> None:

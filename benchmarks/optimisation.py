@@ -1,28 +1,24 @@
 """`minimize`, `relax` and `project` on the models of `models.py`, against other methods.
 
-Each run has a process of its own, which is ended at the time limit.
+Each run has a process of its own, which is ended at the time limit. Run `grabp compile` first.
 """
 
 import argparse
 import math
-import statistics
-import sys
 import time
 import warnings
 from collections.abc import Callable
 from multiprocessing import get_context
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
-from threadpoolctl import threadpool_limits
 
 import grabp_dist as gd
 from benchmarks import models, peer_solvers, row_generation
-from benchmarks.systems import DATA
-from benchmarks.timing import heading, row
+from benchmarks.timing import heading, row, summarise
 
 Arguments = dict[str, Any]
 Solver = Callable[[str, Arguments], np.ndarray | None]
@@ -32,14 +28,6 @@ _SECONDS_OF_REPEATS = 2.0
 def ours(call: str, model: Arguments) -> np.ndarray | None:
     result = getattr(gd, call)(**model, seed=0)
     return result.x if result.success else None
-
-
-def baseline(call: str, model: Arguments) -> np.ndarray:
-    """`textbook.py`, beside the public data: Mehrotra's method on all rows, on one thread."""
-    import textbook
-
-    with threadpool_limits(1):
-        return textbook.solve(call, model, limit=math.inf)[0]
 
 
 def system_of(model: Arguments) -> peer_solvers.System:
@@ -86,42 +74,51 @@ def highs_on_the_dual(call: str, model: Arguments) -> np.ndarray:
     return found.eqlin.marginals
 
 
-def piqp(call: str, model: Arguments) -> np.ndarray:
-    """Its sparse solver, with a variable for the violation of each soft side."""
-    import piqp
+class Program(NamedTuple):
+    """The least of x'Px / 2 + cost.x, with a variable for the violation of each soft side."""
 
-    n = model["A"].shape[1]
+    P: Any
+    system: peer_solvers.System
+
+
+def program_of(call: str, model: Arguments) -> Program:
     if model.get("penalty") == "max":
-        return piqp_on(piqp, "minimize", lifted(model))[:n]
-    return piqp_on(piqp, call, model)[:n]
-
-
-def piqp_on(library: Any, call: str, model: Arguments) -> np.ndarray:
+        call, model = "minimize", lifted(model)
     system, weights = system_of(model), side_weights(call, model)
     side, rows = np.nonzero((weights < np.inf) & np.isfinite([system.upper, system.lower]))
     (m, n), k, prices = system.A.shape, len(rows), weights[side, rows]
     give = sparse.csc_array((2.0 * side - 1, (rows, np.arange(k))), (m, k))
-    G, squares = (
-        sparse.hstack([sparse.csc_array(system.A), give]),
-        model.get("penalty") == "squares",
-    )
+    squares = model.get("penalty") == "squares"
     P = sparse.diags_array(np.append(np.full(n, 1.0 * (call == "project")), 2 * prices * squares))
     cost = np.append(-model["point"] if call == "project" else system.cost, prices * (not squares))
     bounds = np.append(system.low, np.zeros(k)), np.append(system.high, np.full(k, np.inf))
-    solver = library.SparseSolver()
-    if not k:
-        solver.settings.kkt_solver = library.KKTSolver.sparse_ldlt_cond
-    P, G = sparse.csc_matrix(P), sparse.csc_matrix(G)
-    solver.setup(P, cost, None, None, G, system.lower, system.upper, *bounds)
+    G = sparse.hstack([sparse.csc_array(system.A), give], "csc")
+    whole = system._replace(A=G, low=bounds[0], high=bounds[1], cost=cost)
+    return Program(sparse.csc_matrix(P), whole)
+
+
+def piqp(call: str, model: Arguments) -> np.ndarray:
+    import piqp
+
+    (P, system), n, solver = program_of(call, model), model["A"].shape[1], piqp.SparseSolver()
+    if len(system.low) <= n + 1:  # With no slacks, the condensed system is the quicker.
+        solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_cond
+    rows = sparse.csc_matrix(system.A), system.lower, system.upper
+    solver.setup(P, system.cost, None, None, *rows, system.low, system.high)
     solver.solve()
-    return np.array(solver.result.x)
+    return np.array(solver.result.x)[:n]
+
+
+def clarabel(call: str, model: Arguments) -> np.ndarray:
+    (P, system), n = program_of(call, model), model["A"].shape[1]
+    return np.array(peer_solvers.solved_by_clarabel(P, system.cost, system).x)[:n]
 
 
 RIVALS: dict[str, Solver] = {
-    "baseline": baseline,
-    "PIQP": piqp,
-    "row generation": row_generation.solve,
     "HiGHS on the dual": highs_on_the_dual,
+    "row generation": row_generation.solve,
+    "PIQP": piqp,
+    "Clarabel": clarabel,
 }
 
 
@@ -134,10 +131,9 @@ def applies(rival: str, name: str, call: str, model: Arguments) -> bool:
 def serve(solver: Solver, call: str, model: Arguments, parent: Connection) -> None:
     by_row = model.keys() & {"A", "b", "lower", "weights", "lower_weights"}
     few = model | {name: model[name][:300] for name in by_row if np.ndim(model[name])}
-    if solver in (ours, baseline):  # to compile, or to load what was compiled
+    if solver is ours:  # This loads the kernels.
         small = models.counts(300)[1]
         solver("relax", small | {"A": sparse.csr_array(small["A"])})
-    if solver is ours:
         getattr(gd, call)(**few, time_limit=1)
     parent.send("ready")
     while parent.recv():
@@ -173,31 +169,31 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", default=list(models.MODELS), choices=models.MODELS)
     parser.add_argument("--rivals", nargs="*", default=list(RIVALS), choices=list(RIVALS))
-    parser.add_argument("--limit", type=float, default=600, help="seconds for us and the baseline")
+    parser.add_argument("--limit", type=float, default=600, help="seconds for us")
     parser.add_argument("--peer-limit", type=float, default=30, help="seconds for the others")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    sys.path.append(str(DATA.parent))
-    has_baseline = (DATA.parent / "textbook.py").exists()
-    rivals, ratios = [name for name in options.rivals if has_baseline or name != "baseline"], []
-    heading("model", "size", "grabp-dist", *rivals, "baseline over ours")
+    heading("model", "size", "grabp-dist", *options.rivals, "ratio")
+    ratios = []
     for name in options.models:
         call, model = models.MODELS[name]()
-        (seconds, least), cells, ratio = measure(ours, call, model, options.limit), [], ""
-        for rival in rivals:
+        (seconds, least), cells, fastest = measure(ours, call, model, options.limit), [], math.inf
+        for rival in options.rivals:
             if not applies(rival, name, call, model):
                 cells.append("")
                 continue
-            limit = options.limit if rival == "baseline" else options.peer_limit
+            limit = min(options.peer_limit, max(fastest, 1))  # Only the fastest counts.
             theirs, value = measure(RIVALS[rival], call, model, limit)
             assert value >= least - 1e-5 * abs(least), f"{rival} beats our optimum of {name}"
-            is_right = value <= least + 1e-5 * abs(least)
-            cells.append(theirs if is_right else "misses" if theirs < math.inf else f"> {limit:g}")
-            if rival == "baseline" and is_right:
-                ratios.append(ratio := theirs / seconds)
-        row(name, " x ".join(f"{size:,}" for size in model["A"].shape), seconds, *cells, ratio)
-    if ratios:
-        print(f"\nGeometric mean {statistics.geometric_mean(ratios):.3g}, least {min(ratios):.2g}.")
+            if value <= least + 1e-5 * abs(least):
+                cells.append(theirs)
+                fastest = min(fastest, theirs)
+            else:
+                cells.append("misses" if theirs < math.inf else f"> {limit:.2g}")
+        ratios.append(fastest / seconds)
+        size = " x ".join(f"{size:,}" for size in model["A"].shape)
+        row(name, size, seconds, *cells, ratios[-1] if fastest < math.inf else "")
+    summarise(ratios)
 
 
 if __name__ == "__main__":

@@ -215,14 +215,19 @@ def piqp() -> Solver:
     return solve
 
 
-def clarabel() -> Solver:
+def solved_by_clarabel(P: Any, cost: np.ndarray, system: System) -> Any:
     import clarabel
 
+    (A, b), settings = system.one_sided(), clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 2
+    cones = [clarabel.NonnegativeConeT(len(b))]
+    return clarabel.DefaultSolver(P, cost, sparse.csc_matrix(A), b, cones, settings).solve()
+
+
+def clarabel() -> Solver:
     def solve(system: System) -> np.ndarray | None:
-        (A, b), n, settings = system.one_sided(), len(system.low), clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 2
-        data = sparse.csc_matrix((n, n)), np.zeros(n), sparse.csc_matrix(A), b
-        found = clarabel.DefaultSolver(*data, [clarabel.NonnegativeConeT(len(b))], settings).solve()
+        n = len(system.low)
+        found = solved_by_clarabel(sparse.csc_matrix((n, n)), np.zeros(n), system)
         return None if "PrimalInfeasible" in str(found.status) else np.array(found.x)
 
     return solve

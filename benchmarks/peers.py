@@ -1,12 +1,11 @@
 """The default method against other solvers, to one accuracy that is checked here.
 
 Each run has a process of its own, which shares A with this one and is ended at the time limit.
-Times include set-up, but not imports or compilation.
+Times include set-up, but not imports. Run `grabp compile` first.
 """
 
 import argparse
 import math
-import statistics
 import time
 from collections.abc import Callable
 from functools import partial
@@ -22,7 +21,7 @@ from benchmarks import peer_solvers, systems
 from benchmarks.applications import APPLICATIONS
 from benchmarks.other_kinds import OTHER_KINDS
 from benchmarks.peer_solvers import System
-from benchmarks.timing import heading, peak_memory, row
+from benchmarks.timing import heading, peak_memory, row, summarise
 from grabp_dist._io.generate import paper_problem
 
 SOLVERS: dict[str, Callable[[], peer_solvers.Solver]] = {
@@ -148,11 +147,11 @@ def main() -> None:
         ours = measure("grabp-dist", system, truth, arguments.limit)
         peers = measure_peers(arguments.peers, system, truth, arguments.limit)
         fastest = min(peer.seconds for peer in peers)
-        ratios.append(min(fastest, arguments.limit) / min(ours.seconds, arguments.limit))
-        ratio = "> " * math.isinf(fastest) + f"{ratios[-1]:.2g}"
+        ratios.append(fastest / ours.seconds if fastest < math.inf else math.inf)
+        ratio = f"{ratios[-1]:.2g}" if fastest < math.inf else ""
         size = " x ".join(f"{size:,}" for size in system.A.shape)
         row(label, size, *(outcome.text for outcome in (ours, *peers)), ratio)
-    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.3g}, least {min(ratios):.2g}.")
+    summarise(ratios)
 
 
 if __name__ == "__main__":

@@ -122,7 +122,7 @@ def main() -> None:
                 for name, build in GROUPS[group].items():
                     case.write_bytes(pickle.dumps(build()))
                     ratios.append(compare(name, case, [earlier, present], options.seconds))
-                row("geometric mean", "", "", statistics.geometric_mean(ratios))
+                row("median", "", "", statistics.median(ratios))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from statistics import geometric_mean
 from typing import Any
 
 import cvxpy as cp
@@ -17,7 +16,7 @@ from scipy.io import loadmat
 
 import grabp_dist as gd
 from benchmarks.systems import DATA
-from benchmarks.timing import heading, race, race_for, row, run_parts
+from benchmarks.timing import heading, race, race_for, row, run_parts, summarise
 from grabp_dist.cvxpy import Solver
 
 
@@ -132,7 +131,7 @@ def _beside_clarabel(models: Builders, size: int) -> None:
         assert np.isclose(found.value, peer.value, 1e-4)
         row(name, ours, theirs, theirs / ours)
         ratios.append(theirs / ours)
-    row("geometric mean", "", "", geometric_mean(ratios))
+    summarise(ratios)
 
 
 def tall() -> None:
@@ -192,7 +191,7 @@ def _by_piqp(A: Any, b: Any, lower: Any, bounds: Any, cost: Any, quadratic: Any)
 
 def public() -> None:
     """Those of Maros and Meszaros's programmes that have over 1,000 rows and columns together."""
-    heading("QP", "ms", "stage", "PIQP, ms", "times as long")
+    heading("QP", "ms", "stage", "PIQP, ms", "ratio")
     ratios = []
     for path in sorted((DATA / "quadratic").glob("*.mat")):
         saved = loadmat(path)
@@ -210,9 +209,9 @@ def public() -> None:
             (ours, result), (theirs, least) = race_for(0.5, *rivals)
             assert result.status == "optimal"
             assert np.isclose(result.objective, least, 1e-5)
-            row(path.stem, 1e3 * ours, result.stage, 1e3 * theirs, ours / theirs)
-            ratios.append(ours / theirs)
-    row("geometric mean", "", "", "", geometric_mean(ratios))
+            row(path.stem, 1e3 * ours, result.stage, 1e3 * theirs, theirs / ours)
+            ratios.append(theirs / ours)
+    summarise(ratios)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ python -m benchmarks.sequences [warm] [quantiles] [useless] [cases]
 """
 
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ import numpy as np
 
 import grabp_dist as gd
 from benchmarks.systems import DATA
-from benchmarks.timing import heading, race, row, run_parts
+from benchmarks.timing import heading, race, row, run_parts, summarise
 
 _QUANTREG = """
 suppressMessages(library(quantreg))
@@ -64,7 +63,7 @@ def warm() -> None:
         assert np.allclose(found[last], wanted[last], 1e-2 if last.start else 1e-6), name
         ratios.append(theirs / ours)
         row(name.replace("_", " "), len(found), ours, theirs, ratios[-1])
-    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.3g}, least {min(ratios):.2g}.")
+    summarise(ratios)
 
 
 def quantiles() -> None:

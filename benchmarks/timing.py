@@ -2,9 +2,11 @@
 
 import argparse
 import gc
+import math
+import statistics
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -88,6 +90,17 @@ def heading(*columns: str) -> None:
 def row(*cells: object) -> None:
     print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
           flush=True)  # fmt: skip
+
+
+def summarise(ratios: Sequence[float]) -> None:
+    """A ratio is the peer's time over ours, and infinite if no peer gave a right answer in time."""
+    finite = [ratio for ratio in ratios if ratio < math.inf]
+    print(f"\nA peer finished on {len(finite)} of {len(ratios)}.", end=" ")
+    if finite:
+        print(f"There the median ratio is {statistics.median(finite):.2g},", end=" ")
+        print(f"from {min(finite):.2g} to {max(finite):.2g},", end=" ")
+        print(f"and we are slower on {sum(ratio < 1 for ratio in finite)}.", end="")
+    print(flush=True)
 
 
 def run_parts(description: str | None, *parts: Callable[[], None]) -> None:

@@ -25,6 +25,7 @@ def ctrl_c_is_heard():
 def pytest_collection_modifyitems(items):
     """Slow files first, so that processes end together. The readers' run while kernels compile."""
     slow = (
+        "test_first_use",
         "test_random_models",
         "formats/",
         "test_relax",

@@ -6,3 +6,7 @@ RUN pip install --no-cache-dir "/source[s3]" && useradd --create-home --uid 1000
 USER 1000
 WORKDIR /home/grabp
 ENV NUMBA_CACHE_DIR=/home/grabp/.numba
+# Kernels suit the CPU that compiled them. If the nodes have other CPUs than this machine, name one
+# that all of them can stand in for, and the kernels are compiled for that everywhere:
+# ENV NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES=""
+RUN grabp compile

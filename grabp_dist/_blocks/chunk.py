@@ -7,7 +7,7 @@ import numpy as np
 
 from grabp_dist._blocks import kernels, penalty_kernel
 from grabp_dist._blocks.partition import WHOLE, Labels, Partition
-from grabp_dist._blocks.scaling import frozen, frozen_operand
+from grabp_dist._blocks.scaling import frozen, frozen_operand, frozen_vector
 from grabp_dist._blocks.trail import Clearances, Position, carry_over
 from grabp_dist._core.cached import cached_property
 from grabp_dist._core.errors import InputError
@@ -253,7 +253,7 @@ class Chunk:
         return penalty_kernel.account(*rows, x, terms, picks, duals, with_slopes, sums)
 
     def _weighted_sides(self) -> penalty_kernel.Sides:
-        above, below = (frozen(np.ascontiguousarray(side)) for side in self.rows.side_weights)
+        above, below = (frozen_vector(side) for side in self.rows.side_weights)
         return *self._all_sides, above, below
 
     def _keep_to_hard_sides(self) -> None:

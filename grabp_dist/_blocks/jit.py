@@ -20,6 +20,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from grabp_dist._blocks.compiler.pipeline import Pipeline
 from grabp_dist._core import clock
+from grabp_dist._core.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,6 +34,9 @@ INLINED: Any = _WITHOUT_ENTRY | {"forceinline": True}
 _FINITE, _REORDERED = {"nnan", "nsz"}, {"reassoc", "contract"}
 
 _LONGEST_COMPILATION = 60  # After so many seconds, the process that has the turn may be frozen.
+
+CACHE_ADVICE = "set NUMBA_CACHE_DIR to a folder that has room"
+saving_errors: list[Exception] = []  # A solve goes on without its cache, but `grabp compile` fails.
 
 IS_ON = not numba.config.DISABLE_JIT
 
@@ -85,6 +89,16 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], numba.extending.intrinsic(definition))
 
 
+def cache_folder(kernel: Any) -> Path:
+    """The folder under which the kernels of all modules are kept."""
+    if not IS_ON:
+        kernel()
+    if not isinstance(kernel._cache, _Cache):
+        raise InputError(f"no folder for the kernels can be written; {CACHE_ADVICE}")
+    folder = Path(kernel._cache.cache_path)
+    return folder.parents[1] if folder.name == "__pycache__" else folder.parent
+
+
 def _njit(options: dict[str, Any], fastmath: Any) -> Any:
     return numba.njit(**options | {"fastmath": fastmath})
 
@@ -104,8 +118,6 @@ def _refusing(function: Function) -> Function:
 
     @wraps(function)
     def refuse(*_: Any) -> None:
-        from grabp_dist._core.errors import InputError
-
         raise InputError(
             "NUMBA_DISABLE_JIT is set, but the solver's kernels run only when compiled; unset it"
         )
@@ -133,14 +145,17 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         if (found := self._loaded(sig, target_context)) or not self._turns:
             return found
+        self._turns[-1].enter_context(clock.paused(clock.Wait.COMPILING))
+        self._lock(self._turns[-1], hashlib.sha256(str(sig).encode()).hexdigest()[:8])
+        return self._loaded(sig, target_context)
+
+    def _lock(self, stack: ExitStack, name: str) -> None:
         from filelock import FileLock
 
-        self._turns[-1].enter_context(clock.paused(clock.Wait.COMPILING))
         with suppress(OSError, NotImplementedError):  # Without a lock, work is only done twice.
             self._impl.locator.ensure_cache_path()
-            lock = FileLock(f"{self._cache_file._index_path}.lock", _LONGEST_COMPILATION)
-            self._turns[-1].enter_context(lock)
-        return self._loaded(sig, target_context)
+            path = f"{self._cache_file._index_path}.{name}.lock"
+            stack.enter_context(FileLock(path, _LONGEST_COMPILATION))
 
     def _loaded(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -151,8 +166,12 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            super().save_overload(sig, data)
+        with ExitStack() as stack:
+            self._lock(stack, "index")  # All of a kernel's signatures share that file.
+            try:
+                super().save_overload(sig, data)
+            except (OSError, EOFError, pickle.UnpicklingError) as error:
+                saving_errors.append(error.with_traceback(None))
 
 
 def _stamp(module: str) -> bytes:

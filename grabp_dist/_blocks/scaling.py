@@ -33,20 +33,21 @@ def scaled(A: Matrix, rows: Floats | None = None, columns: Floats | None = None)
     rows, columns = (
         np.ones(n) if by is None else by for by, n in zip((rows, columns), A.shape, strict=True)
     )
-    kernels.scale_entries(np.asarray(A.data, np.float64), indices, indptr, rows, columns, data)
+    given = np.asarray(A.data, np.float64), indices, indptr, rows, columns
+    values, places, starts, by_row, by_column = map(frozen_vector, given)
+    kernels.scale_entries(values, places, starts, by_row, by_column, data)
     return type(A)((data, indices, indptr), shape=A.shape)
 
 
-def as_operand(A: Matrix) -> Any:
-    """The matrix as kernels take it."""
-    return A if isinstance(A, np.ndarray) else (A.data, A.indices, A.indptr)
-
-
 def frozen_operand(A: Matrix) -> Any:
-    """The same for the user's own rows, of whatever type."""
+    """The matrix as kernels take it."""
     if isinstance(A, np.ndarray):
         return frozen(A.view(np.uint8) if A.dtype == bool else A)
-    return tuple(frozen(np.ravel(part)) for part in as_operand(A))
+    return tuple(frozen_vector(part) for part in (A.data, A.indices, A.indptr))
+
+
+def frozen_vector(vector: Any) -> NDArray[Any]:
+    return frozen(np.ascontiguousarray(vector))
 
 
 def frozen(array: Any) -> NDArray[Any]:
@@ -61,14 +62,14 @@ def row_norms(A: Matrix, columns: Floats | None = None) -> Floats:
     """Those of A diag(columns), for a checked float64 matrix, without overflow or a copy."""
     norms = np.empty(A.shape[0])
     columns = np.ones(A.shape[1]) if columns is None else columns
-    kernels.scaled_norms(frozen_operand(A), frozen(columns), norms)
+    kernels.scaled_norms(frozen_operand(A), frozen_vector(columns), norms)
     return norms
 
 
 @singledispatch
 def column_squares(A: Matrix, rows: Floats) -> Floats:
     """The squared column norms of diag(rows) A, without a copy of all of A."""
-    kernels.column_squares(_one_type(A), np.ascontiguousarray(rows), total := np.zeros(A.shape[1]))
+    kernels.column_squares(_one_type(A), frozen_vector(rows), total := np.zeros(A.shape[1]))
     return total
 
 

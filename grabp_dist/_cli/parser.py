@@ -104,6 +104,7 @@ _ARGUMENTS = {
     "--checkpoint": _flag("FILE", _path, "save the state here, and resume from it if it exists"),
     "--threads": _flag("N", _whole(1), "threads here, or on each worker; default all"),
     "--workers": _flag("N", _whole(1), "start a Dask cluster of N processes on this machine"),
+    "--processes": _flag("N", _whole(1), "how many compile at once; default one for each core"),
     "--scheduler": _flag("ADDRESS", str, "use a running Dask cluster, such as tcp://host:8786"),
     "--memory-limit": _flag("SIZE", str, "such as 2GB; with --workers, the limit of each"),
     "--output": _flag("FILE", _path, "write x as .npy, .csv or .mtx"),
@@ -166,7 +167,7 @@ def build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]
         parser = commands.add_parser(
             name,
             prog=f"grabp {name}",
-            usage=f"%(prog)s {usage} [options]",
+            usage=" ".join(filter(None, ["%(prog)s", usage, "[options]"])),
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.",
             epilog=epilog,
@@ -271,6 +272,12 @@ def build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]
         "FILE",
         "show what is understood of a file",
         {"problem": _PROBLEM, "output": "--json"},
+    )
+    command(
+        "compiling.compile",
+        "",
+        "compile the kernels for the usual kinds of matrix, so that no later call waits",
+        {"where it runs": "--processes"},
     )
     return top, dict(commands.choices)
 

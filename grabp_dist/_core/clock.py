@@ -27,7 +27,7 @@ _lock = threading.Lock()
 _waits: Counter[Wait] = Counter()
 # These are the seconds that have not counted, and the reading at which the clock stands, if any.
 _state: tuple[float, float | None] = (0.0, None)
-_is_announced = False
+is_announced = False
 
 
 def now() -> float:
@@ -66,9 +66,9 @@ def _count(reason: Wait, change: int) -> None:
 
 
 def _announce() -> None:
-    global _is_announced
+    global is_announced
     with _lock:
-        is_first, _is_announced = not _is_announced, True
+        is_first, is_announced = not is_announced, True
     # Workers may share the client's terminal, and the client speaks for them.
     is_worker = multiprocessing.parent_process() and "distributed.worker" in sys.modules
     with suppress(OSError, ValueError, AttributeError):  # Standard error may be closed, or None.

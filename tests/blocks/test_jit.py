@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from grabp_dist import _version
 from grabp_dist._blocks import jit
-from grabp_dist._core import clock
+from grabp_dist._core import clock, errors
 
 KERNEL = """\
 from grabp_dist._blocks.jit import kernel
@@ -30,10 +31,12 @@ def write(tmp_path):
     folder = tmp_path / "grabp_dist" / "_blocks"
     folder.mkdir(parents=True)
     (folder.parent / "__init__.py").touch()
+    shutil.copy(_version.__file__, folder.parent)
     shutil.copy(jit.__file__, folder)
     shutil.copytree(Path(jit.__file__).with_name("compiler"), folder / "compiler")
     (folder.parent / "_core").mkdir()
-    shutil.copy(clock.__file__, folder.parent / "_core")
+    for module in clock, errors:
+        shutil.copy(module.__file__, folder.parent / "_core")
 
     def write(name, value, callee=None):
         imports = f"from grabp_dist._blocks.{callee} import {callee}" if callee else ""

@@ -34,7 +34,9 @@ def test_version(grabp):
     assert grabp("--version").out == f"grabp {gd.__version__}\n"
 
 
-@pytest.mark.parametrize("command", ["solve", "project", "check", "convert", "generate", "info"])
+@pytest.mark.parametrize(
+    "command", ["solve", "project", "check", "convert", "generate", "info", "compile"]
+)
 def test_help(grabp, command):
     assert command in grabp("--help").out
     assert grabp(f"{command} --help").out.startswith(f"usage: grabp {command} ")

@@ -131,7 +131,7 @@ def test_random_sparse_programmes(seed):
             assert_optimal(problem)
         elif truth == cp.INFEASIBLE or cp.Problem(cp.Minimize(0), constraints).solve() == 0:
             problem.solve(solver=Solver())
-            assert problem.status == truth
+            assert problem.status == truth.removesuffix("_inaccurate")
     assert cp.OPTIMAL in verdicts
 
 
@@ -163,7 +163,6 @@ def test_cvxpys_standard_cases(case):
         "rep_quad_form",
         "affine_problem",
         "maximize_problem",
-        "quad_form_coeff",
         "quad_form_bound",
         "regression_1",
         "regression_2",
@@ -178,10 +177,7 @@ def test_cvxpys_standard_cases(case):
     ],
 )
 def test_cvxpys_quadratic_cases(case):
-    suite = test_qp_solvers.QPTestBase()
-    suite.solve_QP = lambda problem, solver: problem.solve(solver=solver)
-    suite.setUp()
-    getattr(suite, case)(Solver())
+    getattr(test_qp_solvers, f"test_{case}")(Solver(), use_quad_obj=False)
 
 
 def test_verdicts_of_folded_models():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from grabp_dist._blocks import side_kernels
-from grabp_dist._blocks.scaling import as_operand
+from grabp_dist._blocks.scaling import frozen_operand
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
 from grabp_dist._methods.cholesky.triangle import Triangle, slabs_of
 from grabp_dist._methods.effort import Effort, pieces
@@ -24,7 +24,7 @@ class LocalRows(PickedRows):
         # Short rows that lie apart take several times as long to read as a copy of them does.
         if not isinstance(W, np.ndarray) and self.count < 0.8 * W.shape[0]:
             W, places = W[picks[self._is_first]], np.cumsum(self._is_first) - 1
-        self._W, self._operand = W, as_operand(W)
+        self._W, self._operand = W, frozen_operand(W)
         self._sides = 2 * places if signs is None else 2 * places + (signs < 0)
         self._pieces = [slice(*run) for run in pieces(len(picks), self.work, 500 * self.columns)]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._blocks import kernels
-from grabp_dist._blocks.scaling import as_operand, power_of_two, reciprocal, row_norms
+from grabp_dist._blocks.scaling import frozen_operand, power_of_two, reciprocal, row_norms
 from grabp_dist._core.cached import cached_property
 from grabp_dist._core.rows import Rows, take_rows
 from grabp_dist._core.types import Floats, Indices, Mask, Matrix
@@ -184,5 +184,5 @@ class Subsystem:
 
 def _activity_ranges(bounds: Sides, A: Matrix) -> Floats:
     least, most = ranges = np.empty((2, A.shape[0]))
-    kernels.activity_ranges(as_operand(A), bounds.lower, bounds.upper, least, most)
+    kernels.activity_ranges(frozen_operand(A), bounds.lower, bounds.upper, least, most)
     return ranges.T

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from grabp_dist._blocks.scaling import frozen_vector
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._methods.effort import Effort, pieces
 from grabp_dist._methods.placement.picked_rows import PickedRows
@@ -72,9 +73,7 @@ class Variables:
 
     def centre(self, slack: Floats, mu: float, length: float) -> None:
         sides = self.sides
-        prices = (
-            np.ascontiguousarray(field) for field in (sides.floor, sides.cap, sides.compliance)
-        )
+        prices = map(frozen_vector, (sides.floor, sides.cap, sides.compliance))
         self.each(kernels.centre, slack, *prices, mu, length, self.slacks, self.duals, self.y)
         self.gap, self.first_mu = mu * self.pairs, mu
 

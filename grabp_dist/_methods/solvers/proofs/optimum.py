@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grabp_dist._blocks.jit import finite_kernel, kernel
+from grabp_dist._blocks.scaling import frozen_vector
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.rounding import EPSILON
 from grabp_dist._core.types import Floats
@@ -148,7 +149,7 @@ def _is_stationary(program: Program, z: Floats, weights: Floats, effort: Effort)
 
 
 def _gap(sides: Constraints, slack: Floats, noise: Floats, y: Floats) -> float:
-    prices = map(np.ascontiguousarray, (sides.floor, sides.cap, sides.compliance))
+    prices = map(frozen_vector, (sides.floor, sides.cap, sides.compliance))
     return _add_gaps(slack, noise, y, *prices)
 
 
