@@ -18,7 +18,7 @@ import numpy as np
 from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 
-from grabp_dist._blocks.compiler.pipeline import Pipeline
+from grabp_dist._blocks.compiler.pipeline import Pipeline, collector_paused
 from grabp_dist._core import clock
 from grabp_dist._core.errors import InputError
 
@@ -140,6 +140,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         with clock.paused(clock.Wait.LOADING), global_compiler_lock, ExitStack() as turn:
             self._turns.append(turn)
             turn.callback(self._turns.pop)
+            turn.enter_context(collector_paused())
             return compile(sig)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

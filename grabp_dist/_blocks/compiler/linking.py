@@ -32,18 +32,20 @@ class SubroutineLibrary(_Unoptimised):
 
 
 class KernelLibrary(_Unoptimised):
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if function.name.startswith(_ENTRY_FROM_PYTHON):  # It only unpacks the arguments.
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
-            if function.is_declaration:
-                continue
             if function.linkage == llvm.Linkage.linkonce_odr:
                 # LLVM may then drop unused arguments. An "internal" name would still reach the
                 # process's symbol table, where other callers would take it for the whole function.
                 function.linkage = "private"
-            elif function.name.startswith(_ENTRY_FROM_PYTHON):  # It only unpacks the arguments.
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
-        # Level 3 and unrolled loops take half as long again, and make no kernel faster.
+        # Level 3 and unrolled loops take longer to compile, and make no call measurably faster.
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
         tuning.loop_vectorization = True
         tuning.slp_vectorization = tuning.loop_unrolling = False

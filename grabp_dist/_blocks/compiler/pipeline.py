@@ -21,7 +21,7 @@ class Pipeline(compiler.CompilerBase):  # type: ignore[misc]
 
     def compile_extra(self, function: Any) -> Any:
         """If another release of Numba has moved what the shortcuts use, its own pipeline serves."""
-        with clock.paused(clock.Wait.COMPILING), _collector_paused():
+        with clock.paused(clock.Wait.COMPILING), collector_paused():
             with suppress(Exception):
                 return super().compile_extra(function)
             return compiler.Compiler(*self._arguments).compile_extra(function)
@@ -73,7 +73,7 @@ def _no_entry(library: Any, description: Any, environment: Any) -> Any:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """The compiler's many small objects would set off one full collection after another."""
     was_on = gc.isenabled()
     gc.disable()

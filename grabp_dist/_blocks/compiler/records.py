@@ -82,15 +82,11 @@ def _read(context: Any, builder: Any, record: _Record, address: Any, name: str) 
 
 def _unbox(record: _Record, value: Any, c: Any) -> Any:
     words = sum(_size(c.context, kind) for kind in record.members.values()) // 8
-    address = c.builder.bitcast(
-        cgutils.alloca_once(c.builder, ir.ArrayType(cgutils.intp_t, words)), cgutils.voidptr_t
-    )
-    has_failed = cgutils.false_bit
+    room = cgutils.alloca_once(c.builder, ir.ArrayType(cgutils.intp_t, words))
+    address, has_failed = c.builder.bitcast(room, cgutils.voidptr_t), cgutils.false_bit
     for place, (name, kind) in enumerate(record.members.items()):
-        item, member = (
-            c.pyapi.tuple_getitem(value, place),
-            _member(c.context, c.builder, record, address, name),
-        )
+        item = c.pyapi.tuple_getitem(value, place)
+        member = _member(c.context, c.builder, record, address, name)
         if isinstance(kind, types.Array):
             code = c.pyapi.numba_array_adaptor(item, c.builder.bitcast(member, cgutils.voidptr_t))
             is_error = cgutils.is_not_null(c.builder, code)
