@@ -29,11 +29,14 @@ def pages_with(language):
 def run(arguments, folder):
     done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, f"{arguments}\n{done.stdout}\n{done.stderr}"
+    return done.stdout
 
 
 @pages_with("python")
 def test_python_examples(page, tmp_path):
-    run(["-c", "\n".join(blocks(page, "python"))], tmp_path)
+    printed = run(["-c", "\n".join(blocks(page, "python"))], tmp_path)
+    if page == ROOT / "README.md":
+        assert [printed] == blocks(page, "text")
 
 
 @pages_with("console")
