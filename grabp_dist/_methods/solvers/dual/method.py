@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from grabp_dist._blocks.scaling import frozen, frozen_operand, row_norms
+from grabp_dist._blocks.scaling import frozen, frozen_operand, frozen_vector, row_norms
 from grabp_dist._core.certificate import CANCELLED, weighted_sums
 from grabp_dist._core.rows import is_among, matches
-from grabp_dist._core.types import Floats, Indices, Matrix
+from grabp_dist._core.types import NO_ROWS, Floats, Indices, Matrix
 from grabp_dist._methods import settings
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.placement.matrix import gathered
@@ -18,7 +18,7 @@ from grabp_dist._methods.solvers.proofs.optimum import Optimum, optimum_from
 from grabp_dist._methods.solvers.proofs.ray import ray_from
 from grabp_dist._methods.solvers.subsystem import NO_LIMIT, PRECISION, Subsystem, quantile
 
-_NOTHING, _NO_COUPLING, _NO_SIDES = frozen(np.zeros(0)), np.zeros((0, 0)), np.zeros(0, np.int64)
+_NOTHING, _NO_COUPLING = frozen(np.zeros(0)), np.zeros((0, 0))
 
 
 class DenseDual:
@@ -87,7 +87,7 @@ class _Attempt:
         self._at = at = new_tableau(self._home, *_curvature(self._cost, sides, slots), overshoot)
         cost = self._cost
         self._linear = sides.columns * (cost.linear if cost.anchor is None else -cost.anchor)
-        active, limited = self._places(basis.active)[0], _NO_SIDES
+        active, limited = self._places(basis.active)[0], NO_ROWS
         if len(active) < self._n and not cost.is_quadratic:
             active = np.append(active, _pushed_bounds(subsystem, cost.linear))
         if len(basis.at_limit):
@@ -226,7 +226,7 @@ def _sides_of(subproblem: Subproblem, A: Matrix, slots: int, is_cold: bool) -> p
     lengths = subsystem.norms if columns is None else row_norms(A, columns)
     prices = (None, None) if rows.weights is None else rows.side_weights
     upper, lower, above, below, norms, lengths = (
-        _NOTHING if vector is None else frozen(np.ascontiguousarray(vector))
+        _NOTHING if vector is None else frozen_vector(vector)
         for vector in (rows.upper, rows.lower, *prices, subsystem.norms, lengths)
     )
     # A cold start first solves a sample of the rows, after which few of the others are broken.
@@ -265,7 +265,7 @@ def _curvature(cost: Cost, sides: pricing.Sides, slots: int) -> tuple[Floats, Fl
 def _pushed_bounds(subsystem: Subsystem, cost: Floats) -> Indices:
     """Slots that no basis fills go to the bounds against which a linear cost pushes."""
     if not len(rows := subsystem.bound_rows):
-        return _NO_SIDES
+        return NO_ROWS
     pull = cost[subsystem.rows.known_numbers[rows] - subsystem.first_bound]
     sides = np.where(pull > 0, subsystem.sides.lower[rows], subsystem.sides.upper[rows])
     return np.asarray((2 * rows + (pull > 0))[(pull != 0) & (np.abs(sides) < NO_LIMIT)])
