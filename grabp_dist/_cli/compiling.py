@@ -10,7 +10,7 @@ from multiprocessing import get_context
 from grabp_dist._api import rehearsal
 from grabp_dist._blocks import jit, kernels
 from grabp_dist._cli.terminal import Exit, say, working
-from grabp_dist._core import clock
+from grabp_dist._core import notice
 from grabp_dist._core.cgroups import usable_cpus
 from grabp_dist._core.errors import InputError
 from grabp_dist._core.progress import report
@@ -37,7 +37,7 @@ def compile(options: Namespace) -> Exit:
 
 def _leave_the_terminal_to_the_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    clock.is_announced = True
+    notice.is_announced = True
 
 
 def _run(step: Callable[[], None]) -> None:

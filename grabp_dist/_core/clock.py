@@ -1,18 +1,13 @@
 """The clock of time limits, which stands still while the user waits for kernels."""
 
-import multiprocessing
-import sys
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from enum import Enum, auto
 
-_NOTICE = (
-    "grabp-dist is compiling kernels for this machine, which takes a few seconds. "
-    "Later runs reuse them, and `grabp compile` makes them all in advance."
-)
+from grabp_dist._core import notice
 
 
 class Wait(Enum):
@@ -27,7 +22,6 @@ _lock = threading.Lock()
 _waits: Counter[Wait] = Counter()
 # These are the seconds that have not counted, and the reading at which the clock stands, if any.
 _state: tuple[float, float | None] = (0.0, None)
-is_announced = False
 
 
 def now() -> float:
@@ -44,7 +38,7 @@ def paused(reason: Wait) -> Iterator[None]:
     _count(reason, 1)
     try:
         if reason is not Wait.LOADING:
-            _announce()
+            notice.announce()
         yield
     finally:
         _count(reason, -1)
@@ -63,16 +57,3 @@ def _count(reason: Wait, change: int) -> None:
         has_changed = reason is Wait.COMPILING and was_waiting != (_waits[reason] > 0)
     for watcher in list(watchers) if has_changed else ():
         watcher()
-
-
-def _announce() -> None:
-    global is_announced
-    with _lock:
-        is_first, is_announced = not is_announced, True
-    # Workers may share the client's terminal, and the client speaks for them.
-    is_worker = multiprocessing.parent_process() and "distributed.worker" in sys.modules
-    with suppress(OSError, ValueError, AttributeError):  # Standard error may be closed, or None.
-        stream = getattr(sys.stderr, "rich_proxied_file", sys.stderr)
-        is_notebook = type(stream).__module__.startswith(("ipykernel", "marimo"))
-        if is_first and not is_worker and (is_notebook or stream.isatty()):
-            print(_NOTICE, file=sys.stderr, flush=True)

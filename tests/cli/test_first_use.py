@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import grabp_dist as gd
-from grabp_dist._core import clock
+from grabp_dist._core import clock, notice
 
 # Numba's own pipeline would give the same kernels, after a far longer wait.
 NO_FALLBACK = """
@@ -92,7 +92,7 @@ def test_a_terminal_is_told_once_and_the_time_limit_is_not_used_up(python):
 def test_a_notebook_is_told_and_a_log_is_not(monkeypatch, module, count):
     stream = type("Stream", (io.StringIO,), {"__module__": module})()
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(clock, "is_announced", False)
+    monkeypatch.setattr(notice, "is_announced", False)
     for _ in range(2):
         with clock.paused(clock.Wait.COMPILING):
             pass

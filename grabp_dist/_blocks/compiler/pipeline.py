@@ -13,6 +13,12 @@ from grabp_dist._blocks.compiler.linking import KernelLibrary, SubroutineLibrary
 from grabp_dist._blocks.compiler.lowering import KernelLowering
 from grabp_dist._core import clock
 
+_BEFORE_TYPING = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.GenericRewrites,
+)
+
 
 class Pipeline(compiler.CompilerBase):  # type: ignore[misc]
     def __init__(self, *arguments: Any) -> None:
@@ -43,22 +49,21 @@ class _WholeCompilation(compiler_machinery.LoweringPass):  # type: ignore[misc]
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
-        untyped, typed = untyped_passes, typed_passes
-        for step in untyped.TranslateByteCode, untyped.FixupArgs, untyped.GenericRewrites:
+        for step in _BEFORE_TYPING:
             step().run_pass(state)
         state.func_ir = ssa.reconstruct_ssa(state.func_ir)
         contexts = RememberingContext(state.typingctx), state.targetctx
-        state.typemap, state.return_type, state.calltypes, _ = typed.type_inference_stage(
+        state.typemap, state.return_type, state.calltypes, _ = typed_passes.type_inference_stage(
             *contexts, state.func_ir, state.args, state.return_type
         )
-        typed.PreLowerStripPhis()._strip_phi_nodes(state.func_ir)
+        typed_passes.PreLowerStripPhis()._strip_phi_nodes(state.func_ir)
         library = SubroutineLibrary if state.flags.no_cpython_wrapper else KernelLibrary
         if library is SubroutineLibrary:
             state.targetctx = state.targetctx.subtarget(get_executable=_no_entry)
         state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
         _Lowering().run_pass(state)
-        typed.NoPythonBackend().run_pass(state)
+        typed_passes.NoPythonBackend().run_pass(state)
         return False
 
 

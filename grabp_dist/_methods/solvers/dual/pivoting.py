@@ -228,10 +228,17 @@ def _iterate(
 
 @kernel
 def _install_or_iterate(
-    A: Any, sides: Sides, at: Tableau, linear: Floats, basis: Any, row_entries: float, budget: float
+    is_installing: bool,
+    A: Any,
+    sides: Sides,
+    at: Tableau,
+    linear: Floats,
+    basis: Any,
+    row_entries: float,
+    budget: float,
 ) -> tuple[int, float]:
     """The two share most of their subroutines, which two kernels would each compile."""
-    if budget:
+    if not is_installing:
         return _iterate(A, sides, at, linear, row_entries, budget)
     _install(A, sides, at, linear, basis[0], basis[1])
     return UNFINISHED, 0.0
@@ -245,14 +252,14 @@ def install(
     A slot whose weight breaks its limits goes to the curvature, or else to an artificial limit,
     which the caller is to move outwards.
     """
-    _install_or_iterate(A, sides, at, linear, (active, limited), 0.0, 0.0)
+    _install_or_iterate(True, A, sides, at, linear, (active, limited), 0.0, 0.0)
 
 
 def iterate(
     A: Any, sides: Sides, at: Tableau, linear: Floats, row_entries: float, budget: float
 ) -> tuple[int, float]:
     """Returns how it has ended, and its work. In a conflict the shares make up the last side."""
-    return _install_or_iterate(A, sides, at, linear, (NO_ROWS, NO_ROWS), row_entries, budget)
+    return _install_or_iterate(False, A, sides, at, linear, (NO_ROWS, NO_ROWS), row_entries, budget)
 
 
 def step_work(slots: int, row_entries: float) -> float:
