@@ -198,6 +198,13 @@ def by_function(call, model, seed):
     return status, result.x, result.message
 
 
+def _conflicts_within_tol(model, conflict, tol=1e-8):
+    """Whether the three planted rows are too near the edge for either of the manual's proofs."""
+    if conflict >= 3 * 100 * tol:
+        return False
+    return conflict < tol * np.abs([*model["b"][:2], model["lower"][2]]).sum()
+
+
 def disagreement(seed, way, solve=by_function):
     """What is wrong with the verdict on a disguised model; None if nothing is."""
     call, tame, disguise, model = disguised(seed, way)
@@ -211,6 +218,9 @@ def disagreement(seed, way, solve=by_function):
         return None
     # Noise in the column of a free variable ends a conflict, however far away.
     if (status, truth) == ("stalled", "infeasible") and way == "noise" and "clean A" in message:
+        return None
+    is_on_edge = truth == "infeasible" and _conflicts_within_tol(model, disguise.size)
+    if is_on_edge and status in ("optimal", "stalled"):
         return None
     if status != truth:
         return f"{status}, and not {truth}: {message}"
