@@ -6,6 +6,7 @@ from typing import Any
 
 from grabp_dist._core import clock
 from grabp_dist._core.arguments import whole_number
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.memory import DRIVER_SHARE, memory_budget
 from grabp_dist._core.problem import Problem
 from grabp_dist._engines.job import Job, Listener, Outcome, Watch
@@ -13,7 +14,6 @@ from grabp_dist._engines.protocol import Host
 from grabp_dist._engines.stack import Stack
 from grabp_dist._engines.threads import ThreadHost, default_threads
 from grabp_dist._inputs.kinds import is_lazy
-from grabp_dist._methods.blas import single_threaded_blas
 
 # Asking how much memory is free would add a tenth to a small solve.
 _SMALL_BYTES, _SMALL_BUDGET = 2**25, 2**28

@@ -20,6 +20,7 @@ from grabp_dist._blocks.operators.answers import answer
 from grabp_dist._blocks.questions import Answer, Batch, Listing, Question
 from grabp_dist._blocks.trail import Position, Trail
 from grabp_dist._core import clock
+from grabp_dist._core.blas import limit_helper_thread
 from grabp_dist._core.rows import Picked
 from grabp_dist._core.types import NO_ROWS, Indices, Matrix
 from grabp_dist._engines.cache import ChunkCache
@@ -81,7 +82,7 @@ class Shard:
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self._threads + _READ_AHEAD, "grabp")
+        return ThreadPoolExecutor(self._threads + _READ_AHEAD, "grabp", limit_helper_thread)
 
     def _ask_chunks(self, question: Question[Any], leaves: Leaves, tree: Tree[Any]) -> None:
         members = question.members if isinstance(question, Batch) else [question]

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.certificate import Certificate
 from grabp_dist._core.loss import LOSSES, Loss
 from grabp_dist._core.memory import memory_budget
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.result import Status
 from grabp_dist._engines.job import Stopped
-from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.refinement.loop import Refinement
 from grabp_dist._methods.run import Method, Outcome, Run, stalled

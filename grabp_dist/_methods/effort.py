@@ -7,6 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from grabp_dist._core.blas import limit_helper_thread
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -25,6 +27,11 @@ def pieces(count: int, work: float, least_work: float = 0.0) -> list[tuple[int, 
     return [(count * run // runs, count * (run + 1) // runs) for run in range(runs)]
 
 
+def _prepare_helper() -> None:
+    np.seterr(all="ignore")
+    limit_helper_thread()
+
+
 class Effort:
     """Work is counted in floating-point operations of a matrix product that would take as long.
 
@@ -38,7 +45,7 @@ class Effort:
 
     @cached_property
     def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.threads, "grabp-solver", np.seterr, ("ignore",))
+        return ThreadPoolExecutor(self.threads, "grabp-solver", _prepare_helper)
 
     def spend(self, work: float) -> None:
         self.spent += work

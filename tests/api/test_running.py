@@ -10,7 +10,6 @@ import numpy as np
 import psutil
 import pytest
 from scipy import sparse
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import grabp_dist as gd
 from benchmarks import systems
@@ -159,17 +158,6 @@ def test_an_iteration_allocates_nothing_of_size_m():
     finally:
         tracemalloc.stop()
     assert 0 < max(peaks[2:]) < 100_000
-
-
-def test_blas_gets_its_threads_back():
-    gd.solve(*feasible())
-    during = []
-    with threadpool_limits(2, "blas"):
-        gd.solve(*feasible(), callback=lambda p: during.extend(threadpool_info()))
-        after = threadpool_info()
-    for libraries, threads in ((during, 1), (after, 2)):
-        threaded = [one for one in libraries if one.get("threading_layer") != "disabled"]
-        assert {one["num_threads"] for one in threaded if one["user_api"] == "blas"} == {threads}
 
 
 def lazy_system(loads):

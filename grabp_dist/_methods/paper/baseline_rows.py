@@ -12,7 +12,7 @@ from grabp_dist._blocks.questions import Listing
 from grabp_dist._blocks.row_action import Inequalities
 from grabp_dist._blocks.scaling import reciprocal, scaled
 from grabp_dist._blocks.trail import Position
-from grabp_dist._methods.blas import single_threaded_blas
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._methods.run import Run
 
 _PREFETCH_BYTES = 4096

@@ -11,8 +11,8 @@ from grabp_dist._blocks import side_kernels
 from grabp_dist._blocks.kernels import picked_norms
 from grabp_dist._blocks.left_rows import AboutRows, Poll
 from grabp_dist._blocks.scaling import frozen_operand, scaled
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.types import Floats, Indices, Matrix
-from grabp_dist._methods.blas import single_threaded_blas
 
 _BLOCK_ENTRIES = 2**19
 

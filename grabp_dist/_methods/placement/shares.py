@@ -11,9 +11,9 @@ import numpy as np
 
 from grabp_dist._blocks.left_rows import AboutRows, Poll
 from grabp_dist._blocks.scaling import frozen_operand
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.types import Floats, Indices, Matrix
 from grabp_dist._methods import settings
-from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.cholesky.envelope import Envelope
 from grabp_dist._methods.cholesky.triangle import Triangle, slabs_of
 

@@ -10,13 +10,13 @@ import numpy as np
 from grabp_dist._blocks.candidates import Sample
 from grabp_dist._blocks.left_rows import parcels_of
 from grabp_dist._blocks.questions import Fetch
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.memory import memory_budget
 from grabp_dist._core.result import Status, counted
 from grabp_dist._core.rows import Picked
 from grabp_dist._core.types import Indices
 from grabp_dist._engines.job import Stopped
 from grabp_dist._methods import settings
-from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.redundancy.region import Region
 from grabp_dist._methods.redundancy.sides import Frame

@@ -10,6 +10,7 @@ import numpy as np
 
 from grabp_dist._blocks.coordinates import Basis, Coordinates
 from grabp_dist._blocks.scaling import power_of_two
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.result import Status
 from grabp_dist._core.rounding import ROUNDING
@@ -17,7 +18,6 @@ from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats, Mask
 from grabp_dist._engines.job import Stopped
 from grabp_dist._methods import settings
-from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.geometry.scales import Geometry, Scales
 from grabp_dist._methods.refinement.memory import convex_objective, recall, remember
 from grabp_dist._methods.refinement.moved_run import MovedRun

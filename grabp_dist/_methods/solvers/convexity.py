@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.convexity import ROUNDED, error_scales, nearest_convex
 from grabp_dist._core.errors import InputError
@@ -16,7 +17,6 @@ from grabp_dist._core.hessian import Hessian
 from grabp_dist._core.memory import memory_budget
 from grabp_dist._core.problem import Objective
 from grabp_dist._core.types import Floats, Matrix
-from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.linear.definite import is_definite, is_worth_a_factor
 

@@ -11,6 +11,7 @@ from grabp_dist._blocks.pricing import Price
 from grabp_dist._blocks.questions import Both, Fetch, Measure, Residual
 from grabp_dist._blocks.rays import RayScan
 from grabp_dist._core.arguments import vector
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.certificate import Certificate, added_up
 from grabp_dist._core.duality import RAY_TOL, Slope, bound_flaw, ray_flaw
 from grabp_dist._core.errors import InputError
@@ -21,7 +22,6 @@ from grabp_dist._core.rows import Picked, Rows, gather, no_rows, take_rows
 from grabp_dist._core.types import Floats, Indices
 from grabp_dist._engines.job import Watch
 from grabp_dist._engines.protocol import Engine, Layout
-from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.geometry.scales import Geometry
 from grabp_dist._methods.geometry.specimen import ask_with_specimen, specimen_from, specimen_size
 from grabp_dist._methods.stopping import Rule

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.result import Status
 from grabp_dist._core.rows import Rows
 from grabp_dist._core.types import Floats
 from grabp_dist._engines.job import Stopped
-from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.run import Outcome, Run
 from grabp_dist._methods.solvers.schedule import ColumnScale
 from grabp_dist._methods.working_set.fewest import GreedyDeletion

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from grabp_dist._core import clock
 from grabp_dist._core.arguments import whole_number
+from grabp_dist._core.blas import single_threaded_blas
 from grabp_dist._core.certificate import CANCELLED
 from grabp_dist._core.cgroups import usable_cpus
 from grabp_dist._core.result import Status
 from grabp_dist._core.types import Floats
-from grabp_dist._methods.blas import single_threaded_blas
 from grabp_dist._methods.effort import Effort
 from grabp_dist._methods.run import stalled
 from grabp_dist._plugins.one_call import Answer
