@@ -45,6 +45,10 @@ def test_rows_by_formula(way, batch, monkeypatch):
     assert {seed: why for seed, why in failures.items() if why} == {}
 
 
+def test_no_soft_side_is_taken_to_cancel_the_noise_in_a_proof():
+    assert disagreement(1632, "noise") is None
+
+
 @pytest.mark.parametrize("batch", range(BATCHES))
 @pytest.mark.parametrize("way", ["shifted", "units", "powers", "rotated", "no limit"])
 def test_reduce_keeps_the_needed_rows(way, batch):

@@ -169,7 +169,7 @@ def sums_disagreement(seed, way, time_limit=None):
     # A limit adds up the rounding errors of thousands of rows.
     noise = 400 * EPSILON * (np.abs(disguise.mixing) @ np.abs(x.value)).sum() / disguise.size
     value, violation = model.measures(disguise.tame(x.value))
-    if violation > 1e-6 + noise:
+    if violation > 300 * 1e-8 + noise:  # The manual allows 300 tol of a typical distance.
         return f"x breaks a tame row or limit by {violation:.3g}"
     return (
         None

@@ -45,7 +45,7 @@ def proof_from(
     for y in balanced_versions(program, weights, np.zeros(len(program.columns)), effort, shares):
         signed = program.by_row(y)
         picks = np.flatnonzero(signed)
-        rows = gathered_rows(take_rows(subsystem.rows, picks))
+        rows = gathered_rows(take_rows(subsystem.rows, picks)).hard()  # A soft side proves nothing.
         signed = signed[picks] / np.abs(signed).max(initial=0)
         if not len(picks) or flaw(rows, signed, min(tol, _LOOSEST_TOL), min(tol, CANCELLED)):
             continue

@@ -160,6 +160,10 @@ class Library:
             found = Simplex(effort, self._rng).point(hard, np.zeros(len(hard.columns)), budget)
             if found is not None:
                 return found if isinstance(found, Proof) else None
+        if program.is_soft:  # Soft sides must not be called on to cancel a column.
+            duals = program.by_row(weights)
+            program = Program(program.subsystem, program.columns, None)
+            weights = program.by_side(duals)
         proof = proof_from(program, weights, effort)
         return proof and proof._replace(irreducible=False)
 
