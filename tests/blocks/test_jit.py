@@ -10,9 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from grabp_dist import _version
+from grabp_dist import _core, _version
 from grabp_dist._blocks import jit
-from grabp_dist._core import clock, errors
 
 KERNEL = """\
 from grabp_dist._blocks.jit import kernel
@@ -34,9 +33,8 @@ def write(tmp_path):
     shutil.copy(_version.__file__, folder.parent)
     shutil.copy(jit.__file__, folder)
     shutil.copytree(Path(jit.__file__).with_name("compiler"), folder / "compiler")
-    (folder.parent / "_core").mkdir()
-    for module in clock, errors:
-        shutil.copy(module.__file__, folder.parent / "_core")
+    sources_only = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(_core.__file__).parent, folder.parent / "_core", ignore=sources_only)
 
     def write(name, value, callee=None):
         imports = f"from grabp_dist._blocks.{callee} import {callee}" if callee else ""
