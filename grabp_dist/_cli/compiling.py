@@ -16,7 +16,7 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.progress import report
 
 _LABEL = "Compiling kernels"
-_MOST_PROCESSES = 16  # Each takes some 300 MB, and more would mostly wait for one another.
+_MOST_PROCESSES = 16  # Each takes some 360 MB, and more would mostly wait for one another.
 
 
 def compile(options: Namespace) -> Exit:
