@@ -89,7 +89,7 @@ def large() -> None:
     """In float64 the regression is 1.44 GB, and its working set is all of it."""
     heading("workers", "seconds", "scheduler's MB", "a worker's MB")
     used = on_workers(5, regression(chunks=60, dtype="f8"), "1.2GB")
-    assert (used.result.status, used.result.iterations) == ("optimal", 1)
+    assert (used.result.status, used.result.iterations) == ("optimal", 1), used.result
     row("5 of 1.2 GB", used.seconds, used.scheduler_mb, used.worker_mb)
 
 

@@ -12,6 +12,9 @@ from grabp_dist._core.errors import InputError
 from grabp_dist._core.types import Matrix
 
 DRIVER_SHARE = 0.25  # of a solve's budget, for the working set; the rest is for chunks
+# Pages that are given back must be faulted in again, which a process that is this small beside
+# the free memory is spared.
+_WORTH_RETURNING = 0.25
 
 
 def memory_budget(limit: int | float | str | None) -> int:
@@ -50,7 +53,14 @@ def return_freed_memory() -> None:
 def _free_memory() -> int:
     import psutil
 
-    used = psutil.Process().memory_info().rss
-    # A process close to its limit can still stream, which needs only a few chunks.
-    room = (max(limit - used, limit // 8) for limit in cgroup_limits())
-    return int(min([psutil.virtual_memory().available, *room]))
+    def used_and_free() -> tuple[int, int]:
+        used = psutil.Process().memory_info().rss
+        # A process close to its limit can still stream, which needs only a few chunks.
+        room = (max(limit - used, limit // 8) for limit in cgroup_limits())
+        return used, int(min([psutil.virtual_memory().available, *room]))
+
+    used, free = used_and_free()
+    if used < _WORTH_RETURNING * free:
+        return free
+    return_freed_memory()
+    return used_and_free()[1]

@@ -52,7 +52,7 @@ async def serve(worker: Any, channel: dask_internals.Channel) -> None:
             solve.relieve_memory()
 
     def work() -> None:
-        with closing(solve.shard), suppress(RuntimeError):  # The loop may have closed.
+        with closing(solve), suppress(RuntimeError):  # The loop may have closed.
             while request := next_request():
                 loop.call_soon_threadsafe(replies.put_nowait, solve.reply(request))
 
@@ -97,6 +97,7 @@ class _WorkerSolve:
         self._worker, self._deadline = worker, setup.deadline
         self._process = psutil.Process()
         self._resources = Resources(worker.resources)
+        return_freed_memory()
         self._limit = worker.memory_limit or self._memory() + memory_budget(None)
         self._threads, self._taken = setup.threads or worker.threads, self._memory()
         self._ceiling = 0.0
@@ -127,6 +128,11 @@ class _WorkerSolve:
             return messages.MISSING + dumps((missing.args[0], kept))
         except BaseException as error:  # a user's chunk function may raise anything
             return messages.FAILED + dumps(messages.picklable_error(error, self._worker.address))
+
+    def close(self) -> None:
+        """Dask would count what is not given back, and spill or pause for it."""
+        self.shard.close()
+        return_freed_memory()
 
     def relieve_memory(self) -> None:
         if time.monotonic() < self._next_memory_check:
